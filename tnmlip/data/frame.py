@@ -1,0 +1,62 @@
+"""One structure and the labels that it has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tnmlip.arrays import Array, Indices
+
+
+class FrameWeights(NamedTuple):
+    """Factors on one frame's energy, force and stress terms of the loss."""
+
+    energy: float = 1.0
+    force: float = 1.0
+    stress: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A structure in Å and eV. A label that it lacks is None.
+
+    Attributes:
+        numbers: Atomic numbers, shape (atoms,).
+        positions: Shape (atoms, 3).
+        cell: Lattice vectors as rows, shape (3, 3). A non-periodic direction may have a zero row.
+        pbc: Whether each lattice vector is periodic.
+        energy: Total energy.
+        forces: Shape (atoms, 3).
+        virial: W = −dE/d(strain) = −volume × ASE's stress, symmetric, shape (3, 3).
+        origin: Where it came from, for messages: "train.cfg, frame 212 (line 9310)".
+        tags: Text that came with it, such as `config_type`.
+    """
+
+    numbers: Indices
+    positions: Array
+    cell: Array
+    pbc: tuple[bool, bool, bool]
+    energy: float | None = None
+    forces: Array | None = None
+    virial: Array | None = None
+    weights: FrameWeights = field(default_factory=FrameWeights)
+    origin: str = "structure"
+    tags: Mapping[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def volume(self) -> float:
+        """The cell's volume in Å³; zero without three lattice vectors."""
+        return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def labelled(self) -> bool:
+        """Whether it has any label."""
+        return self.energy is not None or self.forces is not None or self.virial is not None
+
+    def unlabelled(self) -> Self:
+        """The bare structure."""
+        return replace(self, energy=None, forces=None, virial=None)

@@ -1,0 +1,21 @@
+"""The errors and the warning that tnmlip raises. A message names the place, the cause and the way out."""
+
+
+class TnmlipError(Exception):
+    """Base of every error that tnmlip raises on purpose."""
+
+
+class InputError(TnmlipError, ValueError):
+    """A file, an option or an argument cannot be used. The command line exits with status 2."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """An input file does not exist."""
+
+
+class FitError(TnmlipError, RuntimeError):
+    """A fit failed, for instance by turning non-finite. The command line exits with status 1."""
+
+
+class TnmlipWarning(UserWarning):
+    """The work goes on, but its result may not be what was meant."""
