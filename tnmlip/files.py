@@ -53,11 +53,16 @@ def read_bytes(path: PathLike) -> bytes:
     return unpack(data, str(path))
 
 
+def packing(data: bytes) -> str | None:
+    """What the first bytes show the content to be packed with: "gzip", "xz", "bz2" or None."""
+    return next((name for name, (magic, _) in _PACKERS.items() if re.match(magic, data)), None)
+
+
 def unpack(data: bytes, place: str) -> bytes:
     """Take off any gzip, xz or bz2 packing. `place` begins the message of an error."""
     packed_size = len(data)
     for _ in range(_PACKING_LAYERS):
-        packer = next((name for name, (magic, _) in _PACKERS.items() if re.match(magic, data)), None)
+        packer = packing(data)
         if packer is None:
             break
         content = io.BytesIO()

@@ -1,0 +1,10 @@
+"""Structures and their labels: reading, writing, neighbour lists and summaries. Units are eV and Å."""
+
+from tnmlip.data.atoms import frame_from_atoms
+from tnmlip.data.dataset import Dataset
+from tnmlip.data.frame import Frame, FrameWeights
+from tnmlip.data.reading import Source, read
+from tnmlip.data.species import parse_species
+from tnmlip.data.writing import write
+
+__all__ = ["Dataset", "Frame", "FrameWeights", "Source", "frame_from_atoms", "parse_species", "read", "write"]

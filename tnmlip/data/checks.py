@@ -1,0 +1,61 @@
+"""What every frame must satisfy, wherever it came from."""
+
+import numpy as np
+
+from tnmlip import limits
+from tnmlip.data.frame import Frame
+from tnmlip.errors import InputError
+
+
+def check_atom_count(count: int, place: str) -> None:
+    """Refuse an empty or oversized frame before anything is allocated for it."""
+    if count < 1:
+        raise InputError(f"{place}: a frame needs at least one atom")
+    if count > limits.MAX_ATOMS:
+        raise InputError(f"{place}: {count} atoms are over the limit of {limits.MAX_ATOMS} in a frame")
+
+
+def check_geometry(frame: Frame) -> None:
+    """Refuse positions and cells on which no neighbour search can run."""
+    check_atom_count(len(frame), frame.origin)
+    for name, values, shape in (
+        ("positions", frame.positions, (len(frame), 3)),
+        ("cell", frame.cell, (3, 3)),
+    ):
+        _check_shape(frame, name, values, shape)
+        largest = np.abs(values).max()
+        if not np.isfinite(largest):
+            raise InputError(f"{frame.origin}: a non-finite number in the {name}")
+        if largest > limits.MAX_COORDINATE:
+            raise InputError(
+                f"{frame.origin}: {largest:.3g} Å in the {name} is over the limit of "
+                f"{limits.MAX_COORDINATE:g} Å"
+            )
+    if any(frame.pbc):
+        thickness = np.linalg.svd(np.compress(frame.pbc, frame.cell, axis=0), compute_uv=False)[-1]
+        if thickness < limits.MIN_DISTANCE:
+            raise InputError(
+                f"{frame.origin}: the periodic cell is degenerate ({thickness:.2g} Å thick); "
+                "give independent lattice vectors in Å, or make the direction non-periodic"
+            )
+
+
+def check_frame(frame: Frame) -> None:
+    """Refuse a bad geometry, label or weight."""
+    check_geometry(frame)
+    for name, values, shape in (
+        ("energy", frame.energy, ()),
+        ("forces", frame.forces, (len(frame), 3)),
+        ("virial", frame.virial, (3, 3)),
+    ):
+        if values is not None:
+            _check_shape(frame, name, values, shape)
+            if not np.isfinite(values).all():
+                raise InputError(f"{frame.origin}: a non-finite number in the {name}; remove the frame")
+    if not all(0 <= weight < np.inf for weight in frame.weights):
+        raise InputError(f"{frame.origin}: weights must be finite and not negative, but are {frame.weights}")
+
+
+def _check_shape(frame: Frame, name: str, values: np.ndarray | float, shape: tuple[int, ...]) -> None:
+    if np.shape(values) != shape:
+        raise InputError(f"{frame.origin}: the shape of the {name} is {np.shape(values)}, not {shape}")

@@ -1,0 +1,164 @@
+"""Extended XYZ, as ASE, MACE, GAP and GPUMD write it."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from tnmlip.arrays import Indices
+from tnmlip.data.formats.text import Lines, Table, format_row
+from tnmlip.data.frame import Frame
+from tnmlip.data.labels import Entries, Labeller, annotations, as_numbers
+from tnmlip.data.species import NUMBERS, SYMBOLS
+
+_QUOTED = r'"(?:[^"\\]|\\.)*+"'
+_ENTRY = re.compile(
+    rf"""
+    (?P<key> {_QUOTED} | [^\s=]++ )
+    (?: \s*+ = (?: \s++ (?! [\w-]++ = ) )?      # spaces may surround =, but `a= b=1` leaves a empty
+        (?P<value> {_QUOTED} | '[^']*+' | \{{ [^{{}}]*+ \}} | \[ (?: [^][] | \[ [^][]*+ \] )*+ \]
+                 | \S*+ (?: \s++ (?: [-+.\d][-+.\deEdD]*+ | [TF] ) (?! \S | \s*+= ) )*+   # a bare list too
+        )
+    )?
+    """,
+    re.VERBOSE,
+)
+_PROPERTY = r"([^:]+):([RISLrisl]):([1-9][0-9]{0,5})"
+_PLAIN_XYZ = "species:S:1:pos:R:3"
+_STRUCTURE_KEYS = ("lattice", "pbc", "properties")
+_BOOLEANS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
+
+
+def read_extxyz(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
+    """The frames of a file."""
+    lines = Lines(text, name)
+    while lines.peek():
+        lines.frame += 1
+        count = lines.atom_count(lines.take("the number of atoms"))
+        origin = lines.place()
+        comment = lines.take("the comment line", skip_blank=False)
+        if not comment and "=" in lines.peek():
+            comment = lines.take("the comment line")
+        comment_place = lines.place()
+        header, entries = _split_comment(comment, lines)
+        pbc = _periodicity(header, lines)
+        cell = as_numbers(header.get("lattice", np.zeros(9)), (9,), "Lattice", comment_place).reshape(3, 3)
+        columns = _columns(header.get("properties", _PLAIN_XYZ), lines)
+        by_name = {key.lower(): span for key, (_, span) in columns.items()}
+        position_columns = by_name.get("pos") or by_name.get("positions")
+        if len(position_columns or ()) != 3 or not by_name.keys() & {"species", "z", "numbers"}:
+            raise lines.error("Properties must include species:S:1 and pos:R:3")
+        table = lines.table(count, sum(len(span) for _, span in columns.values()), "Properties")
+        frame = Frame(
+            _numbers(table, by_name), table.numbers(position_columns or ()), cell, pbc, origin=origin
+        )
+        vectors = [
+            (key, table.numbers(span))
+            for key, (kind, span) in columns.items()
+            if kind in "RI" and len(span) == 3 and labeller.may_be_forces(key)
+        ]
+        yield labeller.label(frame, [*entries, *vectors])
+    if not text.endswith("\n") and lines.frame and _ends_within_number(table):
+        labeller.warn(
+            lines.place(), "the last number is shorter than the others, so the file may be truncated"
+        )
+
+
+def _split_comment(comment: str, lines: Lines) -> tuple[dict[str, str], Entries]:
+    """The keys that describe the structure, in lower case, and the other key=value pairs."""
+    header: dict[str, str] = {}
+    entries = []
+    for match in _ENTRY.finditer(comment):
+        if match["value"] is None:
+            continue
+        if match["value"].startswith('"') and not re.fullmatch(_QUOTED, match["value"]):
+            raise lines.error(f"the quotation mark after {match['key']}= is never closed")
+        key, value = _unquote(match["key"]), _unquote(match["value"])
+        if key.lower() not in _STRUCTURE_KEYS:
+            entries.append((key, value))
+        elif header.setdefault(key.lower(), value) != value:
+            raise lines.error(f"{key} is given twice; remove the wrong one")
+    return header, entries
+
+
+def _unquote(word: str) -> str:
+    if len(word) < 2 or word[0] != word[-1] or word[0] not in "\"'":
+        return word
+    return re.sub(r'\\(["\\n])', lambda match: match[1].replace("n", "\n"), word[1:-1])
+
+
+def _periodicity(header: dict[str, str], lines: Lines) -> tuple[bool, bool, bool]:
+    words = re.findall(r"[^][{}\s,.]+", header.get("pbc", "T" if "lattice" in header else "F").lower())
+    if len(words) not in (1, 3) or not all(word in _BOOLEANS for word in words):
+        raise lines.error(f'pbc is {header["pbc"][:40]!r}; write three of T and F, such as pbc="T T F"')
+    first, second, third = (_BOOLEANS[word] for word in words * (3 // len(words)))
+    return first, second, third
+
+
+def _columns(properties: str, lines: Lines) -> dict[str, tuple[str, range]]:
+    """The kind and the columns of each property."""
+    properties = "".join(properties.split())
+    if not re.fullmatch(f"{_PROPERTY}(?::{_PROPERTY})*:?", properties):
+        raise lines.error(f"Properties is {properties[:80]!r}; write name:kind:columns, such as {_PLAIN_XYZ}")
+    columns: dict[str, tuple[str, range]] = {}
+    start = 0
+    for key, kind, width in re.findall(_PROPERTY, properties):
+        if key in columns:
+            raise lines.error(f"Properties names {key} twice")
+        columns[key] = kind.upper(), range(start, start + int(width))
+        start += int(width)
+    return columns
+
+
+def _numbers(table: Table, columns: dict[str, range]) -> Indices:
+    """Atomic numbers. Integers count as such only under `Z`: under `species` they may be LAMMPS types."""
+    if "species" in columns:
+        words = table.words(columns["species"][0])
+        known = {word: NUMBERS.get(word.strip('"').capitalize()) for word in dict.fromkeys(words)}
+    else:
+        words = table.words((columns.get("z") or columns["numbers"])[0])
+        numerals = {str(number): number for number in NUMBERS.values()}
+        known = {word: numerals.get(word) for word in dict.fromkeys(words)}
+    for word, number in known.items():
+        if number is None:
+            raise table.error(f"{word[:40]!r} is not an element; write symbols such as Mo", words.index(word))
+    return np.array([known[word] for word in words])
+
+
+def _ends_within_number(table: Table) -> bool:
+    """Whether the last number has fewer decimals than the fixed many of those before it."""
+    *others, last = (row.split()[-1] for row in table.rows[-5:])
+    decimals = {len(word.partition(".")[2]) for word in [*others, table.rows[-1].split()[-2]]}
+    return len(decimals) == 1 and max(decimals) >= 4 and len(last.partition(".")[2]) < max(decimals)
+
+
+def write_extxyz(frames: Iterable[Frame]) -> str:
+    """Text that ASE reads with the labels in the calculator."""
+    lines = []
+    for frame in frames:
+        entries: dict[str, Any] = {"Lattice": format_row(frame.cell.flat, 0)} if frame.cell.any() else {}
+        entries["Properties"] = _PLAIN_XYZ + ("" if frame.forces is None else ":forces:R:3")
+        if frame.energy is not None:
+            entries["energy"] = repr(float(frame.energy))
+        if frame.virial is not None and frame.volume > 0:
+            entries["stress"] = format_row((-frame.virial / frame.volume).flat, 0)
+        elif frame.virial is not None:
+            entries["virial"] = format_row(frame.virial.flat, 0)
+        entries["pbc"] = " ".join("T" if periodic else "F" for periodic in frame.pbc)
+        entries |= {
+            key: value for key, value in annotations(frame).items() if key.lower() not in _STRUCTURE_KEYS
+        }
+        lines += [str(len(frame)), " ".join(f"{_quote(key)}={_quote(str(entries[key]))}" for key in entries)]
+        values = frame.positions if frame.forces is None else np.hstack([frame.positions, frame.forces])
+        lines += [
+            f"{SYMBOLS[number]:2} {format_row(row)}"
+            for number, row in zip(frame.numbers.tolist(), values.tolist(), strict=True)
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _quote(word: str) -> str:
+    if re.fullmatch(r"[\w.:+-]+", word):
+        return word
+    return '"' + re.sub(r"\r\n?|\n", r"\\n", re.sub(r'["\\]', r"\\\g<0>", word)) + '"'

@@ -1,0 +1,116 @@
+"""Lines and tables of text that know their place in the file."""
+
+import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from tnmlip.arrays import Array
+from tnmlip.data.checks import check_atom_count
+from tnmlip.errors import InputError
+from tnmlip.files import parse_float
+
+
+class Lines:
+    """A cursor over the lines of a file.
+
+    Attributes:
+        number: The line taken last, from 1.
+        frame: The frame being read, from 1. The reader advances it.
+    """
+
+    def __init__(self, text: str, name: str) -> None:
+        self._lines = text.removesuffix("\n").split("\n")
+        self._name = name
+        self.number = 0
+        self.frame = 0
+
+    def place(self, line: int | None = None) -> str:
+        """Such as "train.cfg, frame 212 (line 9310)". The default is the line taken last."""
+        return f"{self._name}, frame {self.frame} (line {line or self.number})"
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.place(line)}: {cause}")
+
+    def peek(self) -> str:
+        """The next line that is not blank, stripped. At the end of the file it is empty."""
+        for index in range(self.number, len(self._lines)):
+            if line := self._lines[index].strip():
+                return line
+        return ""
+
+    def take(self, expected: str, *, skip_blank: bool = True) -> str:
+        """The next line, stripped. `expected` describes it, in case the file ends first."""
+        while self.number < len(self._lines):
+            line = self._lines[self.number].strip()
+            self.number += 1
+            if line or not skip_blank:
+                return line
+        raise self.error(f"the file ends before {expected}; it is truncated, so remove this frame")
+
+    def atom_count(self, word: str) -> int:
+        """The number of atoms that the line taken last announces."""
+        if not (word.isascii() and word.isdecimal() and len(word) < 100):
+            raise self.error(f"expected the number of atoms, but found {word[:40]!r}")
+        check_atom_count(int(word), self.place())
+        return int(word)
+
+    def number_at(self, word: str, line: int | None = None) -> float:
+        """A finite number."""
+        try:
+            value = parse_float(word)
+        except InputError as error:
+            raise self.error(str(error), line) from None
+        if not math.isfinite(value):
+            raise self.error(f"non-finite number {word[:40]!r}; correct or remove the frame", line)
+        return value
+
+    def table(self, count: int, width: int, header: str) -> "Table":
+        """The next `count` rows, of `width` words each as `header` declares."""
+        rows, line_numbers = [], []
+        for index in range(count):
+            row = self.take("the frame's last atom")
+            if len(row.split()) != width:
+                raise self.error(
+                    f"atom {index + 1} of {count} has {len(row.split())} columns, but {header} declares "
+                    f"{width}: {row[:60]!r}; check the columns and the number of atoms"
+                )
+            rows.append(row)
+            line_numbers.append(self.number)
+        return Table(self, rows, line_numbers)
+
+
+@dataclass(frozen=True)
+class Table:
+    """One row of words for each atom."""
+
+    lines: Lines
+    rows: list[str]
+    line_numbers: list[int]
+
+    def words(self, column: int) -> list[str]:
+        return [row.split(None, column + 1)[column] for row in self.rows]
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        """Finite numbers, shape (rows, columns)."""
+        with suppress(ValueError):
+            values = np.loadtxt(self.rows, usecols=columns, comments=None, ndmin=2)
+            if np.isfinite(values).all():
+                return values
+        # Word by word is slower, but reads Fortran's exponents and finds the line at fault.
+        return np.array(
+            [
+                [self.lines.number_at(words[column], line) for column in columns]
+                for words, line in zip(map(str.split, self.rows), self.line_numbers, strict=True)
+            ]
+        )
+
+    def error(self, cause: str, row: int) -> InputError:
+        return self.lines.error(cause, self.line_numbers[row])
+
+
+def format_row(values: Iterable[float], width: int = 22) -> str:
+    """Numbers in the fewest digits that read back exactly."""
+    return " ".join(f"{float(value)!r:>{width}}" for value in values)

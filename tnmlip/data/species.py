@@ -1,0 +1,40 @@
+"""Element symbols and their order."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from tnmlip.arrays import Indices
+from tnmlip.errors import InputError
+
+SYMBOLS: tuple[str, ...] = tuple(chemical_symbols)
+"""Symbols by atomic number. Entry 0 is ASE's dummy atom, which is no element."""
+
+NUMBERS = {symbol: number for number, symbol in enumerate(SYMBOLS) if number}
+
+
+def parse_species(species: str | Iterable[str]) -> tuple[str, ...]:
+    """Distinct element symbols in the order given, from a sequence or from text such as "Mo,Nb"."""
+    words = species.replace(",", " ").split() if isinstance(species, str) else list(species)
+    if isinstance(species, set | frozenset):
+        raise InputError("--species: a set has no order; give a list")
+    if not words:
+        raise InputError("--species names no element; give symbols such as Mo,Nb")
+    symbols: list[str] = []
+    for word in words:
+        symbol = str(word).strip().capitalize()
+        if symbol not in NUMBERS:
+            raise InputError(f"--species: {word!r} is not an element; give symbols such as Mo,Nb")
+        if symbol in symbols:
+            raise InputError(f"--species names {symbol} twice; name each element once")
+        symbols.append(symbol)
+    return tuple(symbols)
+
+
+def type_table(species: Iterable[str]) -> Indices:
+    """The position in `species` of each atomic number, and −1 for the others: `table[frame.numbers]`."""
+    table = np.full(len(SYMBOLS), -1)
+    for index, symbol in enumerate(species):
+        table[NUMBERS[symbol]] = index
+    return table
