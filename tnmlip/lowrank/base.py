@@ -1,18 +1,29 @@
 """The contract between a low-rank format and everything that optimises or stores it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import ClassVar
 
+import numpy as np
+
 from tnmlip.arrays import Array, Shape
+from tnmlip.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A tensor of the given shape, held as its factors."""
+    """A tensor of the given shape, held as its factors. Nothing may change the factors in place."""
 
     shape: Shape
     factors: tuple[Array, ...]
+
+    def __post_init__(self) -> None:
+        # One memory layout, so that a point read from a file rounds exactly as the original does.
+        factors = tuple(np.asarray(factor, dtype=np.float64, order="C") for factor in self.factors)
+        object.__setattr__(self, "factors", factors)
+        object.__setattr__(self, "shape", tuple(self.shape))
 
 
 class Parametrization(ABC):
@@ -22,24 +33,48 @@ class Parametrization(ABC):
     product. Methods that take a tangent or a gradient also take a stack of them along leading axes.
     """
 
+    method: ClassVar[str]
+    """The format's name on the command line and in files."""
+
     is_flat: ClassVar[bool]
     """Whether the coordinates are just the factors' entries, so that a step is an addition."""
 
+    @property
     @abstractmethod
-    def check(self, shape: Shape) -> None:
-        """Raise `InputError`, with the largest attainable rank, unless tensors of this shape have this rank."""
+    def storage(self) -> "Flat":
+        """The flat format of fixed rank in which the same points are valid."""
 
     @abstractmethod
+    def factor_shapes(self, shape: Shape) -> tuple[Shape, ...]:
+        """The shapes of a point's factors."""
+
+    def check(self, shape: Shape) -> None:
+        """Raise `InputError`, with the largest attainable rank, unless this shape allows this rank."""
+        self.factor_shapes(shape)
+
+    def ranks(self, shape: Shape) -> tuple[int, ...]:
+        """One rank for each unfolding that the format cuts."""
+        return ()
+
+    def singular_values(self, dense: Array) -> tuple[Array, ...]:
+        """The whole spectrum of each unfolding that `ranks` cuts, in descending order."""
+        return ()
+
     def stored(self, shape: Shape) -> int:
         """How many numbers the factors hold."""
+        return sum(map(prod, self.factor_shapes(shape)))
 
-    @abstractmethod
     def free(self, shape: Shape) -> int:
-        """The degrees of freedom: the stored numbers less the gauge."""
+        """The degrees of freedom: the stored numbers less the gauge, an r × r matrix for each rank."""
+        return self.stored(shape) - sum(rank**2 for rank in self.ranks(shape))
 
     @abstractmethod
     def dimension(self, shape: Shape) -> int:
         """How many coordinates a tangent vector has."""
+
+    def dimension_at(self, point: Point) -> int:
+        """How many it has at `point`: fewer than `dimension` while the rank can still grow."""
+        return self.dimension(point.shape)
 
     @abstractmethod
     def decompose(self, dense: Array) -> Point:
@@ -47,7 +82,7 @@ class Parametrization(ABC):
 
     @abstractmethod
     def to_dense(self, point: Point) -> Array:
-        """Multiply the factors out."""
+        """Multiply the factors out, into a new array."""
 
     @abstractmethod
     def pull_back(self, point: Point, gradient: Array) -> Array:
@@ -63,8 +98,88 @@ class Parametrization(ABC):
 
     @abstractmethod
     def transport(self, point: Point, target: Point, tangent: Array) -> Array:
-        """Carry `tangent` from the tangent space at `point` to the one at `target`."""
+        """Project `tangent` from the tangent space at `point` onto the one at `target`.
+
+        Its adjoint is `transport(target, point, ·)`.
+        """
 
     @abstractmethod
     def inverse_transport(self, point: Point, target: Point, tangent: Array) -> Array:
         """Undo `transport(point, target, ·)`: `tangent` is at `target`, and the result at `point`."""
+
+    # A format whose rank grows during a fit overrides the next three.
+
+    def can_augment(self, point: Point) -> bool:
+        """Whether `point` is still below the rank asked for."""
+        return False
+
+    def augmentation_interval(self, max_iter: int) -> int:
+        """How many iterations lie between two augmentations."""
+        return 1
+
+    def augment(self, point: Point, gradient: Array, step: float) -> Point:
+        """Raise the rank by subtracting `step` times a low-rank part of dL/dC, shape `point.shape`."""
+        return point
+
+
+class Flat(Parametrization):
+    """A format whose coordinates are its factors' entries, one factor after another in row-major order."""
+
+    is_flat = True
+
+    @property
+    def storage(self) -> "Flat":
+        return self
+
+    def flatten(self, point: Point) -> Array:
+        """The point's coordinates."""
+        return join(point.factors, ())
+
+    def unflatten(self, shape: Shape, vector: Array) -> Point:
+        """The point with these coordinates; the inverse of `flatten`."""
+        if np.shape(vector) != (self.stored(shape),):
+            raise InputError(
+                f"{self} stores a tensor of shape {shape} as {self.stored(shape)} numbers, "
+                f"but was given an array of shape {np.shape(vector)}"
+            )
+        return Point(shape, split(np.array(vector, dtype=np.float64), self.factor_shapes(shape)))
+
+    def dimension(self, shape: Shape) -> int:
+        return self.stored(shape)
+
+    def dimension_at(self, point: Point) -> int:
+        return sum(factor.size for factor in point.factors)
+
+    def retraction(self, point: Point, tangent: Array) -> Point:
+        return Point(point.shape, split(self.flatten(point) + tangent, shapes_of(point.factors)))
+
+    def transport(self, point: Point, target: Point, tangent: Array) -> Array:
+        return tangent
+
+    def inverse_transport(self, point: Point, target: Point, tangent: Array) -> Array:
+        return tangent
+
+
+def shapes_of(arrays: Sequence[Array]) -> tuple[Shape, ...]:
+    """The shape of each array."""
+    return tuple(array.shape for array in arrays)
+
+
+def stack_shape(array: Array, shape: Shape) -> Shape:
+    """The leading axes of an array of shape (..., *shape)."""
+    return array.shape[: array.ndim - len(shape)]
+
+
+def join(parts: Sequence[Array], stack: Shape) -> Array:
+    """Lay stacks of arrays end to end, into shape (*stack, total size)."""
+    return np.concatenate([part.reshape(*stack, part.size // prod(stack)) for part in parts], axis=-1)
+
+
+def split(vector: Array, shapes: Sequence[Shape]) -> tuple[Array, ...]:
+    """Undo `join`: cut the last axis into arrays of shapes (..., *shape)."""
+    parts, start = [], 0
+    for shape in shapes:
+        stop = start + prod(shape)
+        parts.append(vector[..., start:stop].reshape((*vector.shape[:-1], *shape)))
+        start = stop
+    return tuple(parts)

@@ -1,0 +1,25 @@
+"""Low-rank formats for tensors of any order, all behind the `Parametrization` contract."""
+
+from tnmlip.lowrank.augmented import AugmentedSkeleton
+from tnmlip.lowrank.base import Flat, Parametrization, Point
+from tnmlip.lowrank.dense import Dense
+from tnmlip.lowrank.fixed_rank import FixedRank
+from tnmlip.lowrank.fixed_tt_rank import FixedTTRank
+from tnmlip.lowrank.ranked import LowRank
+from tnmlip.lowrank.skeleton import Skeleton
+from tnmlip.lowrank.tensor_train import TensorTrain
+from tnmlip.lowrank.tucker import Tucker
+
+__all__ = [
+    "AugmentedSkeleton",
+    "Dense",
+    "FixedRank",
+    "FixedTTRank",
+    "Flat",
+    "LowRank",
+    "Parametrization",
+    "Point",
+    "Skeleton",
+    "TensorTrain",
+    "Tucker",
+]

@@ -1,0 +1,30 @@
+"""The format that compresses nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tnmlip.arrays import Array, Shape
+from tnmlip.lowrank.base import Flat, Point, join, stack_shape
+
+
+@dataclass(frozen=True)
+class Dense(Flat):
+    """Every entry is a parameter. The one factor is the tensor itself."""
+
+    method = "dense"
+
+    def factor_shapes(self, shape: Shape) -> tuple[Shape, ...]:
+        return (tuple(shape),)
+
+    def decompose(self, dense: Array) -> Point:
+        return Point(np.shape(dense), (np.array(dense),))
+
+    def to_dense(self, point: Point) -> Array:
+        return point.factors[0].copy()
+
+    def pull_back(self, point: Point, gradient: Array) -> Array:
+        return join([gradient], stack_shape(gradient, point.shape))
+
+    def differential(self, point: Point, tangent: Array) -> Array:
+        return tangent.reshape((*tangent.shape[:-1], *point.shape))

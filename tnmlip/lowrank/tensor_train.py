@@ -1,0 +1,124 @@
+"""The tensor train C[i₁, …, i_d] = G₁[i₁] ⋯ G_d[i_d]: the paper's TF."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from tnmlip.arrays import Array, Shape
+from tnmlip.lowrank.algebra import BALANCING_SWEEPS, Labels, balance, contract
+from tnmlip.lowrank.base import Flat, Point, join, shapes_of, split, stack_shape
+from tnmlip.lowrank.ranked import LowRank, Ranks
+
+
+class TrainFormat(LowRank):
+    """A tensor held as d cores of shapes (r_{k−1}, n_k, r_k) with r₀ = r_d = 1, however it is optimised."""
+
+    def to_dense(self, point: Point) -> Array:
+        product = np.ones((1, 1))
+        for core in point.factors:
+            product = product.reshape(-1, len(core)) @ core.reshape(len(core), -1)
+        return product.reshape(point.shape)
+
+    def to_tensorly(self, point: Point) -> Any:
+        return self._tensorly_type()([core.copy() for core in point.factors])
+
+    def _left_orthogonal_cores(self, dense: Array) -> list[Array]:
+        """TT-SVD."""
+        from tensorly import backend_context
+        from tensorly.decomposition import tensor_train
+
+        with backend_context("numpy", local_threadsafe=True):
+            return list(tensor_train(self._fold(dense), [1, *self.ranks(np.shape(dense)), 1]).factors)
+
+    def _bounds(self, folded: Shape) -> Ranks:
+        return tuple(min(prod(folded[:k]), prod(folded[k:])) for k in range(1, len(folded)))
+
+    def _lowered(self, folded: Shape, ranks: Ranks) -> Ranks:
+        bonds = (1, *ranks, 1)
+        return tuple(
+            min(rank, bonds[k] * folded[k], folded[k + 1] * bonds[k + 2]) for k, rank in enumerate(ranks)
+        )
+
+    def _factor_shapes(self, folded: Shape, ranks: Ranks) -> tuple[Shape, ...]:
+        return tuple(zip((1, *ranks), folded, (*ranks, 1), strict=True))
+
+    def _unfoldings(self, folded: Array) -> list[Array]:
+        return [folded.reshape(prod(folded.shape[:k]), -1) for k in range(1, folded.ndim)]
+
+    def _tensorly_type(self) -> Any:
+        from tensorly.tt_tensor import TTTensor
+
+        return TTTensor
+
+    def _unpack(self, tensor: Any) -> Sequence[Array]:
+        return tensor.factors
+
+
+class TensorTrain(TrainFormat, Flat):
+    """A tensor train, optimised over the entries of its cores. `rank` is (r₁, …, r_{d−1})."""
+
+    method = "tf"
+
+    def decompose(self, dense: Array) -> Point:
+        cores = self._left_orthogonal_cores(dense)
+        for _ in range(BALANCING_SWEEPS):
+            for k in range(len(cores) - 1):
+                left, right = balance(tall(cores[k]), wide(cores[k + 1]).T)
+                cores[k], cores[k + 1] = left.reshape(cores[k].shape), right.T.reshape(cores[k + 1].shape)
+        return Point(np.shape(dense), tuple(cores))
+
+    def pull_back(self, point: Point, gradient: Array) -> Array:
+        return join(
+            core_gradients(point.factors, point.factors, gradient), stack_shape(gradient, point.shape)
+        )
+
+    def differential(self, point: Point, tangent: Array) -> Array:
+        change = vary_cores(point.factors, point.factors, split(tangent, shapes_of(point.factors)))
+        return change.reshape(*tangent.shape[:-1], *point.shape)
+
+
+def tall(core: Array) -> Array:
+    """A core, or a stack of them, as the matrix (r_{k−1} n_k, r_k)."""
+    return core.reshape(*core.shape[:-3], -1, core.shape[-1])
+
+
+def wide(core: Array) -> Array:
+    """A core, or a stack of them, as the matrix (r_{k−1}, n_k r_k)."""
+    return core.reshape(*core.shape[:-2], -1)
+
+
+def core_gradients(left: Sequence[Array], right: Sequence[Array], gradient: Array) -> list[Array]:
+    """For each k, dL/dC contracted with the `left` cores before k and the `right` cores after k.
+
+    Returns:
+        One array of shape (stack, r_{k−1}, n_k, r_k) for each core, the stack's axes merged into one.
+    """
+    modes = [core.shape[1] for core in left]
+    rest = gradient.reshape(-1, prod(modes))  # absorbs one more left core at each turn
+    gradients = []
+    for k, core in enumerate(left[:-1]):
+        later, labels = _cores_after(k, right)
+        unfolded = rest.reshape(-1, *modes[k + 1 :], 1)
+        gradients.append(contract([(unfolded, labels), *later], ("row", k)).reshape(-1, *core.shape))
+        rest = tall(core).T @ rest.reshape(len(rest), len(tall(core)), -1)
+    return [*gradients, rest.reshape(-1, *left[-1].shape)]
+
+
+def vary_cores(left: Sequence[Array], right: Sequence[Array], changes: Sequence[Array]) -> Array:
+    """Σ_k left₁ ⋯ left_{k−1} δG_k right_{k+1} ⋯ right_d, the adjoint of `core_gradients`; (stack, size)."""
+    total = changes[-1].reshape(-1, left[-1].size)
+    for k in reversed(range(len(left) - 1)):
+        later, labels = _cores_after(k, right)
+        rank = left[k].shape[-1]
+        total = tall(left[k]) @ total.reshape(len(total), rank, -1)
+        total += contract([(changes[k].reshape(-1, rank), ("row", k)), *later], labels).reshape(total.shape)
+    return total.reshape(len(total), -1)
+
+
+def _cores_after(k: int, cores: Sequence[Array]) -> tuple[list[tuple[Array, Labels]], Labels]:
+    """The later cores with labelled axes, bond j following core j, and the axes of a tensor they meet."""
+    later = range(k + 1, len(cores))
+    terms: list[tuple[Array, Labels]] = [(cores[j], (j - 1, ("mode", j), j)) for j in later]
+    return terms, ("row", *(("mode", j) for j in later), later[-1])
