@@ -37,7 +37,6 @@ _BYTE_ORDER_MARKS = {
 
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[EeDdQq]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
-_NON_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII | re.IGNORECASE)
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -132,11 +131,14 @@ def parse_float(token: str) -> float:
     Raises:
         InputError: It is no number. The message has no place, so add one.
     """
+    if token.isascii() and "_" not in token:
+        try:
+            return float(token)
+        except ValueError:
+            pass
     token = token.strip()
     if match := _NUMBER.fullmatch(token):
         return float(f"{match[1]}e{match[2] or match[3] or 0}")
-    if _NON_FINITE.fullmatch(token):
-        return float(token)
     hint = "; write a decimal point, not a comma" if re.fullmatch(r"[+-]?\d+,\d\S*", token) else ""
     raise InputError(f"{token[:40]!r} is not a number{hint}")
 

@@ -29,3 +29,9 @@ MAX_YAML_NODES = 20_000_000
 
 MAX_BASIS_SIZE = 100_000
 """Basis functions of one species. An MTP of level 28 has 2445."""
+
+FREE_IMAGES = 1_000_000
+"""Periodic images of atoms that any neighbour search may make."""
+
+MAX_IMAGES_PER_ATOM = 30
+"""Periodic images for each atom of a frame, beyond `FREE_IMAGES`. A large cell needs fewer than two."""

@@ -1,5 +1,7 @@
 """What every frame must satisfy, wherever it came from."""
 
+import math
+
 import numpy as np
 
 from tnmlip import limits
@@ -23,8 +25,8 @@ def check_geometry(frame: Frame) -> None:
         ("cell", frame.cell, (3, 3)),
     ):
         _check_shape(frame, name, values, shape)
-        largest = np.abs(values).max()
-        if not np.isfinite(largest):
+        largest = float(np.abs(values).max())
+        if not math.isfinite(largest):
             raise InputError(f"{frame.origin}: a non-finite number in the {name}")
         if largest > limits.MAX_COORDINATE:
             raise InputError(

@@ -32,7 +32,7 @@ class Dataset(Sequence[Frame]):
         for frame in self._frames:
             if not isinstance(frame, Frame):
                 raise InputError(f"a Dataset holds frames, not {type(frame).__name__}; use tnmlip.read")
-            for number in np.unique(frame.numbers).tolist():
+            for number in set(frame.numbers.tolist()):
                 first_frames.setdefault(number, frame)
         given = None if species is None else parse_species(species)
         for number, frame in first_frames.items():

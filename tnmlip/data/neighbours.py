@@ -1,23 +1,33 @@
-"""Neighbour lists for any cell."""
+"""Neighbour lists for any cell.
 
-from itertools import product
+The atoms and their nearby periodic images are sorted by cubic bins as wide as the cutoff. Only occupied
+bins exist, so vacuum costs nothing, and the candidates of each atom are counted before any is listed.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from vesin import NeighborList
 
 from tnmlip import limits
-from tnmlip.arrays import Array
+from tnmlip.arrays import Array, Indices
 from tnmlip.data.checks import check_geometry
 from tnmlip.data.frame import Frame
 from tnmlip.errors import InputError
 
-_CHEAP_SEARCH = 2_000_000
-"""Candidate pairs that cost so little that the search may run before its result is known to be sane."""
+_BATCH = 2**15
+"""Candidate pairs that are tested at once: few enough to stay in the cache."""
 
-_MANY_IMAGES = 1_000
-"""Periodic images beyond which it pays to look for shorter lattice vectors."""
+_MARGIN = 1e-6
+"""Å. The search reaches this far beyond the cutoff, so that rounding in it loses no pair."""
+
+_SKEWED = 1_000
+"""Copies of the cell beyond which it pays to look for shorter lattice vectors."""
+
+_COLUMNS = np.array([(x, y, 0) for x in (-1, 0, 1) for y in (-1, 0, 1)])
+"""The 27 bins around an atom, as nine columns along z. A column is one run of the sorted points."""
 
 
 class Pairs(NamedTuple):
@@ -42,105 +52,125 @@ def neighbour_list(frame: Frame, cutoff: float) -> Pairs:
     Raises:
         InputError: The cell is degenerate, two atoms coincide, or an atom has too many neighbours.
     """
-    return search(frame, cutoff, refuse_coincident=True)
+    batches = list(pair_batches(frame, cutoff))
+    return batches[0] if len(batches) == 1 else Pairs(*map(np.concatenate, zip(*batches, strict=True)))
 
 
-def search(frame: Frame, cutoff: float, *, refuse_coincident: bool) -> Pairs:
-    """`neighbour_list`, which can also keep coincident atoms for a summary to report."""
+def pair_batches(frame: Frame, cutoff: float, *, allow_coincident: bool = False) -> Iterator[Pairs]:
+    """`neighbour_list` in pieces of a few centres each, for work that need not hold it whole."""
     if not limits.MIN_DISTANCE <= cutoff <= limits.MAX_COORDINATE:
         raise InputError(f"the cutoff is {cutoff}; give a positive distance in Å, such as 5")
     check_geometry(frame)
-    positions = np.asarray(frame.positions, dtype=float)
-    box = _periodic_box(frame, cutoff)
-    reduction = None
-    if _image_count(box, cutoff) > _MANY_IMAGES:
+    search = _Search(frame, cutoff, allow_coincident)
+    busiest = int(search.candidates.argmax())
+    if search.candidates[busiest] > limits.MAX_NEIGHBOURS:
+        search.pairs(busiest, busiest + 1)  # a frame that is too crowded most likely fails here, and at once
+    batch_of_atom = search.candidates.cumsum() // _BATCH
+    starts = np.flatnonzero(batch_of_atom[1:] != batch_of_atom[:-1]) + 1
+    for start, stop in pairwise([0, *starts.tolist(), len(frame)]):
+        yield search.pairs(start, stop)
+
+
+class _Search:
+    """A frame's points (its atoms and their images) in the order of their bins."""
+
+    def __init__(self, frame: Frame, cutoff: float, allow_coincident: bool) -> None:
+        self.frame, self.cutoff, self.allow_coincident = frame, cutoff, allow_coincident
+        self.positions = np.asarray(frame.positions, dtype=float)
+        self.home_shifts, atoms, shifts = _images(frame, cutoff + _MARGIN)
+        # Coordinates lie along the first axis, where NumPy gathers and sums them fastest.
+        self.homes = np.ascontiguousarray((self.positions + self.home_shifts @ frame.cell).T)
+        points = np.ascontiguousarray((self.positions.take(atoms, axis=0) + shifts @ frame.cell).T)
+
+        corner = points.min(axis=1, keepdims=True)
+        extent = (points - corner).max()
+        width = max(cutoff + _MARGIN, extent / 2**20)  # wider bins keep the keys within 64 bits
+        side = int(extent / width) + 3
+        strides = np.array([side**2, side, 1])
+        keys = strides @ ((points - corner) / width).astype(np.int64)
+        order = keys.argsort(kind="stable")
+        keys, self.points = keys[order], points.take(order, axis=1)
+        self.atoms, self.shifts = atoms[order], shifts.take(order, axis=0)
+
+        columns = (_COLUMNS @ strides)[:, None] + strides @ ((self.homes - corner) / width).astype(np.int64)
+        self.run_starts = keys.searchsorted(columns - 1).T
+        self.run_lengths = keys.searchsorted(columns + 2).T - self.run_starts
+        self.candidates = self.run_lengths.sum(axis=1)
+
+    def pairs(self, start: int, stop: int) -> Pairs:
+        """The pairs whose centres are the atoms from `start` up to `stop`."""
+        lengths, counts = self.run_lengths[start:stop].ravel(), self.candidates[start:stop]
+        ends = lengths.cumsum()
+        point = (self.run_starts[start:stop].ravel() - ends + lengths).repeat(lengths) + np.arange(ends[-1])
+        offsets = self.points.take(point, axis=1) - self.homes[:, start:stop].repeat(counts, axis=1)
+        near = np.flatnonzero(np.einsum("ij,ij->j", offsets, offsets) < (self.cutoff + _MARGIN) ** 2)
+        centre, point = np.arange(start, stop, dtype=np.int32).repeat(counts)[near], point[near]
+
+        # The vectors come from the given positions, so that a pair and its reverse are exact opposites.
+        neighbour = self.atoms[point]
+        shift = self.shifts.take(point, axis=0) - self.home_shifts.take(centre, axis=0)
+        vector = self.positions.take(neighbour, axis=0) - self.positions.take(centre, axis=0)
+        vector += shift @ self.frame.cell
+        squares = np.einsum("ij,ij->i", vector, vector)
+        kept = np.flatnonzero((squares < self.cutoff**2) & ((neighbour != centre) | (squares > 0)))
+        pairs = Pairs(
+            centre[kept],
+            neighbour[kept],
+            shift.take(kept, axis=0).astype(np.int32),
+            vector.take(kept, axis=0),
+        )
+        if len(kept):
+            self._check(pairs, squares[kept])
+        return pairs
+
+    def _check(self, pairs: Pairs, squares: Array) -> None:
+        closest = squares.argmin()
+        if squares[closest] < limits.MIN_DISTANCE**2 and not self.allow_coincident:
+            first, second = sorted((pairs.centre[closest] + 1, pairs.neighbour[closest] + 1))
+            raise InputError(
+                f"{self.frame.origin}: atoms {first} and {second} coincide (closer than "
+                f"{limits.MIN_DISTANCE:g} Å, perhaps across the cell); remove one of them"
+            )
+        if np.bincount(pairs.centre - pairs.centre[0]).max() > limits.MAX_NEIGHBOURS:
+            raise InputError(
+                f"{self.frame.origin}: an atom has more than the limit of {limits.MAX_NEIGHBOURS} neighbours "
+                f"within {self.cutoff:g} Å; check that the cell, the positions and the cutoff are in Å"
+            )
+
+
+def _images(frame: Frame, reach: float) -> tuple[Array, Indices, Array]:
+    """Every image of an atom that lies in the cell or within `reach` of it.
+
+    Returns:
+        The shift that brings each atom into the cell, then the atom and the shift of each image.
+        Shifts are whole numbers of lattice vectors.
+    """
+    atoms = np.arange(len(frame), dtype=np.int32)
+    basis = np.eye(3).compress(frame.pbc, axis=0)
+    dual, depths = _dual(basis @ frame.cell, reach)
+    if (1 + 2 * depths).prod() > _SKEWED:
         from ase.geometry import minkowski_reduce
 
-        reduction = minkowski_reduce(box, frame.pbc)[1].astype(np.int32)
-        box = reduction @ box
-    if len(frame) ** 2 * _image_count(box, cutoff) > _CHEAP_SEARCH or reduction is not None:
-        _probe_crowding(frame, box, cutoff)
-
-    finder = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
-    try:
-        indices, shift, vector = finder.compute(positions, box, True, "PSD", copy=False)
-        shift = shift.copy() if reduction is None else shift @ reduction
-        pairs = Pairs(indices[:, 0].astype(np.int32), indices[:, 1].astype(np.int32), shift, vector.copy())
-    except (RuntimeError, MemoryError) as error:
+        basis = basis @ minkowski_reduce(frame.cell, frame.pbc)[1]
+        dual, depths = _dual(basis @ frame.cell, reach)
+    if len(frame) * ((1 + 2 * depths).prod() - limits.MAX_IMAGES_PER_ATOM) > limits.FREE_IMAGES:
         raise InputError(
-            f"{frame.origin}: the neighbour search failed ({error}); use a smaller cutoff"
-        ) from error
+            f"{frame.origin}: the cell is so small that its atoms have too many neighbours within "
+            f"{reach:.4g} Å; check that the cell, the positions and the cutoff are in Å"
+        )
 
-    if len(pairs.centre) > limits.MAX_NEIGHBOURS and np.bincount(pairs.centre).max() > limits.MAX_NEIGHBOURS:
-        raise _crowded(frame, cutoff)
-    if refuse_coincident and len(pairs.centre):
-        squares = np.einsum("ij,ij->i", pairs.vector, pairs.vector)
-        closest = squares.argmin()
-        if squares[closest] < limits.MIN_DISTANCE**2:
-            raise _coincident(frame, int(pairs.centre[closest]), int(pairs.neighbour[closest]))
-    return pairs
-
-
-def _periodic_box(frame: Frame, cutoff: float) -> Array:
-    """The cell, with each open direction replaced by a normal vector too long for any pair to cross."""
-    box = np.array(frame.cell, dtype=float)
-    if not all(frame.pbc):
-        periodic = np.array(frame.pbc, dtype=bool)
-        normals = np.linalg.svd(box[periodic])[2][periodic.sum() :] if periodic.any() else np.eye(3)
-        lengths = np.ptp(frame.positions @ normals.T, axis=0) + 1.01 * cutoff
-        box[~periodic] = lengths[:, None] * normals
-    return box
+    fractions = frame.positions @ dual
+    shifts = home_shifts = -np.floor(fractions)
+    centred = fractions + home_shifts - 0.5
+    for axis, depth in enumerate(depths.tolist()):
+        steps = np.arange(-int(depth) - 1, int(depth) + 2)
+        image, step = np.nonzero(np.abs(centred[:, axis][atoms, None] + steps) <= 0.5 + depth)
+        atoms, shifts = atoms[image], shifts.take(image, axis=0)
+        shifts[:, axis] += steps[step]
+    return home_shifts @ basis, atoms, shifts @ basis
 
 
-def _reach(box: Array, cutoff: float) -> Array:
-    """The cutoff over the box's height, for each lattice vector."""
-    return cutoff * np.sqrt((np.linalg.inv(box) ** 2).sum(axis=0))
-
-
-def _image_count(box: Array, cutoff: float) -> float:
-    """How many copies of the box a search has to look through."""
-    return float((2 * np.ceil(_reach(box, cutoff)) + 1).prod())
-
-
-def _probe_crowding(frame: Frame, box: Array, cutoff: float) -> None:
-    """Count the neighbours of one atom in the most crowded place, in linear time and memory.
-
-    No other atom can have many times more, so a frame that passes is safe to search.
-    """
-    # In a reduced cell a good share of the images lie within the cutoff.
-    if _image_count(box, cutoff) > 100 * limits.MAX_NEIGHBOURS:
-        raise _crowded(frame, cutoff)
-    reach = _reach(box, cutoff)
-    fractions = frame.positions @ np.linalg.inv(box) % 1
-    bins = np.clip(np.floor(2 / reach), 1, 2**20).astype(np.int64)
-    keys = np.ravel_multi_index(tuple((fractions * bins).astype(np.int64).T), tuple(bins), mode="clip")
-    _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
-    probe = int(firsts[counts.argmax()])
-
-    offsets = (fractions - fractions[probe] + 0.5) % 1 - 0.5
-    near = np.flatnonzero((np.abs(offsets) <= reach).all(axis=1))
-    vectors = offsets[near] @ box
-    twins = near[((vectors**2).sum(axis=1) < limits.MIN_DISTANCE**2) & (near != probe)]
-    images = (
-        np.array(list(product(*(range(-extent, extent + 1) for extent in (reach + 0.5).astype(int))))) @ box
-    )
-    neighbours = -1
-    for some in np.array_split(vectors, 1 + len(vectors) * len(images) // _CHEAP_SEARCH):
-        neighbours += int((((some[:, None] + images) ** 2).sum(axis=2) < cutoff**2).sum())
-        if neighbours > limits.MAX_NEIGHBOURS:
-            raise _coincident(frame, probe, int(twins[0])) if len(twins) else _crowded(frame, cutoff)
-
-
-def _crowded(frame: Frame, cutoff: float) -> InputError:
-    return InputError(
-        f"{frame.origin}: an atom has more than the limit of {limits.MAX_NEIGHBOURS} neighbours within "
-        f"{cutoff:g} Å; check that the cell, the positions and the cutoff are in Å"
-    )
-
-
-def _coincident(frame: Frame, first: int, second: int) -> InputError:
-    first, second = sorted((first, second))
-    return InputError(
-        f"{frame.origin}: atoms {first + 1} and {second + 1} coincide "
-        f"(closer than {limits.MIN_DISTANCE:g} Å, perhaps across the cell); remove one of them"
-    )
+def _dual(lattice: Array, reach: float) -> tuple[Array, Array]:
+    """The matrix that gives fractional coordinates, and `reach` as a fraction of each height of the cell."""
+    dual = np.linalg.inv(lattice) if len(lattice) == 3 else np.linalg.pinv(lattice)
+    return dual, reach * np.sqrt((dual**2).sum(axis=0))

@@ -30,7 +30,7 @@ def name_types(
     first_frames: dict[int, Frame] = {}
     for frame in frames:
         if SPECIES_FEATURE not in frame.tags:
-            for kind in np.unique(frame.numbers).tolist():
+            for kind in sorted(set(frame.numbers.tolist())):
                 first_frames.setdefault(kind, frame)
     table = np.zeros(0, dtype=int)
     if first_frames:
