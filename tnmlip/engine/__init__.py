@@ -1,0 +1,28 @@
+"""One SIMD engine for every potential that is a polynomial in densities.
+
+An adapter builds a `Description` from the names below, and `tnmlip.adapter.EnginePotential` runs it.
+"""
+
+from tnmlip.engine.angular import Harmonics, Monomials
+from tnmlip.engine.codegen.lanes import Real
+from tnmlip.engine.description import Description, Embedding, RadialBasis
+from tnmlip.engine.functions import exp, log, power, sqrt, where
+from tnmlip.engine.polynomial import Polynomial
+from tnmlip.engine.splines import Knots, spline_basis
+
+__all__ = [
+    "Description",
+    "Embedding",
+    "Harmonics",
+    "Knots",
+    "Monomials",
+    "Polynomial",
+    "RadialBasis",
+    "Real",
+    "exp",
+    "log",
+    "power",
+    "spline_basis",
+    "sqrt",
+    "where",
+]

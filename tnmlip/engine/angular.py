@@ -1,0 +1,53 @@
+"""Angular functions of the unit vector from a centre to its neighbour."""
+
+from dataclasses import dataclass
+from functools import cache
+from math import factorial, prod, sqrt
+
+from tnmlip.engine.codegen.lanes import Real
+
+
+@dataclass(frozen=True)
+class Monomials:
+    """xᵃ yᵇ zᶜ for each (a, b, c) of `exponents`."""
+
+    exponents: tuple[tuple[int, int, int], ...]
+
+    def __call__(self, x: Real, y: Real, z: Real) -> list[Real]:
+        @cache
+        def monomial(a: int, b: int, c: int) -> Real:
+            if c:
+                return monomial(a, b, c - 1) * z
+            if b:
+                return monomial(a, b - 1, 0) * y
+            return monomial(a - 1, 0, 0) * x if a else 1.0
+
+        return [monomial(*exponent) for exponent in self.exponents]
+
+
+@dataclass(frozen=True)
+class Harmonics:
+    """Real spherical harmonics with mean square 1, so Y_00 = 1. Y_lm is number l² + l + m.
+
+    With the complex harmonics in the same normalisation and Condon and Shortley's phase, and for m > 0,
+    Y_lm and Y_l,−m are (−1)ᵐ √2 times the real and the imaginary part of the complex Y_lm.
+    """
+
+    max_degree: int
+
+    def __call__(self, x: Real, y: Real, z: Real) -> list[Real]:
+        harmonics: list[Real] = [0.0] * (self.max_degree + 1) ** 2
+        cosine, sine = 1.0, 0.0  # of (x + iy)ᵐ
+        for m in range(self.max_degree + 1):
+            previous, legendre = 0.0, float(prod(range(1, 2 * m, 2)))  # P_lm(z) / (1 − z²)^(m/2)
+            for degree in range(m, self.max_degree + 1):
+                norm = sqrt(
+                    (2 if m else 1) * (2 * degree + 1) * factorial(degree - m) / factorial(degree + m)
+                )
+                scaled, middle = norm * legendre, degree * (degree + 1)
+                harmonics[middle - m] = scaled * sine
+                harmonics[middle + m] = scaled * cosine
+                rise, fall = (2 * degree + 1) / (degree + 1 - m), (degree + m) / (degree + 1 - m)
+                previous, legendre = legendre, rise * z * legendre - fall * previous
+            cosine, sine = cosine * x - sine * y, sine * x + cosine * y
+        return harmonics

@@ -1,0 +1,1 @@
+"""Turns Python arithmetic into SIMD machine code. It knows nothing of atoms."""

@@ -1,0 +1,107 @@
+"""A kernel under construction: its loops, branches and integers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from llvmlite import ir
+
+from tnmlip.engine.codegen.lanes import Lanes, Real
+
+INT32, INT64, DOUBLE, POINTER = ir.IntType(32), ir.IntType(64), ir.DoubleType(), ir.PointerType()
+ENTRY_POINT = "kernel"
+
+
+class Index:
+    """An integer known at run time, the same in every lane."""
+
+    def __init__(self, code: Code, value: Any) -> None:
+        self.code, self.value = code, value
+
+    def __add__(self, other: Index | int) -> Index:
+        return Index(self.code, self.code.builder.add(self.value, integer(other)))
+
+    def __sub__(self, other: Index | int) -> Index:
+        return Index(self.code, self.code.builder.sub(self.value, integer(other)))
+
+    def __mul__(self, other: Index | int) -> Index:
+        return Index(self.code, self.code.builder.mul(self.value, integer(other)))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+def integer(index: Index | int) -> Any:
+    """The LLVM value of an index."""
+    return index.value if isinstance(index, Index) else ir.Constant(INT64, int(index))
+
+
+class Code:
+    """An LLVM function of `argument_count` addresses, on vectors of `width` doubles."""
+
+    def __init__(self, argument_count: int, width: int) -> None:
+        self.width = width
+        self.vector = ir.VectorType(DOUBLE, width)
+        self.module = ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [INT64] * argument_count)
+        function = ir.Function(self.module, signature, ENTRY_POINT)
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.arguments = [Index(self, argument) for argument in function.args]
+        self._scopes: list[dict[Lanes, Any]] = [{}]
+
+    def value(self, expression: Real) -> Any:
+        """The LLVM value of an expression, emitted here unless an enclosing scope has it already."""
+        if not isinstance(expression, Lanes):
+            return ir.Constant(self.vector, [float(expression)] * self.width)
+        for scope in self._scopes:
+            if expression in scope:
+                return scope[expression]
+        value = expression.emit(self, *map(self.value, expression.operands))
+        self._scopes[-1][expression] = value
+        return value
+
+    def compute_now(self, *expressions: Real) -> None:
+        """Emit expressions here, rather than inside the loop that first uses them."""
+        for expression in expressions:
+            self.value(expression)
+
+    def intrinsic(self, name: str, *operands: Any) -> Any:
+        """Call LLVM's elementwise function of that name."""
+        full_name = f"llvm.{name}.v{self.width}f64"
+        signature = ir.FunctionType(self.vector, [self.vector] * len(operands))
+        function = self.module.globals.get(full_name) or ir.Function(self.module, signature, full_name)
+        return self.builder.call(function, operands)
+
+    def loop(self, begin: Index | int, end: Index | int) -> Iterator[Index]:
+        """`for i in code.loop(a, b)` traces its body once, and the kernel runs it for a ≤ i < b."""
+        builder = self.builder
+        before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed("<", integer(begin), integer(end)), body, after)
+        builder.position_at_end(body)
+        counter = builder.phi(INT64)
+        counter.add_incoming(integer(begin), before)
+        with self._scope():
+            yield Index(self, counter)
+        following = builder.add(counter, integer(1))
+        counter.add_incoming(following, builder.block)
+        builder.cbranch(builder.icmp_signed("<", following, integer(end)), body, after)
+        builder.position_at_end(after)
+
+    @contextmanager
+    def unless_negative(self, index: Index) -> Iterator[None]:
+        """The kernel runs the body only if index ≥ 0."""
+        with self.builder.if_then(self.builder.icmp_signed(">=", index.value, integer(0))), self._scope():
+            yield
+
+    @contextmanager
+    def _scope(self) -> Iterator[None]:
+        self._scopes.append({})
+        yield
+        self._scopes.pop()
+
+    def finish(self) -> str:
+        """The LLVM assembly."""
+        self.builder.ret_void()
+        return str(self.module)

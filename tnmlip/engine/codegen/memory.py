@@ -1,0 +1,216 @@
+"""A kernel's view of arrays, and the bundles in which Python hands them over.
+
+Reading a double is lazy like any `Lanes` expression: it happens where the value is first used. So a kernel
+must use what it read before overwriting it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, ClassVar, Self, TypeVar, get_type_hints
+
+import numpy as np
+from llvmlite import ir
+
+from tnmlip.arrays import Array
+from tnmlip.engine.codegen.code import DOUBLE, INT32, INT64, POINTER, Code, Index, integer
+from tnmlip.engine.codegen.lanes import Lanes, Real
+
+CACHE_LINE = 64
+M = TypeVar("M", bound="Memory")
+
+
+class Memory:
+    """A flat array at an address."""
+
+    dtype: ClassVar[type]
+
+    def __init__(self, code: Code, pointer: Any) -> None:
+        self.code, self.pointer = code, pointer
+
+    @property
+    def element(self) -> Any:
+        raise NotImplementedError
+
+    def at(self, offset: Index | int) -> Self:
+        """The same array from `offset` on."""
+        return type(self)(self.code, self._address(offset))
+
+    def _address(self, index: Index | int) -> Any:
+        return self.code.builder.gep(self.pointer, [integer(index)], source_etype=self.element)
+
+    def _load(self, index: Index | int) -> Any:
+        return self.code.builder.load(self._address(index), typ=self.element, align=self._alignment)
+
+    def _store(self, index: Index | int, value: Any) -> None:
+        self.code.builder.store(value, self._address(index), align=self._alignment)
+
+    @property
+    def _alignment(self) -> int:
+        return np.dtype(self.dtype).itemsize
+
+
+class Integers(Memory):
+    """32-bit integers."""
+
+    dtype, element = np.int32, INT32
+
+    def __getitem__(self, index: Index | int) -> Index:
+        return Index(self.code, self.code.builder.sext(self._load(index), INT64))
+
+    def __setitem__(self, index: Index | int, value: Index) -> None:
+        self._store(index, self.code.builder.trunc(value.value, INT32))
+
+    def lanes(self, row: Index) -> list[Index]:
+        """A row that holds one integer for each lane."""
+        start = self.at(row * self.code.width)
+        return [start[lane] for lane in range(self.code.width)]
+
+
+class Addresses(Memory):
+    """64-bit integers, which may be addresses."""
+
+    dtype, element = np.int64, INT64
+
+    def __getitem__(self, index: Index | int) -> Index:
+        return Index(self.code, self._load(index))
+
+
+class Scalars(Memory):
+    """Doubles. Reading one fills every lane with it."""
+
+    dtype, element = np.float64, DOUBLE
+
+    def __getitem__(self, index: Index | int) -> Lanes:
+        def broadcast(code: Code) -> Any:
+            first = code.builder.insert_element(code.vector(None), self._load(index), INT32(0))
+            return code.builder.shuffle_vector(first, first, ir.VectorType(INT32, code.width)(None))
+
+        return Lanes(broadcast)
+
+    def copy(self, index: Index | int, source: Scalars, source_index: Index) -> None:
+        """self[index] = source[source_index]."""
+        self._store(index, source._load(source_index))
+
+    def gather(self, indices: Sequence[Index]) -> Lanes:
+        """self[indices[lane]] in each lane."""
+
+        def emit(code: Code) -> Any:
+            vector = code.vector(None)
+            for lane, index in enumerate(indices):
+                vector = code.builder.insert_element(vector, self._load(index), INT32(lane))
+            return vector
+
+        return Lanes(emit)
+
+    def scatter_add(self, indices: Sequence[Index], value: Real) -> None:
+        """self[indices[lane]] += value, lane after lane, so indices may repeat."""
+        for index, scalar in zip(indices, self._scalars(value), strict=True):
+            self._store(index, self.code.builder.fadd(self._load(index), scalar))
+
+    def add_total(self, index: Index, value: Real) -> None:
+        """self[index] += the sum over the lanes."""
+        total = self._load(index)
+        for scalar in self._scalars(value):
+            total = self.code.builder.fadd(total, scalar)
+        self._store(index, total)
+
+    def _scalars(self, value: Real) -> list[Any]:
+        vector = self.code.value(value)
+        return [self.code.builder.extract_element(vector, INT32(lane)) for lane in range(self.code.width)]
+
+
+class Vectors(Memory):
+    """Doubles in rows of one for each lane."""
+
+    dtype = np.float64
+
+    @property
+    def element(self) -> Any:
+        return self.code.vector
+
+    def __getitem__(self, index: Index | int) -> Lanes:
+        return Lanes(lambda code: self._load(index))
+
+    def __setitem__(self, index: Index | int, value: Real) -> None:
+        self._store(index, self.code.value(value))
+
+    def take(self, count: int) -> list[Lanes]:
+        """The first rows."""
+        return [self[row] for row in range(count)]
+
+    def clear(self, count: Index | int) -> None:
+        """Zero the first rows."""
+        for row in range(count) if isinstance(count, int) else self.code.loop(0, count):
+            self[row] = 0.0
+
+
+def local(code: Code, kind: type[M], count: int) -> M:
+    """An array on the stack. Rows that are only indexed by constants live in registers."""
+    array = kind(code, None)
+    with code.builder.goto_entry_block():
+        code.builder.position_at_start(code.builder.block)
+        array.pointer = code.builder.alloca(ir.ArrayType(array.element, max(count, 1)))
+    array.pointer.type = POINTER
+    return array
+
+
+def accumulators(code: Code, count: int) -> Vectors:
+    """Local vectors that start at zero."""
+    totals = local(code, Vectors, count)
+    totals.clear(count)
+    return totals
+
+
+def aligned_empty(*shape: int) -> Array:
+    """An uninitialised array that starts on a cache line, so that no vector straddles two."""
+    size = 1
+    for length in shape:
+        size *= length
+    raw = np.empty(size + CACHE_LINE // 8)
+    skip = -raw.ctypes.data % CACHE_LINE // 8
+    return raw[skip : skip + size].reshape(shape)
+
+
+class Packed:
+    """The table of addresses that a kernel receives. It keeps their arrays alive."""
+
+    def __init__(self, entries: list[int], owners: object) -> None:
+        self._table, self._owners = np.array(entries, dtype=np.int64), owners
+        self.address: int = self._table.ctypes.data
+
+
+class Bundle:
+    """Named arguments of a kernel. A subclass declares fields: `Index`, kinds of `Memory`, or other bundles.
+
+    `Subclass.pack(**fields)` is the caller's side, and `Subclass(address)` the kernel's.
+    """
+
+    def __init__(self, address: Index) -> None:
+        code = address.code
+        table = Addresses(code, code.builder.inttoptr(address.value, POINTER))
+        for position, (name, kind) in enumerate(_fields(type(self)).items()):
+            entry: Any = table[position]
+            if issubclass(kind, Memory):
+                entry = kind(code, code.builder.inttoptr(entry.value, POINTER))
+            setattr(self, name, kind(entry) if issubclass(kind, Bundle) else entry)
+
+    @classmethod
+    def pack(cls, **fields: Any) -> Packed:
+        """Arrays of the declared type are shared with the kernel; others are converted, so read-only."""
+        entries = []
+        for name, kind in _fields(cls).items():
+            if kind is Index:
+                entries.append(fields[name])
+            elif issubclass(kind, Bundle):
+                entries.append(fields[name].address)
+            else:
+                fields[name] = np.ascontiguousarray(fields[name], dtype=kind.dtype)
+                entries.append(fields[name].ctypes.data)
+        return Packed(entries, fields)
+
+
+@cache
+def _fields(bundle: type) -> dict[str, Any]:
+    return get_type_hints(bundle)

@@ -1,0 +1,228 @@
+"""Runs the kernels for one description."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tnmlip.arrays import Array, Indices
+from tnmlip.data.neighbours import Pairs
+from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.compiler import Kernel, native_width
+from tnmlip.engine.codegen.memory import Packed, aligned_empty
+from tnmlip.engine.description import Description
+from tnmlip.engine.kernels.arguments import Outputs, Program, Tables, TangentProgram, Tape, pack_sums
+from tnmlip.engine.kernels.jacobian import JacobianWork, Parts, projection_terms, trace_jacobian
+from tnmlip.engine.kernels.predict import Predicted, trace_predict
+from tnmlip.engine.kernels.pull_back import PullBack, trace_pull_back
+from tnmlip.engine.layout import Layout
+from tnmlip.engine.results import Jacobian, Prediction
+from tnmlip.engine.schedule import Mask, Schedule
+
+
+@cache
+def _kernel(trace: Callable[..., Code], *arguments: object) -> Kernel:
+    return Kernel(trace(*arguments))
+
+
+class _TangentPrograms(NamedTuple):
+    addresses: Indices
+    size: int
+    weight_count: int
+    owners: list[Packed]
+
+
+class Engine:
+    """Evaluates a description and its derivatives. Calls are independent, so threads may share an engine.
+
+    Args:
+        parameter_count: The length of θ.
+        width: The number of lanes; by default what suits the CPU.
+    """
+
+    def __init__(self, description: Description, parameter_count: int, width: int | None = None) -> None:
+        description.validate(parameter_count)
+        self.description, self.parameter_count = description, parameter_count
+        self.width = width or native_width()
+        self._form = description.form
+        self._radial_count = len(self._form.radials)
+        embedded = description.embedding is not None
+        schedules = {each: Schedule(each, embedded=embedded) for each in set(description.polynomials)}
+        self._schedules = [schedules[polynomial] for polynomial in description.polynomials]
+        self._value_count = max(schedule.size for schedule in self._schedules)
+        self._coefficients = np.where(description.coefficients < 0, parameter_count, description.coefficients)
+        self._tangent_cache: dict[tuple[bytes, bool], _TangentPrograms] = {}
+        self._programs = self._pack_programs()
+        self._tables = self._pack_tables()
+
+    def layout(self, types: Sequence[Indices], pairs: Sequence[Pairs]) -> Layout:
+        """Arrange frames, given each one's species indices and neighbour list."""
+        return Layout(types, pairs, self.description.species_count, self.description.cutoff, self.width)
+
+    def predict(self, parameters: Array, layout: Layout) -> Prediction:
+        """Energies, forces and virials."""
+        return self._predict(parameters, layout, keep_tape=False)[0]
+
+    def linearize(
+        self, parameters: Array, layout: Layout
+    ) -> tuple[Prediction, Callable[[Prediction], Array]]:
+        """The prediction, and a function that takes its cotangents to the gradient with respect to θ."""
+        prediction, tape = self._predict(parameters, layout, keep_tape=True)
+
+        def pull_back(cotangents: Prediction) -> Array:
+            if any(
+                np.shape(given) != own.shape
+                for given, own in zip(cotangents[:3], prediction[:3], strict=True)
+            ):
+                raise ValueError("the cotangents must have the shapes of the prediction")
+            programs, gradient = self._all_tangents, np.zeros(self.parameter_count + 1)
+            work = PullBack.pack(
+                cotangents=Outputs.pack(**cotangents._asdict()),
+                gradient=gradient,
+                programs=programs.addresses,
+                tangents=aligned_empty(programs.size, self.width),
+                displacements=aligned_empty(layout.longest_block, 3, self.width),
+            )
+            self._pull_back_kernel(self._tables, layout.blocks, tape, work)
+            return gradient[:-1]
+
+        return prediction, pull_back
+
+    def jacobian(
+        self, parameters: Array, layout: Layout, wanted: Mask, *, virials: bool = True
+    ) -> tuple[Prediction, Jacobian]:
+        """The prediction, and its derivatives with respect to the `wanted` entries of θ that the frames touch."""
+        return self._jacobian(parameters, layout, wanted, forces=True, virials=virials, by_site=False)
+
+    def site_gradients(self, parameters: Array, layout: Layout) -> tuple[Indices, Array]:
+        """The entries of θ that the frames touch, and each site energy's derivatives: shape (atoms, entries)."""
+        wanted = np.ones(self.parameter_count, dtype=bool)
+        _, jacobian = self._jacobian(parameters, layout, wanted, forces=False, virials=False, by_site=True)
+        return jacobian.columns, jacobian.energies
+
+    def _predict(self, parameters: Array, layout: Layout, *, keep_tape: bool) -> tuple[Prediction, Packed]:
+        if parameters.shape != (self.parameter_count,):
+            raise ValueError(f"expected {self.parameter_count} parameters, not shape {parameters.shape}")
+        blocks, slots = (layout.block_count, layout.slot_count) if keep_tape else (1, layout.longest_block)
+        tape = Tape.pack(
+            parameters=np.concatenate([parameters, [0.0]]),
+            values=aligned_empty(blocks, self._value_count, self.width),
+            value_count=self._value_count,
+            pairs=aligned_empty(slots, 3, self._radial_count, self.width),
+            kept=keep_tape,
+        )
+        frames, atoms = layout.frame_count, layout.atom_count
+        prediction = Prediction(
+            np.zeros(frames), np.zeros((atoms, 3)), np.zeros((frames, 6)), np.zeros(atoms)
+        )
+        outputs = Outputs.pack(**prediction._asdict())
+        predicted = Predicted.pack(outputs=outputs, site_energies=prediction.site_energies)
+        self._predict_kernel(self._tables, layout.blocks, tape, predicted)
+        return prediction, tape
+
+    def _jacobian(
+        self, parameters: Array, layout: Layout, wanted: Mask, **rows: bool
+    ) -> tuple[Prediction, Jacobian]:
+        prediction, tape = self._predict(parameters, layout, keep_tape=True)
+        form, species_count = self._form, self.description.species_count
+        run_width = form.function_count * form.basis_size
+        coefficients = self._coefficients.reshape(species_count**2, run_width)[layout.species_pairs]
+        wanted = np.append(wanted, False)
+        parts = Parts(radial=bool(wanted[coefficients].any()), **rows)
+        programs = self._tangents(wanted, radial=parts.radial)
+
+        weights = [self._schedules[species].parameters for species in layout.centre_species]
+        offsets = self.description.offsets[layout.centre_species]
+        touched = np.unique(np.concatenate([coefficients.ravel(), offsets, *weights]))
+        columns = touched[wanted[touched]]
+        column_of = np.full(len(wanted), -1)
+        column_of[columns] = np.arange(len(columns))
+
+        energies = np.zeros((layout.atom_count if parts.by_site else layout.frame_count, len(columns)))
+        forces = np.zeros((layout.atom_count * parts.forces, 3, len(columns)))
+        virials = np.zeros((layout.frame_count * parts.virials, 6, len(columns)))
+        runs = len(layout.centre_species)
+        block_columns = programs.weight_count + runs * run_width
+        work = JacobianWork.pack(
+            rows=Outputs.pack(energies=energies, forces=forces, virials=virials),
+            column_count=len(columns),
+            column_of=column_of,
+            programs=programs.addresses,
+            projection=self._projection,
+            tangents=aligned_empty(programs.size + runs * run_width, 3, self.width),
+            moments=aligned_empty(runs * len(form.fitted_angulars) * form.basis_size + 1, self.width),
+            centre=aligned_empty(block_columns, 9, self.width),
+            columns=np.empty(block_columns, dtype=np.int32),
+        )
+        _kernel(trace_jacobian, form, self.width, parts)(self._tables, layout.blocks, tape, work)
+        return prediction, Jacobian(columns, energies, forces, virials if parts.virials else None)
+
+    @cached_property
+    def _predict_kernel(self) -> Kernel:
+        return _kernel(trace_predict, self._form, self.width)
+
+    @cached_property
+    def _pull_back_kernel(self) -> Kernel:
+        return _kernel(trace_pull_back, self._form, self.width)
+
+    @cached_property
+    def _projection(self) -> Packed:
+        return pack_sums(projection_terms(self._form))
+
+    @cached_property
+    def _all_tangents(self) -> _TangentPrograms:
+        return self._tangents(np.ones(self.parameter_count + 1, dtype=bool), radial=True)
+
+    def _tangents(self, wanted: Mask, *, radial: bool) -> _TangentPrograms:
+        key = (wanted.tobytes(), radial)
+        if key not in self._tangent_cache:
+            tables = {schedule: schedule.tangents(wanted, radial=radial) for schedule in set(self._schedules)}
+            packed = {
+                schedule: TangentProgram.pack(
+                    sums=pack_sums(table.terms),
+                    results=table.results,
+                    weight_count=len(table.parameters),
+                    parameters=table.parameters,
+                    adjoints=table.adjoints,
+                )
+                for schedule, table in tables.items()
+            }
+            programs = _TangentPrograms(
+                addresses=np.array([packed[schedule].address for schedule in self._schedules]),
+                size=max(table.results + len(table.parameters) for table in tables.values()),
+                weight_count=max(len(table.parameters) for table in tables.values()),
+                owners=list(packed.values()),
+            )
+            self._tangent_cache.setdefault(key, programs)
+        return self._tangent_cache[key]
+
+    def _pack_programs(self) -> list[Packed]:
+        embedding = self.description.embedding
+        sums = {each: (pack_sums(each.forward), pack_sums(each.backward)) for each in set(self._schedules)}
+        return [
+            Program.pack(
+                forward=sums[schedule][0],
+                backward=sums[schedule][1],
+                weight_count=len(schedule.parameters),
+                parameters=schedule.parameters,
+                embedding_constants=embedding.constants[species] if embedding else [],
+                offset=self.description.offsets[species],
+            )
+            for species, schedule in enumerate(self._schedules)
+        ]
+
+    def _pack_tables(self) -> Packed:
+        description, basis = self.description, self.description.basis
+        rows = np.zeros(description.species_count**2, dtype=int) if basis.rows is None else basis.rows
+        return Tables.pack(
+            species_count=description.species_count,
+            cutoff=[description.cutoff],
+            coefficients=self._coefficients,
+            constants=basis.constants,
+            first_constant=rows * basis.constants.shape[1],
+            density_stride=len(description.densities) * description.by_neighbour,
+            density_count=description.density_count,
+            programs=[program.address for program in self._programs],
+            **self._schedules[0].slots._asdict(),
+        )

@@ -1,0 +1,74 @@
+"""Elementary functions for the formulas that an adapter hands to the engine.
+
+Each works inside a kernel, where it is differentiated automatically, and on NumPy arrays.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tnmlip.engine.codegen.code import INT32, INT64, Code, Index
+from tnmlip.engine.codegen.lanes import Lanes, Partial, Real
+
+
+def _intrinsic(name: str, argument: Lanes, partial: Partial | None) -> Lanes:
+    return Lanes(lambda code, value: code.intrinsic(name, value), (argument,), (partial,))
+
+
+def exp(x: Real) -> Real:
+    """eˣ."""
+    if not isinstance(x, Lanes):
+        return np.exp(x)
+    result: Lanes = _intrinsic("exp", x, lambda t: t * result)
+    return result
+
+
+def log(x: Real) -> Real:
+    """The natural logarithm."""
+    return _intrinsic("log", x, lambda t: t / x) if isinstance(x, Lanes) else np.log(x)
+
+
+def sqrt(x: Real) -> Real:
+    """The square root."""
+    if not isinstance(x, Lanes):
+        return np.sqrt(x)
+    result: Lanes = _intrinsic("sqrt", x, lambda t: t * (0.5 / result))
+    return result
+
+
+def power(x: Real, exponent: Real) -> Real:
+    """x to any power, for x > 0."""
+    return exp(exponent * log(x))
+
+
+def floor(x: Real) -> Real:
+    """The largest whole number not above x."""
+    return _intrinsic("floor", x, None) if isinstance(x, Lanes) else np.floor(np.real(x))
+
+
+def where(condition: Real, if_true: Real, if_false: Real) -> Real:
+    """Choose elementwise. Both values are computed and differentiated, so keep both finite."""
+    if not isinstance(condition, Lanes):
+        return np.where(condition, if_true, if_false)
+    return Lanes(
+        lambda code, *operands: code.builder.select(*operands),
+        (condition, if_true, if_false),
+        (None, lambda t: where(condition, t, 0.0), lambda t: where(condition, 0.0, t)),
+    )
+
+
+def lookup(constants: Any, start: Real, count: int) -> list[Real]:
+    """constants[start : start + count], where `start` differs from pair to pair. It is not bounds-checked."""
+    if not isinstance(start, Lanes):
+        return [constants[np.real(start).astype(int) + offset] for offset in range(count)]
+
+    def to_indices(code: Code, value: Any) -> list[Index]:
+        builder = code.builder
+        scalars = [builder.extract_element(value, INT32(lane)) for lane in range(code.width)]
+        return [Index(code, builder.fptosi(scalar, INT64)) for scalar in scalars]
+
+    indices = Lanes(to_indices, (start,))
+    return [
+        Lanes(lambda code, rows, offset=offset: code.value(constants.at(offset).gather(rows)), (indices,))
+        for offset in range(count)
+    ]

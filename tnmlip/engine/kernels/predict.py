@@ -1,0 +1,113 @@
+"""Energies, forces and virials: densities, the polynomial and its adjoints, then back to the pairs."""
+
+from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.lanes import Real, dot, gradient
+from tnmlip.engine.codegen.memory import Bundle, Scalars, Vectors, accumulators
+from tnmlip.engine.description import Form
+from tnmlip.engine.kernels.arguments import Outputs, Program
+from tnmlip.engine.kernels.steps import VOIGT, Block, Pair, run_sums
+
+
+class Predicted(Bundle):
+    """The kernel adds to these."""
+
+    outputs: Outputs
+    site_energies: Scalars
+
+
+def trace_predict(form: Form, width: int) -> Code:
+    """kernel(Tables, Blocks, Tape, Predicted)."""
+    code = Code(4, width)
+    predicted = Predicted(code.arguments[3])
+    outputs = predicted.outputs
+    for block in Block.each(code, form):
+        accumulate_densities(block)
+        energy = block.live * run_polynomial(block)
+        predicted.site_energies.scatter_add(block.atoms, energy)
+        outputs.energies.scatter_add(block.frames, energy)
+        totals = pull_back_to_pairs(block, outputs.forces)
+        for axis in range(3):
+            outputs.forces.at(axis).scatter_add([atom * 3 for atom in block.atoms], totals[axis])
+        for entry in range(6):
+            outputs.virials.at(entry).scatter_add([frame * 6 for frame in block.frames], totals[3 + entry])
+    return code
+
+
+def accumulate_densities(block: Block) -> None:
+    """ρ_k = Σ_j f_μ(r) Y_a(u). Records f and f′."""
+    form, tables = block.form, block.tables
+    block.values.at(tables.densities).clear(tables.density_count)
+    for run in block.runs():
+        coefficients = run.load_coefficients()
+        densities = block.values.at(tables.densities + run.first_density)
+        for pair in run.pairs():
+            functions = {}
+            for radial in form.radials:
+                if radial < form.function_count:
+                    row = [coefficients[radial * form.basis_size + n] for n in range(form.basis_size)]
+                    value, slope = dot(row, pair.basis), dot(row, pair.basis_slopes)
+                else:
+                    n = radial - form.function_count
+                    value, slope = pair.basis[n], pair.basis_slopes[n]
+                functions[radial] = pair.masked(value)
+                pair.record(Pair.VALUE, radial, functions[radial])
+                pair.record(Pair.SLOPE, radial, pair.masked(slope))
+            for k, radial, angular in pair.by_angular():
+                densities[k] += functions[radial] * pair.angular[angular]
+
+
+def run_polynomial(block: Block) -> Real:
+    """The site energy. Leaves the adjoints of the densities and of the weights among the block's values."""
+    code, values, program = block.code, block.values, block.program
+    values[0] = 1.0
+    for weight in code.loop(0, program.weight_count):
+        values[block.tables.weights + weight] = block.tape.parameters[program.parameters[weight]]
+    run_sums(code, program.forward, values, values, values)
+    energy = embed(block, program)
+    run_sums(code, program.backward, values, values, values)
+    return energy + block.tape.parameters[program.offset]
+
+
+def embed(block: Block, program: Program) -> Real:
+    """E(outputs). Its first derivatives seed the adjoints, and its second derivatives their tangents."""
+    form, tables, values = block.form, block.tables, block.values
+    outputs = values.at(tables.outputs).take(form.output_count)
+    if form.embedding is None:
+        values[tables.seeds] = 1.0
+        return outputs[0]
+    energy = form.embedding(outputs, program.embedding_constants)
+    for row, slope in enumerate(gradient(energy, outputs)):
+        values[tables.seeds + row] = slope
+        for column, curvature in enumerate(gradient(slope, outputs)):
+            values[tables.curvatures + row * len(outputs) + column] = curvature
+    return energy
+
+
+def pull_back_to_pairs(block: Block, forces: Scalars) -> Vectors:
+    """Subtract g = dE/d(pair vector) from each neighbour's force. Records dE/df.
+
+    Returns:
+        The centre's force Σ g, then the six entries of its virial −Σ g ⊗ vector.
+    """
+    totals = accumulators(block.code, 9)
+    for run in block.runs():
+        for pair in run.pairs():
+            adjoints = {
+                radial: pair.contract(run.density_adjoints, pair.angular, radial)
+                for radial in block.form.radials
+            }
+            for radial, adjoint in adjoints.items():
+                pair.record(Pair.ADJOINT, radial, adjoint)
+            along = dot(adjoints.values(), pair.recorded(Pair.SLOPE).values())
+            across = gradient(dot(adjoints.values(), pair.recorded(Pair.VALUE).values()), pair.unit)
+            across = [component * pair.inverse_distance for component in across]
+            along -= dot(across, pair.unit)
+            slope = [along * unit + component for unit, component in zip(pair.unit, across, strict=True)]
+
+            rows = [neighbour * 3 for neighbour in pair.neighbours]
+            for axis in range(3):
+                totals[axis] += slope[axis]
+                forces.at(axis).scatter_add(rows, -slope[axis])
+            for entry, (first, second) in enumerate(VOIGT):
+                totals[3 + entry] -= slope[first] * pair.vector[second]
+    return totals

@@ -1,0 +1,160 @@
+"""The steps that all kernels share."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from tnmlip.engine.codegen.code import Code, Index
+from tnmlip.engine.codegen.lanes import Lanes, Real, dot, tangents
+from tnmlip.engine.codegen.memory import Scalars, Vectors, accumulators, local
+from tnmlip.engine.description import Form
+from tnmlip.engine.functions import where
+from tnmlip.engine.kernels.arguments import Program, Sums, Tables, Tape
+from tnmlip.engine.layout import Blocks
+
+VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+
+
+def run_sums(
+    code: Code, sums: Sums, left: Vectors, right: Vectors, target: Vectors, directions: int = 1
+) -> None:
+    """target = Σ factor · left · right, for `directions` interleaved copies of `right` and `target` at once."""
+    for row in code.loop(0, sums.count):
+        totals = accumulators(code, directions)
+        for term in code.loop(sums.first_term[row], sums.first_term[row + 1]):
+            scale = sums.factor[term] * left[sums.left[term]]
+            source = right.at(sums.right[term] * directions)
+            for direction in range(directions):
+                totals[direction] += scale * source[direction]
+        result = target.at(sums.target[row] * directions)
+        for direction in range(directions):
+            result[direction] = totals[direction]
+
+
+class Block:
+    """One block of centre atoms, inside a kernel. The first three arguments of every kernel describe it."""
+
+    def __init__(
+        self, code: Code, form: Form, tables: Tables, blocks: Blocks, tape: Tape, number: Index
+    ) -> None:
+        self.code, self.form, self.tables, self.blocks, self.tape = code, form, tables, blocks, tape
+        self.species = blocks.species[number]
+        self.atoms, self.frames = blocks.atoms.lanes(number), blocks.frames.lanes(number)
+        self.live = blocks.live[number]
+        self.first_run, self.end_run = blocks.first_run[number], blocks.first_run[number + 1]
+        self.values = tape.values.at(number * tape.kept * tape.value_count)
+        self.tape_origin = blocks.first_slot[self.first_run] * (tape.kept * -1 + 1)
+
+    @classmethod
+    def each(cls, code: Code, form: Form) -> Iterator["Block"]:
+        tables, blocks, tape = Tables(code.arguments[0]), Blocks(code.arguments[1]), Tape(code.arguments[2])
+        for number in code.loop(0, blocks.count):
+            yield cls(code, form, tables, blocks, tape, number)
+
+    @property
+    def program(self) -> Program:
+        return Program(self.tables.programs[self.species])
+
+    def runs(self) -> Iterator["Run"]:
+        for number in self.code.loop(self.first_run, self.end_run):
+            yield Run(self, number)
+
+
+class Run:
+    """A block's neighbours of one species."""
+
+    def __init__(self, block: Block, number: Index) -> None:
+        tables, form = block.tables, block.form
+        self.block, self.number = block, number
+        self.position = number - block.first_run
+        species = block.blocks.run_species[number]
+        pair = block.species * tables.species_count + species
+        self.constants = tables.constants.at(tables.first_constant[pair])
+        self.parameters = tables.coefficients.at(pair * (form.function_count * form.basis_size))
+        self.first_density = species * tables.density_stride
+        self.density_adjoints = block.values.at(tables.density_adjoints + self.first_density)
+
+    def load_coefficients(self) -> Scalars:
+        """c[μ, n] of this pair of species, flat."""
+        code, form = self.block.code, self.block.form
+        count = form.function_count * form.basis_size
+        coefficients = local(code, Scalars, count)
+        for entry in code.loop(0, count):
+            coefficients.copy(entry, self.block.tape.parameters, self.parameters[entry])
+        return coefficients
+
+    def pairs(self) -> Iterator["Pair"]:
+        first_slot = self.block.blocks.first_slot
+        for slot in self.block.code.loop(first_slot[self.number], first_slot[self.number + 1]):
+            yield Pair(self, slot)
+
+
+class Pair:
+    """One slot: a neighbour for each atom of the block. Its tape is indexed by radial function."""
+
+    VALUE, SLOPE, ADJOINT = range(3)
+
+    def __init__(self, run: Run, slot: Index) -> None:
+        block = run.block
+        self.run, self.slot, self.form = run, slot, block.form
+        *self.unit, self.distance = block.blocks.geometry.at(slot * 4).take(4)
+        self.inside = self.distance < block.tables.cutoff[0]
+        self.inverse_distance = 1.0 / self.distance
+        self.vector = [component * self.distance for component in self.unit]
+        self._rows = {radial: 3 * row for row, radial in enumerate(self.form.radials)}
+        self._tape = block.tape.pairs.at((slot - block.tape_origin) * (3 * len(self._rows)))
+
+    @property
+    def neighbours(self) -> list[Index]:
+        return self.run.block.blocks.neighbours.lanes(self.slot)
+
+    @cached_property
+    def basis(self) -> Sequence[Real]:
+        """Q_n(r), not yet zeroed beyond the cutoff."""
+        return self.form.basis(self.distance, self.run.constants)
+
+    @cached_property
+    def basis_slopes(self) -> Sequence[Real]:
+        """dQ_n/dr."""
+        return tangents(self.basis, {self.distance: 1.0})
+
+    @cached_property
+    def angular(self) -> Sequence[Real]:
+        """Y_a(u)."""
+        return self.form.angular(*self.unit)
+
+    def masked(self, value: Real) -> Real:
+        """Zero for a spare lane or a neighbour beyond the cutoff."""
+        return where(self.inside, value, 0.0)
+
+    def record(self, kind: int, radial: int, value: Real) -> None:
+        self._tape[self._rows[radial] + kind] = value
+
+    def recorded(self, kind: int) -> dict[int, Lanes]:
+        return {radial: self._tape[row + kind] for radial, row in self._rows.items()}
+
+    def by_angular(self) -> list[tuple[int, int, int]]:
+        """(density, radial, angular), ordered so that each Y_a is used up soon after it is computed."""
+        return sorted(
+            ((k, *density) for k, density in enumerate(self.form.densities)), key=lambda row: row[2]
+        )
+
+    def contract(self, per_density: Vectors, per_angular: Sequence[Real], radial: int) -> Real:
+        """Σ per_density[k] · per_angular[a], over the densities of one radial function."""
+        rows = [(k, angular) for k, each, angular in self.by_angular() if each == radial]
+        return dot([per_density[k] for k, _ in rows], [per_angular[angular] for _, angular in rows])
+
+    def displaced(self, displacement: Sequence[Real]) -> tuple[Real, list[Real]]:
+        """ṙ and Ẏ_a when the pair's vector changes by `displacement`."""
+        stretch = dot(self.unit, displacement)
+        turn = {
+            component: (change - stretch * component) * self.inverse_distance
+            for component, change in zip(self.unit, displacement, strict=True)
+        }
+        return stretch, tangents(self.angular, turn)
+
+    def density_tangents(self, stretch: Real, turned: Sequence[Real]) -> Iterator[tuple[int, Real, Real]]:
+        """For each density k, the two parts of this pair's ρ̇_k: f Ẏ and ṙ f′ Y."""
+        values = self.recorded(self.VALUE)
+        changes = {radial: stretch * slope for radial, slope in self.recorded(self.SLOPE).items()}
+        for k, radial, angular in self.by_angular():
+            yield k, values[radial] * turned[angular], changes[radial] * self.angular[angular]

@@ -1,0 +1,108 @@
+"""Arranges atoms and their neighbours so that every lane of a vector does the same work.
+
+A *block* is `width` atoms of one species, with like neighbour counts. Its neighbours fill *slots*, one pair in
+each lane, and the slots of one neighbour species form a *run*. Within a run every coefficient is a scalar.
+Spare lanes of a slot lie at the cutoff, where they contribute nothing; spare lanes of a block are not `live`.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnmlip.arrays import Array, Indices
+from tnmlip.data.neighbours import Pairs
+from tnmlip.engine.codegen.code import Index
+from tnmlip.engine.codegen.memory import Bundle, Integers, Vectors, aligned_empty
+
+
+class Blocks(Bundle):
+    """The kernels' view of a `Layout`."""
+
+    species: Integers  # (blocks,)
+    atoms: Integers  # (blocks, width)
+    frames: Integers  # (blocks, width)
+    live: Vectors  # (blocks, width): 1 or 0
+    first_run: Integers  # (blocks + 1,)
+    run_species: Integers  # (runs,)
+    first_slot: Integers  # (runs + 1,)
+    neighbours: Integers  # (slots, width)
+    geometry: Vectors  # (slots, 4, width): the unit vector, then the distance
+    count: Index
+
+
+class Layout:
+    """Some frames, ready for the kernels.
+
+    Args:
+        types: Each frame's species, as indices.
+        pairs: Each frame's neighbour list.
+    """
+
+    def __init__(
+        self, types: Sequence[Indices], pairs: Sequence[Pairs], species_count: int, cutoff: float, width: int
+    ) -> None:
+        sizes = [len(frame) for frame in types]
+        self.frame_count, self.atom_count, self.width = len(sizes), sum(sizes), width
+        self.types = np.concatenate(types)
+        offsets = np.cumsum([0, *sizes[:-1]])
+        centre = np.concatenate([each.centre + offset for each, offset in zip(pairs, offsets, strict=True)])
+        neighbour = np.concatenate(
+            [each.neighbour + shift for each, shift in zip(pairs, offsets, strict=True)]
+        )
+
+        group = centre * species_count + self.types[neighbour]
+        counts = np.bincount(group, minlength=self.atom_count * species_count).reshape(-1, species_count)
+        atoms, live = _blocks(self.types, counts, width)
+        lengths = counts[atoms].max(axis=1)  # slots in each (block, neighbour species)
+        starts = (np.cumsum(lengths) - lengths.ravel()).reshape(lengths.shape)
+        run_block, run_species = np.nonzero(lengths)
+        self.block_count, self.slot_count = len(atoms), int(lengths.sum())
+        self.longest_block = int(lengths.sum(axis=1).max(initial=0))
+        self.centre_species = np.unique(self.types)
+        self.species_pairs = np.unique(self.types[atoms[run_block, 0]] * species_count + run_species)
+
+        # The k-th pair of an atom with some species goes to the k-th slot of that run, in the atom's lane.
+        seat = np.empty(self.atom_count, dtype=int)
+        seat[atoms[live]] = np.flatnonzero(live)
+        first_place = (starts[seat // width] * width + (seat % width)[:, None]).ravel()
+        order = np.argsort(group, kind="stable")
+        first_pair = np.cumsum(counts) - counts.ravel()
+        self.places = np.empty(len(group), dtype=int)
+        """For each pair, slot · width + lane."""
+        self.places[order] = (first_place - first_pair * width)[group[order]] + np.arange(len(order)) * width
+
+        self.neighbours = np.repeat(atoms.astype(np.int32), lengths.sum(axis=1), axis=0)
+        self.neighbours.ravel()[self.places] = neighbour
+        self.geometry = aligned_empty(self.slot_count, 4, width)
+        self.geometry[...] = np.array([[1.0], [0.0], [0.0], [cutoff]])
+        self._place_vectors(np.concatenate([each.vector for each in pairs]))
+        self.blocks = Blocks.pack(
+            species=self.types[atoms[:, 0]],
+            atoms=atoms,
+            frames=np.repeat(np.arange(len(sizes)), sizes)[atoms],
+            live=live,
+            first_run=np.r_[0, np.cumsum(np.count_nonzero(lengths, axis=1))],
+            run_species=run_species,
+            first_slot=np.r_[starts[run_block, run_species], self.slot_count],
+            neighbours=self.neighbours,
+            geometry=self.geometry,
+            count=self.block_count,
+        )
+
+    def _place_vectors(self, vectors: Array) -> None:
+        distances = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        first = self.places + self.places // self.width * (3 * self.width)
+        flat = self.geometry.reshape(-1)
+        for row, values in enumerate([*(vectors.T / distances), distances]):
+            flat[first + row * self.width] = values
+
+
+def _blocks(types: Indices, counts: Indices, width: int) -> tuple[Indices, np.ndarray]:
+    """The atoms of each block, shape (blocks, width), and which lanes hold an atom of their own."""
+    order = np.lexsort((*counts.T, counts.sum(axis=1), types))
+    atoms, live = [], []
+    for members in np.split(order, np.flatnonzero(np.diff(types[order])) + 1):
+        lanes = np.arange(-(-len(members) // width) * width)
+        atoms.append(members[np.minimum(lanes, len(members) - 1)])
+        live.append(lanes < len(members))
+    return np.concatenate(atoms).reshape(-1, width), np.concatenate(live).reshape(-1, width)
