@@ -1,0 +1,63 @@
+"""An MTP basis as MLIP holds it: basic moments, a table of products, and the slots that are scalars."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tnmlip import InputError, limits
+from tnmlip.arrays import Indices
+
+MAX_DEGREE = 32
+MAX_RADIAL = 64
+
+
+class MomentTable(NamedTuple):
+    """The basis functions are m[mapping], once the rows of `times` have run in order.
+
+    Attributes:
+        basic: Rows (μ, a, b, c): m[row] = Σ_j f_μ xᵃ yᵇ zᶜ.
+        times: Rows (p, q, w, o): m[o] += w · m[p] · m[q].
+    """
+
+    basic: Indices
+    times: Indices
+    mapping: Indices
+
+    @property
+    def function_count(self) -> int:
+        """The number of radial functions."""
+        return int(self.basic[:, 0].max()) + 1
+
+    @property
+    def moment_count(self) -> int:
+        """The number of slots."""
+        last = max(self.times[:, [0, 1, 3]].max(initial=0), self.mapping.max())
+        return max(len(self.basic), int(last) + 1)
+
+    def validate(self) -> None:
+        """Raise `InputError`, naming the field, unless it is a table that MLIP would evaluate correctly."""
+        basic, times, mapping = self
+        if not all(np.issubdtype(part.dtype, np.integer) for part in self):
+            raise InputError("the alpha_ tables must hold whole numbers")
+        if basic.shape[1:] != (4,) or times.shape[1:] != (4,) or mapping.ndim != 1:
+            raise InputError("the rows of alpha_index_basic and alpha_index_times must have four numbers")
+        if not len(basic) or not 0 < len(mapping) <= limits.MAX_BASIS_SIZE:
+            raise InputError(
+                f"alpha_moment_mapping: the basis needs a basic moment, and 1 to {limits.MAX_BASIS_SIZE} functions"
+            )
+        if (
+            basic.min() < 0
+            or basic[:, 0].max() >= MAX_RADIAL
+            or basic[:, 1:].sum(1, float).max() > MAX_DEGREE
+        ):
+            raise InputError(
+                f"alpha_index_basic: μ must be in 0..{MAX_RADIAL - 1}, and the degree in 0..{MAX_DEGREE}"
+            )
+        if times[:, [0, 1, 3]].min(initial=0) < 0 or mapping.min() < 0:
+            raise InputError("alpha_index_times or alpha_moment_mapping has a negative index")
+        if len(np.unique(mapping)) < len(mapping):
+            raise InputError("alpha_moment_mapping names a moment twice")
+        last_written = dict(zip(times[:, 3].tolist(), range(len(times)), strict=True))
+        for row, (left, right) in enumerate(times[:, :2].tolist()):
+            if last_written.get(left, -1) >= row or last_written.get(right, -1) >= row:
+                raise InputError(f"alpha_index_times: row {row + 1} reads a moment before it is complete")

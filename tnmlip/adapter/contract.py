@@ -1,0 +1,212 @@
+"""The adapter contract. An adapter sees dense arrays only, never a factor."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from tnmlip.arrays import Array, Arrays, Indices, Shape
+from tnmlip.data import Dataset, Frame
+from tnmlip.engine.results import Jacobian, Prediction
+
+
+@dataclass(frozen=True)
+class Block:
+    """A named array of parameters.
+
+    Attributes:
+        axes: A label for each axis.
+        radial: Whether it is a radial tensor, which tnmlip may hold in a low-rank format.
+        linear: Whether the energy is linear in all such blocks together. They are then solved exactly.
+        folding: The row-major reshape that the matrix methods factorise; None for the first half of the axes
+            against the rest. The tensor methods keep the block's own axes.
+    """
+
+    shape: Shape
+    axes: tuple[str, ...]
+    radial: bool = False
+    linear: bool = False
+    folding: tuple[int, int] | None = None
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword of `Potential.create`, hence of `tnmlip.fit`, and a flag of `tnmlip fit`.
+
+    Attributes:
+        parse: Turns the flag's text into the value, or raises `ValueError`.
+    """
+
+    name: str
+    parse: Callable[[str], Any]
+    default: Any
+    help: str
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that defines a potential besides its species and parameters: JSON values, and numeric tables."""
+
+    values: Mapping[str, Any]
+    tables: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+class Prior(ABC):
+    """What is believed of the parameters before any data. Vectors are the blocks, flattened and joined."""
+
+    @abstractmethod
+    def multiply(self, vectors: Array) -> Array:
+        """P·x along the last axis, for the penalty x·P·x. P is symmetric and positive semi-definite."""
+
+    @abstractmethod
+    def scales(self, vector: Array) -> tuple[Array, Array]:
+        """Quantities to hold at 1, lest the fit escape the penalty by rescaling, and their gradients.
+
+        Returns:
+            Shapes (count,) and (count, parameters). Neither may depend on a linear block.
+        """
+
+
+class Potential(ABC):
+    """A functional form for some species, without parameter values. It does not change once it is made.
+
+    The abstract methods are enough for BFGS. The others are optional: each says what it adds.
+
+    Attributes:
+        species: Element symbols in type order.
+        cutoff: In Å.
+        blocks: The parameters, radial blocks first.
+        min_distance: Below this, in Å, the model has seen no data.
+    """
+
+    name: ClassVar[str]
+    """Its entry point's name."""
+    options: ClassVar[tuple[Option, ...]] = ()
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """The foreign files that `read` takes; `export` writes the first."""
+    check_options: ClassVar[Mapping[str, Any]] = {}
+    """Options for a small instance, which `check_adapter` tries."""
+
+    species: tuple[str, ...]
+    cutoff: float
+    blocks: Mapping[str, Block]
+    min_distance: float = 0.0
+
+    @classmethod
+    @abstractmethod
+    def create(cls, data: Dataset, cutoff: float, **options: Any) -> Self:
+        """A new potential for `data.species`, scaled to the data. Every option is given."""
+
+    @abstractmethod
+    def start(self, data: Dataset, rng: np.random.Generator) -> Arrays:
+        """Parameters from which a fit can start."""
+
+    @abstractmethod
+    def settings(self) -> Settings:
+        """What a `.tnmlip` file has to store."""
+
+    @classmethod
+    @abstractmethod
+    def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
+        """The inverse of `settings`. They come from a file: check them, and raise `InputError`."""
+
+    @abstractmethod
+    def prepare(self, frames: Sequence[Frame]) -> Any:
+        """A *batch*: whatever can be worked out from the structures alone, such as neighbour lists."""
+
+    @abstractmethod
+    def predict(self, arrays: Arrays, batch: Any) -> Prediction:
+        """Energies, forces and virials. Several threads may call it at once, each with its own batch."""
+
+    @abstractmethod
+    def pull_back(self, arrays: Arrays, batch: Any, cotangents: Prediction) -> Arrays:
+        """dL/d(block) for every block, given dL/d(prediction)."""
+
+    def linearize(self, arrays: Arrays, batch: Any) -> tuple[Prediction, Callable[[Prediction], Arrays]]:
+        """`predict`, and `pull_back` at the same parameters. Override it to share their work."""
+        return self.predict(arrays, batch), lambda cotangents: self.pull_back(arrays, batch, cotangents)
+
+    def jacobian(
+        self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
+    ) -> tuple[Prediction, Jacobian]:
+        """The prediction and its derivatives by the named blocks. Adds Levenberg-Marquardt and linear solves."""
+        raise NotImplementedError
+
+    def site_gradients(self, arrays: Arrays, batch: Any) -> tuple[Indices, Array]:
+        """Columns as in `Jacobian`, and each site energy's derivatives by them. Adds extrapolation grades."""
+        raise NotImplementedError
+
+    def prior(self, arrays: Arrays, data: Dataset) -> Prior:
+        """A prior on the scale of `arrays`. Adds `--prior`."""
+        raise NotImplementedError
+
+    def radial_functions(self, arrays: Arrays, distances: Array) -> Array:
+        """Shape (species, species, functions, distances). Adds their plots."""
+        raise NotImplementedError
+
+    @classmethod
+    def read(cls, content: bytes, place: str, species: tuple[str, ...] | None) -> tuple[Self, Arrays]:
+        """Parse a foreign file. `place` is its name, for messages. Adds `tnmlip.load` for `suffixes`."""
+        raise NotImplementedError
+
+    def export(self, arrays: Arrays) -> str:
+        """The text of a foreign file. Adds `tnmlip export`."""
+        raise NotImplementedError
+
+    def lammps_lines(self, file_name: str) -> list[str]:
+        """The LAMMPS commands that use an exported file."""
+        return []
+
+    def summary(self) -> Mapping[str, Any]:
+        """A few JSON values that tell a person which potential this is."""
+        return self.settings().values
+
+    @classmethod
+    def provides(cls, method: str) -> bool:
+        """Whether it implements an optional method."""
+        own, default = getattr(cls, method), getattr(Potential, method)
+        return getattr(own, "__func__", own) is not getattr(default, "__func__", default)
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each block lies in the flat vector."""
+        ends = np.cumsum([block.size for block in self.blocks.values()]).tolist()
+        return {
+            name: slice(end - self.blocks[name].size, end)
+            for name, end in zip(self.blocks, ends, strict=True)
+        }
+
+    @cached_property
+    def parameter_count(self) -> int:
+        """The length of the flat vector."""
+        return sum(block.size for block in self.blocks.values())
+
+    def indices(self, name: str) -> Indices:
+        """The place of each entry of a block in the flat vector, in the block's shape."""
+        return np.arange(self.slices[name].start, self.slices[name].stop).reshape(self.blocks[name].shape)
+
+    def mask(self, names: Collection[str]) -> np.ndarray:
+        """Which entries of the flat vector belong to the named blocks."""
+        return np.repeat(
+            [name in names for name in self.blocks], [block.size for block in self.blocks.values()]
+        )
+
+    def flatten(self, arrays: Arrays) -> Array:
+        """The blocks as one vector, in order and row-major."""
+        return np.concatenate([arrays[name].ravel() for name in self.blocks])
+
+    def unflatten(self, vectors: Array) -> dict[str, Array]:
+        """The blocks of a vector, or of a stack of vectors along the last axis."""
+        stack = vectors.shape[:-1]
+        return {
+            name: vectors[..., self.slices[name]].reshape(*stack, *block.shape)
+            for name, block in self.blocks.items()
+        }

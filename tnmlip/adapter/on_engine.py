@@ -1,0 +1,134 @@
+"""The contract, implemented once for every potential that the engine can run."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from tnmlip.adapter.contract import Potential, Prior
+from tnmlip.adapter.prior import RadialPrior, scrambled_sensitivities
+from tnmlip.arrays import Array, Arrays, Indices
+from tnmlip.data import Dataset, Frame
+from tnmlip.data.neighbours import Pairs, neighbour_list
+from tnmlip.data.species import type_table
+from tnmlip.data.summary import pair_statistics
+from tnmlip.engine import Description, reference
+from tnmlip.engine.engine import Engine
+from tnmlip.engine.layout import Layout
+from tnmlip.engine.results import Jacobian, Prediction
+from tnmlip.errors import InputError
+
+_SAMPLE_ATOMS = 2000
+
+
+class EnginePotential(Potential):
+    """A potential that only describes itself, and gets the SIMD kernels, every derivative and a prior.
+
+    A subclass writes `create`, `start`, `settings`, `from_settings` and `describe`.
+    """
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """Its densities and polynomial. `self.indices(name)` gives a block's indices into θ."""
+
+    def check_pairs(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
+        """Override it to raise `InputError` for structures that the model cannot evaluate."""
+
+    @staticmethod
+    def shortest_distance(data: Dataset, cutoff: float) -> float:
+        """The shortest distance between two atoms of the data, in Å."""
+        shortest = float(pair_statistics(data, data.species, cutoff)[1].min())
+        if shortest >= cutoff:
+            raise InputError(
+                f"no two atoms of the data are within the cutoff of {cutoff:g} Å; raise --cutoff"
+            )
+        return shortest
+
+    def radial_start(self, rng: np.random.Generator, leading: Sequence[int] | None = None) -> Array:
+        """A flat vector with the radial coefficients of a good start, and zeros elsewhere.
+
+        Function μ is the basis function `leading[μ]` (by default μ) for every pair, plus noise that falls
+        with the degree. With much less noise, the small singular values learn slowly.
+        """
+        indices = self.description.coefficients
+        functions, size = indices.shape[2:]
+        start = rng.normal(size=indices.shape) * 0.3 / (1 + np.arange(size)) ** 1.5
+        start += np.eye(size)[np.asarray(range(functions) if leading is None else leading, dtype=int) % size]
+        vector = np.zeros(self.parameter_count + 1)
+        vector[indices] = start
+        return vector[:-1]
+
+    def sample_densities(self, arrays: Arrays, data: Dataset) -> Array:
+        """The densities of up to a few thousand atoms of `data`, shape (atoms, densities), to scale a start."""
+        parameters = self.flatten(arrays)
+        samples = zip(*self._neighbourhoods(sample_frames(data)), strict=True)
+        return np.vstack([reference.densities(self.description, parameters, *sample) for sample in samples])
+
+    @cached_property
+    def description(self) -> Description:
+        return self.describe()
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return Engine(self.description, self.parameter_count)
+
+    @cached_property
+    def _type_table(self) -> Indices:
+        return type_table(self.species)
+
+    def _neighbourhoods(self, frames: Sequence[Frame]) -> tuple[list[Indices], list[Pairs]]:
+        types = [self._type_table[frame.numbers] for frame in frames]
+        if np.concatenate(types).min() < 0:
+            Dataset(frames, self.species)  # raises, naming the frame and the element
+        pairs = [neighbour_list(frame, self.cutoff) for frame in frames]
+        for neighbourhood in zip(frames, types, pairs, strict=True):
+            self.check_pairs(*neighbourhood)
+        return types, pairs
+
+    def prepare(self, frames: Sequence[Frame]) -> Layout:
+        return self._engine.layout(*self._neighbourhoods(frames))
+
+    def predict(self, arrays: Arrays, batch: Layout) -> Prediction:
+        return self._engine.predict(self.flatten(arrays), batch)
+
+    def pull_back(self, arrays: Arrays, batch: Layout, cotangents: Prediction) -> Arrays:
+        return self.linearize(arrays, batch)[1](cotangents)
+
+    def linearize(self, arrays: Arrays, batch: Layout) -> tuple[Prediction, Callable[[Prediction], Arrays]]:
+        prediction, pull_back = self._engine.linearize(self.flatten(arrays), batch)
+        return prediction, lambda cotangents: self.unflatten(pull_back(cotangents))
+
+    def jacobian(
+        self, arrays: Arrays, batch: Layout, names: Collection[str], *, virials: bool
+    ) -> tuple[Prediction, Jacobian]:
+        return self._engine.jacobian(self.flatten(arrays), batch, self.mask(names), virials=virials)
+
+    def site_gradients(self, arrays: Arrays, batch: Layout) -> tuple[Indices, Array]:
+        return self._engine.site_gradients(self.flatten(arrays), batch)
+
+    def prior(self, arrays: Arrays, data: Dataset) -> Prior:
+        parameters = self.flatten(arrays)
+        ridge = scrambled_sensitivities(self._engine, parameters, *self._neighbourhoods(sample_frames(data)))
+        return RadialPrior(self.description, parameters, self.min_distance, ridge)
+
+    def radial_functions(self, arrays: Arrays, distances: Array) -> Array:
+        coefficients = np.append(self.flatten(arrays), 0.0)[self.description.coefficients]
+        functions = np.empty((*coefficients.shape[:3], len(distances)))
+        for pair in np.ndindex(coefficients.shape[:2]):
+            functions[pair] = (
+                coefficients[pair] @ reference.radial_basis(self.description, *pair, distances).T
+            )
+        return functions
+
+
+def sample_frames(data: Dataset) -> Dataset:
+    """Evenly spaced frames with a few thousand atoms in all, and at least one frame of each element."""
+    count = min(len(data), max(1, round(len(data) * _SAMPLE_ATOMS / data.atom_count)))
+    chosen = set(np.linspace(0, len(data) - 1, count).astype(int).tolist())
+    seen = {number for index in chosen for number in data[index].numbers.tolist()}
+    for index, frame in enumerate(data):
+        if len(seen) < len(data.species) and not seen.issuperset(frame.numbers.tolist()):
+            chosen.add(index)
+            seen.update(frame.numbers.tolist())
+    return data[sorted(chosen)]
