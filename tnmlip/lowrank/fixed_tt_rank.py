@@ -49,7 +49,7 @@ class FixedTTRank(TrainFormat, Manifold):
             solution = np.linalg.solve(matrix, columns)
         except np.linalg.LinAlgError:  # the tangent spaces meet at a right angle
             solution = np.linalg.pinv(matrix) @ columns
-        return solution.T.reshape(tangent.shape)
+        return np.asarray(solution.T, dtype=np.float64).reshape(tangent.shape)
 
 
 class _TangentSpace:

@@ -73,7 +73,7 @@ class LowRank(Parametrization):
 
     def singular_values(self, dense: Array) -> tuple[Array, ...]:
         unfoldings = self._unfoldings(np.reshape(dense, self.folded_shape(np.shape(dense))))
-        return tuple(np.linalg.svd(matrix, compute_uv=False) for matrix in unfoldings)
+        return tuple(np.asarray(np.linalg.svdvals(matrix)) for matrix in unfoldings)
 
     @abstractmethod
     def to_tensorly(self, point: Point) -> Any:

@@ -56,7 +56,7 @@ class LevenbergMarquardt(Optimizer):
         damping, growth = max(damping, _ROUNDING * curvature), 2.0
         for _ in range(_MAX_TRIALS):
             if (step := _damped_step(matrix, gradient, damping)) is not None:
-                promised = step @ (damping * step - gradient) / 2
+                promised = float(step @ (damping * step - gradient)) / 2
                 if promised <= _ROUNDING * abs(iterate.loss):
                     return Stop.CONVERGED if growth == 2 else Stop.STALLED
                 tangent = np.zeros(len(moving))

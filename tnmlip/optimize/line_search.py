@@ -101,7 +101,7 @@ def double_or_halve(line: Line, decrease: float) -> Trial | None:
 
 
 def lowest(loss_of: Callable[[float], float], loss: float, slope: float, length: float) -> float:
-    """Roughly the t ≥ 0 with the lowest loss, by parabolas through L(0) and L′(0). It is 0 if none is lower."""
+    """Roughly the t ≥ 0 with the lowest loss, by parabolas through L(0) and L′(0); 0 if none is lower."""
     best = (loss, 0.0)
     for _ in range(_MAX_TRIALS):
         if loss + length * slope >= loss:

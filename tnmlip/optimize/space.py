@@ -98,7 +98,7 @@ class Space:
         return np.concatenate(parts, axis=-1)
 
     def check(self, arrays: Arrays, what: str) -> None:
-        """Raise `InputError`, speaking of `what`, unless `arrays` has exactly the blocks' names and shapes."""
+        """Raise `InputError`, speaking of `what`, unless `arrays` has the blocks' names and shapes."""
         if arrays.keys() != self.shapes.keys():
             raise InputError(f"{what} are named {list(arrays)}; they must be named {list(self.shapes)}")
         for name, shape in self.shapes.items():
