@@ -83,11 +83,10 @@ def _in_order(paths: Iterable[PurePath]) -> list[PurePath]:
 
 def _is_data(name: str, head: bytes) -> bool:
     """By content, or by a name that promises data, so that a damaged file is reported rather than skipped."""
-    promised = format_by_name(name) not in (None, "maml", "db") or plain_name(name) in (
-        "OUTCAR",
-        "vasprun.xml",
-    )
-    if promised or detect(head) not in (None, "pickle"):
+    named = format_by_name(name)
+    promised = named not in (None, "maml", "db") or plain_name(name) in ("OUTCAR", "vasprun.xml")
+    # A .json or .db may hold anything, but an empty one is a job that failed.
+    if promised or (named and not head) or detect(head) not in (None, "pickle"):
         return True
     logger.info("%s: skipped, since it is no data file", name)
     return False

@@ -50,6 +50,9 @@ class Labeller:
 
     def __init__(self, **keys: str | None) -> None:
         self.keys = {quantity: key for quantity, key in keys.items() if key is not None}
+        self._ignored = {quantity for quantity, key in self.keys.items() if key.lower() == _IGNORE}
+        if "virial" in self._ignored:  # the two are one label
+            self._ignored.add("stress")
         self._seen: dict[str, None] = {}
         self._labelled = False
         self._warnings: dict[str, str] = {}
@@ -75,14 +78,18 @@ class Labeller:
 
     def may_be_forces(self, key: str) -> bool:
         """Whether a column of vectors is worth parsing."""
-        if self._ignores("force"):
+        if self.ignores("force"):
             return False
         return "force" in key.lower() or key.lower() == self.keys.get("force", "").lower()
+
+    def is_stress(self, key: str) -> bool:
+        """Whether this key would be read as the stress."""
+        return not self.ignores("stress") and bool(self._find("stress", [(key, None)]))
 
     def drop_ignored(self, frame: Frame) -> Frame:
         """Without the labels whose key is "none", for formats that have no keys."""
         fields = {"energy": "energy", "force": "forces", "stress": "virial", "virial": "virial"}
-        dropped: dict[str, Any] = {fields[name]: None for name in self.keys if self._ignores(name)}
+        dropped: dict[str, Any] = {fields[name]: None for name in self._ignored}
         return replace(frame, **dropped) if dropped else frame
 
     def warn(self, place: str, message: str) -> None:
@@ -94,7 +101,7 @@ class Labeller:
         """Refuse a named key that no frame had, and give the warnings."""
         seen = {key.lower() for key in self._seen}
         for quantity, key in self.keys.items():
-            if self._labelled and not self._ignores(quantity) and key.lower() not in seen:
+            if self._labelled and not self.ignores(quantity) and key.lower() not in seen:
                 present = ", ".join(list(self._seen)[:30]) or "none"
                 raise InputError(f"--{quantity}-key: no frame has {key!r}; the keys are: {present}")
         for message, place in self._warnings.items():
@@ -102,8 +109,9 @@ class Labeller:
             where = f"{place} and {others} more" if others else place
             warnings.warn(f"{where}: {message}", TnmlipWarning, stacklevel=3)
 
-    def _ignores(self, quantity: str) -> bool:
-        return self.keys.get(quantity, "").lower() == _IGNORE
+    def ignores(self, quantity: str) -> bool:
+        """Whether the user asked to leave this label out."""
+        return quantity in self._ignored
 
     def _find(self, quantity: str, entries: Entries) -> Entries:
         """The entries under the named key, or else under any usual spelling."""
@@ -126,7 +134,7 @@ class Labeller:
                 return
 
     def _energy(self, frame: Frame, entries: Entries) -> float | None:
-        if self._ignores("energy"):
+        if self.ignores("energy"):
             return None
         found = self._find("energy", entries)
         if not found and "energy" not in self.keys:
@@ -138,7 +146,7 @@ class Labeller:
         return float(_agreed(labels, 1e-5, 1e-9, frame.origin, "--energy-key")[0])
 
     def _forces(self, frame: Frame, entries: Entries) -> Array | None:
-        if self._ignores("force"):
+        if self.ignores("force"):
             return None
         found = self._find("force", entries)
         if not found:
@@ -148,7 +156,7 @@ class Labeller:
         return _agreed(labels, 1e-5, 1e-6, frame.origin, "--force-key")
 
     def _virial(self, frame: Frame, entries: Entries) -> Array | None:
-        if self._ignores("stress") or self._ignores("virial"):
+        if self.ignores("stress"):
             return None
         quantities = [name for name in ("virial", "stress") if name in self.keys] or ["virial", "stress"]
         volume = frame.volume
@@ -196,10 +204,9 @@ def _size(value: Any) -> int:
 
 def _to_array(value: Any) -> Array:
     if isinstance(value, str):
-        words = re.sub(r"^_JSON|[][{}]", " ", value).split()
-        if len(words) == 1 and words[0].count(",") != 1:  # a lone comma is a decimal comma
-            words = words[0].split(",")
-        return np.array([parse_float(word.removesuffix(",")) for word in words])
+        if value.startswith(("_JSON", "[", "{")):  # elsewhere a comma may be a decimal comma
+            value = re.sub(r"^_JSON|[][{},]", " ", value)
+        return np.array([parse_float(word.removesuffix(",")) for word in value.split()])
     array = np.array(value)
     if array.dtype.kind not in "iuf":
         raise ValueError("it holds something other than numbers")
@@ -232,7 +239,7 @@ def symmetric_tensor(numbers: Array, order: Sequence[str] = VOIGT) -> Array:
     """A (3, 3) tensor from six components in the given order, or the symmetric part of nine."""
     if numbers.size == 9:
         tensor = numbers.reshape(3, 3)
-        return np.where(tensor == tensor.T, tensor, tensor / 2 + tensor.T / 2)
+        return tensor / 2 + tensor.T / 2
     return numbers[[[order.index(min(a, b) + max(a, b)) for b in "xyz"] for a in "xyz"]]
 
 
@@ -243,7 +250,9 @@ def components(tensor: Array, order: Sequence[str] = VOIGT) -> Array:
 
 def read_weights(entries: Entries, place: str) -> FrameWeights:
     """The frame's overall weight times that of each term, under the names of MACE and GPUMD."""
-    values = {key.lower(): value for key, value in entries}
+    values = {key.lower(): value for key, value in entries if is_weight(key)}
+    if not values:
+        return FrameWeights()
 
     def weight(*spellings: str) -> float:
         """The first spelling that is not 1, since writers fill in the ones that they do not use."""

@@ -172,5 +172,5 @@ def _images(frame: Frame, reach: float) -> tuple[Array, Indices, Array]:
 
 def _dual(lattice: Array, reach: float) -> tuple[Array, Array]:
     """The matrix that gives fractional coordinates, and `reach` as a fraction of each height of the cell."""
-    dual = np.linalg.inv(lattice) if len(lattice) == 3 else np.linalg.pinv(lattice)
+    dual = np.asarray(np.linalg.inv(lattice) if len(lattice) == 3 else np.linalg.pinv(lattice), dtype=float)
     return dual, reach * np.sqrt((dual**2).sum(axis=0))

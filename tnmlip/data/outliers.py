@@ -13,7 +13,7 @@ from tnmlip.data.species import NUMBERS, type_table
 _SPREADS = 10
 """An outlier is this many times the upper quartile. Training sets have long tails by design."""
 
-_LEAST_LIMITS = {"energy": 0.25, "force": 5.0, "stress": 0.2}
+_LEAST_LIMITS = {"energy": 0.5, "force": 15.0, "stress": 0.2}
 """In eV/atom, eV/Å and eV/Å³. Smaller values are ordinary, however quiet the rest of the set is."""
 
 _DESCRIPTIONS = {

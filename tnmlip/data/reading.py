@@ -122,7 +122,7 @@ class _Reader:
 
     def _file(self, member: Member, *, archives: bool) -> list[Frame]:
         name, data = member
-        if not data or data.isspace():
+        if re.fullmatch(rb"[\s\xef\xbb\xbf\xff\xfe]*", data):  # nothing but space and byte-order marks
             raise InputError(f"{name}: the file is empty")
         kind = detect(data) or format_by_name(name)
         if kind == "pickle":

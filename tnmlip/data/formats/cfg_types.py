@@ -48,11 +48,17 @@ def name_types(
 
 def _infer_meaning(first_frames: dict[int, Frame], species: Sequence[str] | None) -> str:
     types = sorted(first_frames)
+    counted = types[0] == 0 or types[-1] < _FIRST_PLAIN_NUMBER or types[-1] == len(types)
     if species is None:
-        counted = types[0] == 0 or types[-1] < _FIRST_PLAIN_NUMBER or types[-1] == len(types)
         return "index" if counted else "atomic-number"
     as_indices = types[-1] < len(species)
-    as_numbers = set(types) <= {NUMBERS[symbol] for symbol in species}
+    strangers = sorted(set(types) - {NUMBERS[symbol] for symbol in species})
+    as_numbers = not strangers
+    if not (as_indices or as_numbers or counted):
+        raise InputError(
+            f"{first_frames[strangers[-1]].origin}: atom type {strangers[-1]} is neither an index into "
+            f"the species ({', '.join(species)}) nor the atomic number of one; check --species"
+        )
     if as_indices and as_numbers:
         for kind in types:
             if species[kind] != SYMBOLS[kind]:

@@ -33,14 +33,17 @@ def read_maml(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
         frame = _structure(document, f"{name}, frame {index + 1}")
         outputs = _field(document, "outputs", dict, frame.origin, default={})
         entries = [(key, value) for key, value in document.items() if key not in _LAYOUT_KEYS]
-        named = labeller.keys.get("stress")
-        for index, (key, value) in enumerate(entries := [*entries, *outputs.items()]):
-            if value is not None and key in ("stress", "virial_stress", named):
-                stress = -_KILOBAR * symmetric_tensor(
-                    as_numbers(value, (6, 9), key, frame.origin), VASP_ORDER
-                )
-                entries[index] = key if named else "stress", stress
-        yield labeller.label(frame, entries)
+        entries += outputs.items()
+        yield labeller.label(frame, [_in_our_units(*entry, labeller, frame.origin) for entry in entries])
+
+
+def _in_our_units(key: str, value: Any, labeller: Labeller, place: str) -> tuple[str, Any]:
+    """The entry as it is or, if it is the stress under any of its keys, with ASE's unit and sign."""
+    if key == "virial_stress" and "stress" not in labeller.keys:
+        key = "stress"
+    if value is None or not labeller.is_stress(key):
+        return key, value
+    return key, -_KILOBAR * symmetric_tensor(as_numbers(value, (6, 9), key, place), VASP_ORDER)
 
 
 def _documents(text: str, name: str) -> Iterator[Any]:
