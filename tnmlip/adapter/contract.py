@@ -134,6 +134,10 @@ class Potential(ABC):
         """`predict`, and `pull_back` at the same parameters. Override it to share their work."""
         return self.predict(arrays, batch), lambda cotangents: self.pull_back(arrays, batch, cotangents)
 
+    def predictor(self, arrays: Arrays, skin: float, threads: int) -> Callable[[Frame], Prediction]:
+        """Predicts frame after frame of a simulation. Override it to reuse neighbour lists within `skin`, in Å."""
+        return lambda frame: self.predict(arrays, self.prepare([frame]))
+
     def jacobian(
         self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
     ) -> tuple[Prediction, Jacobian]:

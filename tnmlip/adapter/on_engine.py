@@ -11,15 +11,15 @@ from tnmlip.adapter.prior import RadialPrior, scrambled_sensitivities
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame
 from tnmlip.data.neighbours import Pairs, neighbour_list
+from tnmlip.data.sampling import sample_frames
 from tnmlip.data.species import type_table
 from tnmlip.data.summary import pair_statistics
 from tnmlip.engine import Description, reference
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
+from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import InputError
-
-_SAMPLE_ATOMS = 2000
 
 
 class EnginePotential(Potential):
@@ -77,10 +77,14 @@ class EnginePotential(Potential):
     def _type_table(self) -> Indices:
         return type_table(self.species)
 
+    def _types(self, frame: Frame) -> Indices:
+        types = self._type_table[frame.numbers]
+        if types.min(initial=0) < 0:
+            Dataset([frame], self.species)  # raises, naming the frame and the element
+        return types
+
     def _neighbourhoods(self, frames: Sequence[Frame]) -> tuple[list[Indices], list[Pairs]]:
-        types = [self._type_table[frame.numbers] for frame in frames]
-        if np.concatenate(types).min() < 0:
-            Dataset(frames, self.species)  # raises, naming the frame and the element
+        types = [self._types(frame) for frame in frames]
         pairs = [neighbour_list(frame, self.cutoff) for frame in frames]
         for neighbourhood in zip(frames, types, pairs, strict=True):
             self.check_pairs(*neighbourhood)
@@ -91,6 +95,10 @@ class EnginePotential(Potential):
 
     def predict(self, arrays: Arrays, batch: Layout) -> Prediction:
         return self._engine.predict(self.flatten(arrays), batch)
+
+    def predictor(self, arrays: Arrays, skin: float, threads: int) -> Callable[[Frame], Prediction]:
+        check = None if type(self).check_pairs is EnginePotential.check_pairs else self.check_pairs
+        return Follower(self._engine, self.flatten(arrays), self._types, check, skin, threads)
 
     def pull_back(self, arrays: Arrays, batch: Layout, cotangents: Prediction) -> Arrays:
         return self.linearize(arrays, batch)[1](cotangents)
@@ -120,15 +128,3 @@ class EnginePotential(Potential):
                 coefficients[pair] @ reference.radial_basis(self.description, *pair, distances).T
             )
         return functions
-
-
-def sample_frames(data: Dataset) -> Dataset:
-    """Evenly spaced frames with a few thousand atoms in all, and at least one frame of each element."""
-    count = min(len(data), max(1, round(len(data) * _SAMPLE_ATOMS / data.atom_count)))
-    chosen = set(np.linspace(0, len(data) - 1, count).astype(int).tolist())
-    seen = {number for index in chosen for number in data[index].numbers.tolist()}
-    for index, frame in enumerate(data):
-        if len(seen) < len(data.species) and not seen.issuperset(frame.numbers.tolist()):
-            chosen.add(index)
-            seen.update(frame.numbers.tolist())
-    return data[sorted(chosen)]

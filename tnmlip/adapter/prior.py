@@ -15,13 +15,13 @@ from tnmlip.data.neighbours import Pairs
 from tnmlip.engine import Description, reference
 from tnmlip.engine.engine import Engine
 
-SPECIES_EFFECT = float(os.environ.get("P_SE", 1.0))
+SPECIES_EFFECT = float(os.environ.get("P_SE", 100.0))
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
-PAIR_EFFECT = float(os.environ.get("P_PE", 10.0))
+PAIR_EFFECT = float(os.environ.get("P_PE", 1000.0))
 """On the mean square of what is left for a pair."""
-DEVIATION_CURVATURE = float(os.environ.get("P_DC", 1e-2))
+DEVIATION_CURVATURE = float(os.environ.get("P_DC", 1))
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
-MEAN_CURVATURE = float(os.environ.get("P_MC", 1e-5))
+MEAN_CURVATURE = float(os.environ.get("P_MC", 1e-3))
 """The same for the mean."""
 WEIGHT_RIDGE = float(os.environ.get("P_WR", 1e-3))
 """On the variance, in eV², of each weight's term of the site energy."""

@@ -3,8 +3,21 @@
 from tnmlip.data.atoms import frame_from_atoms
 from tnmlip.data.dataset import Dataset
 from tnmlip.data.frame import Frame, FrameWeights
+from tnmlip.data.neighbours import Pairs, neighbour_list
 from tnmlip.data.reading import Source, read
-from tnmlip.data.species import parse_species
+from tnmlip.data.species import parse_species, type_table
 from tnmlip.data.writing import write
 
-__all__ = ["Dataset", "Frame", "FrameWeights", "Source", "frame_from_atoms", "parse_species", "read", "write"]
+__all__ = [
+    "Dataset",
+    "Frame",
+    "FrameWeights",
+    "Pairs",
+    "Source",
+    "frame_from_atoms",
+    "neighbour_list",
+    "parse_species",
+    "read",
+    "type_table",
+    "write",
+]

@@ -22,7 +22,8 @@ from tnmlip.engine.schedule import Mask, Schedule
 
 
 @cache
-def _kernel(trace: Callable[..., Code], *arguments: object) -> Kernel:
+def compiled(trace: Callable[..., Code], *arguments: object) -> Kernel:
+    """The kernel that `trace` writes for these arguments."""
     return Kernel(trace(*arguments))
 
 
@@ -155,16 +156,16 @@ class Engine:
             centre=aligned_empty(block_columns, 9, self.width),
             columns=np.empty(block_columns, dtype=np.int32),
         )
-        _kernel(trace_jacobian, form, self.width, parts)(self._tables, layout.blocks, tape, work)
+        compiled(trace_jacobian, form, self.width, parts)(self._tables, layout.blocks, tape, work)
         return prediction, Jacobian(columns, energies, forces, virials if parts.virials else None)
 
     @cached_property
     def _predict_kernel(self) -> Kernel:
-        return _kernel(trace_predict, self._form, self.width)
+        return compiled(trace_predict, self._form, self.width)
 
     @cached_property
     def _pull_back_kernel(self) -> Kernel:
-        return _kernel(trace_pull_back, self._form, self.width)
+        return compiled(trace_pull_back, self._form, self.width)
 
     @cached_property
     def _projection(self) -> Packed:

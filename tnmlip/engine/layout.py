@@ -6,6 +6,8 @@ Spare lanes of a slot lie at the cutoff, where they contribute nothing; spare la
 """
 
 from collections.abc import Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -27,7 +29,8 @@ class Blocks(Bundle):
     first_slot: Integers  # (runs + 1,)
     neighbours: Integers  # (slots, width)
     geometry: Vectors  # (slots, 4, width): the unit vector, then the distance
-    count: Index
+    begin: Index
+    end: Index
 
 
 class Layout:
@@ -67,34 +70,42 @@ class Layout:
         first_place = (starts[seat // width] * width + (seat % width)[:, None]).ravel()
         order = np.argsort(group, kind="stable")
         first_pair = np.cumsum(counts) - counts.ravel()
-        self.places = np.empty(len(group), dtype=int)
-        """For each pair, slot · width + lane."""
-        self.places[order] = (first_place - first_pair * width)[group[order]] + np.arange(len(order)) * width
+        self._places = np.empty(len(group), dtype=np.int64)  # slot · width + lane
+        self._places[order] = (first_place - first_pair * width)[group[order]] + np.arange(len(order)) * width
 
         self.neighbours = np.repeat(atoms.astype(np.int32), lengths.sum(axis=1), axis=0)
-        self.neighbours.ravel()[self.places] = neighbour
+        self.neighbours.ravel()[self._places] = neighbour
         self.geometry = aligned_empty(self.slot_count, 4, width)
         self.geometry[...] = np.array([[1.0], [0.0], [0.0], [cutoff]])
-        self._place_vectors(np.concatenate([each.vector for each in pairs]))
-        self.blocks = Blocks.pack(
-            species=self.types[atoms[:, 0]],
-            atoms=atoms,
-            frames=np.repeat(np.arange(len(sizes)), sizes)[atoms],
-            live=live,
-            first_run=np.r_[0, np.cumsum(np.count_nonzero(lengths, axis=1))],
-            run_species=run_species,
-            first_slot=np.r_[starts[run_block, run_species], self.slot_count],
-            neighbours=self.neighbours,
-            geometry=self.geometry,
-            count=self.block_count,
-        )
-
-    def _place_vectors(self, vectors: Array) -> None:
+        vectors = np.concatenate([each.vector for each in pairs])
         distances = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-        first = self.places + self.places // self.width * (3 * self.width)
-        flat = self.geometry.reshape(-1)
-        for row, values in enumerate([*(vectors.T / distances), distances]):
-            flat[first + row * self.width] = values
+        self.fill(self.geometry, [*(vectors.T / distances), distances])
+        self._tables = {
+            "species": self.types[atoms[:, 0]],
+            "atoms": atoms,
+            "frames": np.repeat(np.arange(len(sizes)), sizes)[atoms],
+            "live": live,
+            "first_run": np.r_[0, np.cumsum(np.count_nonzero(lengths, axis=1))],
+            "run_species": run_species,
+            "first_slot": np.r_[starts[run_block, run_species], self.slot_count],
+            "neighbours": self.neighbours,
+            "geometry": self.geometry,
+        }
+        self.blocks = Blocks.pack(**self._tables, begin=0, end=self.block_count)
+
+    def fill(self, table: Array, columns: Sequence[Array | float]) -> None:
+        """Put four numbers for each pair in their places in `table`, of shape (slots, 4, width)."""
+        first = self._places + self._places // self.width * (3 * self.width)
+        for row, column in enumerate(columns):
+            table.reshape(-1)[first + row * self.width] = column
+
+    def split(self, count: int) -> list[Self]:
+        """Layouts that share the atoms out. Their predictions add up to this one's."""
+        parts = [copy(self) for _ in range(count)]
+        for number, part in enumerate(parts):
+            begin, end = (self.block_count * each // count for each in (number, number + 1))
+            part.blocks = Blocks.pack(**self._tables, begin=begin, end=end)
+        return parts
 
 
 def _blocks(types: Indices, counts: Indices, width: int) -> tuple[Indices, np.ndarray]:

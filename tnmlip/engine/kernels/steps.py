@@ -47,7 +47,7 @@ class Block:
     @classmethod
     def each(cls, code: Code, form: Form) -> Iterator["Block"]:
         tables, blocks, tape = Tables(code.arguments[0]), Blocks(code.arguments[1]), Tape(code.arguments[2])
-        for number in code.loop(0, blocks.count):
+        for number in code.loop(blocks.begin, blocks.end):
             yield cls(code, form, tables, blocks, tape, number)
 
     @property

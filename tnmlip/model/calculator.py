@@ -1,0 +1,88 @@
+"""ASE calculators."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+
+from tnmlip.adapter import Potential, Prediction
+from tnmlip.arrays import Arrays
+from tnmlip.data import Frame, frame_from_atoms
+from tnmlip.errors import InputError
+from tnmlip.threads import thread_count
+
+Predictor = Callable[[Frame], Prediction]
+
+
+def predictor(potential: Potential, arrays: Arrays, skin: float, threads: int | None) -> Predictor:
+    """`Potential.predictor`, once its arguments are checked."""
+    if not 0 <= skin <= potential.cutoff:
+        raise InputError(f"the skin is {skin!r}; use a distance in Å from 0 to the cutoff")
+    return potential.predictor(arrays, skin, thread_count(threads))
+
+
+class ModelCalculator(Calculator):
+    """Energy, forces, stress and site energies, all from one pass. `Model.calculator` makes it."""
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "energies", "forces", "stress"]  # type: ignore[misc]
+
+    def __init__(self, predict: Predictor) -> None:
+        super().__init__()
+        self._predict = predict
+
+    def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
+        """What has changed. Exact comparison of the four things that matter is much quicker than ASE's."""
+        if self.atoms is None:
+            return list(all_changes)
+        names = ("positions", "numbers", "cell", "pbc")
+        return [name for name in names if not np.array_equal(getattr(atoms, name), getattr(self.atoms, name))]
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = tuple(all_changes),
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        self.results = {}
+        self.results = self._results(frame_from_atoms(self.atoms))
+        if "stress" in properties and "stress" not in self.results:
+            raise PropertyNotImplementedError("the structure has no volume, and so no stress; give it a cell")
+
+    def _results(self, frame: Frame) -> dict[str, Any]:
+        return _as_results(self._predict(frame), frame)
+
+
+class EnsembleCalculator(ModelCalculator):
+    """The members' mean, and their standard deviations as `energy_std`, `forces_std` and `stress_std`."""
+
+    implemented_properties: ClassVar[list[str]] = [
+        *ModelCalculator.implemented_properties,
+        *("energy_std", "forces_std", "stress_std"),
+    ]
+
+    def __init__(self, members: Sequence[Predictor]) -> None:
+        super().__init__(members[0])
+        self._members = members
+
+    def _results(self, frame: Frame) -> dict[str, Any]:
+        members = [_as_results(predict(frame), frame) for predict in self._members]
+        shared = [name for name in members[0] if all(name in member for member in members)]
+        values = {name: np.array([member[name] for member in members]) for name in shared}
+        means = {name: each.mean(axis=0) for name, each in values.items()}
+        spreads = {f"{name}_std": each.std(axis=0, ddof=1) for name, each in values.items()}
+        return means | {
+            name: spread for name, spread in spreads.items() if name in self.implemented_properties
+        }
+
+
+def _as_results(prediction: Prediction, frame: Frame) -> dict[str, Any]:
+    energy = float(prediction.energies[0])
+    results: dict[str, Any] = {"energy": energy, "free_energy": energy, "forces": prediction.forces}
+    if prediction.site_energies is not None:
+        results["energies"] = prediction.site_energies
+    if (volume := frame.volume) > 0:
+        results["stress"] = -prediction.virials[0] / volume
+    return results

@@ -1,0 +1,59 @@
+"""The errors that are reported for a model."""
+
+from dataclasses import dataclass
+from math import sqrt
+from typing import Self
+
+import numpy as np
+
+from tnmlip.arrays import Array, Arrays
+from tnmlip.model.shard import MULTIPLICITY, Shard
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The loss, without any prior, and root-mean-square errors. What has no label is None.
+
+    Attributes:
+        energy_rmse: In eV/atom.
+        force_rmse: In eV/Å, per component.
+        stress_rmse: In eV/Å³, over the nine components.
+    """
+
+    loss: float | None
+    energy_rmse: float | None
+    force_rmse: float | None
+    stress_rmse: float | None
+
+    @classmethod
+    def of(cls, sums: Array) -> Self:
+        """From `error_sums`, added up over shards."""
+        loss, *means = (float(total / count) if count else None for total, count in sums)
+        energy, force, stress = (None if mean is None else sqrt(mean) for mean in means)
+        return cls(loss if sums[1:, 1].any() else None, energy, force, stress)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def error_sums(shard: Shard, arrays: Arrays) -> Array:
+    """Rows of (sum of squares, count): the loss, then the energy, force and stress errors.
+
+    A frame's weights scale the loss, but not the errors; only a weight of zero withdraws its label.
+    """
+    squares = shard.residuals(arrays) ** 2
+    errors, labelled = shard.split(squares), shard.split(shard.labelled * 1.0)
+    counted = np.array([frame.weights for frame in shard.frames]).T > 0
+    volumes = np.array([frame.volume for frame in shard.frames])
+    energy = labelled.energies * counted[0]
+    force = labelled.forces * np.repeat(counted[1], shard.sizes)[:, None]
+    stress = labelled.virials * np.outer(counted[2] & (volumes > 0), MULTIPLICITY)
+    return np.array(
+        [
+            [(shard.weights * squares).sum(), len(shard.frames)],
+            [(energy * errors.energies / shard.sizes**2).sum(), energy.sum()],
+            [(force * errors.forces).sum(), force.sum()],
+            [
+                (stress * errors.virials / np.where(volumes > 0, volumes, 1.0)[:, None] ** 2).sum(),
+                stress.sum(),
+            ],
+        ]
+    )

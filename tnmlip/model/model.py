@@ -1,0 +1,223 @@
+"""A potential with its parameters."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Array, Arrays
+from tnmlip.data import Dataset, Source, read
+from tnmlip.errors import FitError, InputError
+from tnmlip.files import PathLike, write_atomic
+from tnmlip.model.checks import warn_of_better_order, warn_of_short_distances
+from tnmlip.model.factors import Factors
+from tnmlip.model.file import encode
+from tnmlip.model.metrics import Errors
+from tnmlip.model.objective import Objective
+from tnmlip.model.shard import VOIGT, Weights
+from tnmlip.model.sums import LocalSums
+from tnmlip.threads import thread_count
+
+if TYPE_CHECKING:
+    from tnmlip.model.calculator import ModelCalculator
+
+
+@dataclass(frozen=True)
+class Counts:
+    """How many parameters a model has.
+
+    Attributes:
+        radial_dense: In its radial tensors, multiplied out.
+        radial_stored: In their factors.
+        radial_free: The factors' degrees of freedom.
+        total: `radial_stored` and all other parameters.
+    """
+
+    radial_dense: int
+    radial_stored: int
+    radial_free: int
+    total: int
+
+
+class Model:
+    """A fitted potential. `tnmlip.fit` and `tnmlip.load` make one, and nothing changes it.
+
+    Where a method takes `data`, that is anything that `tnmlip.read` takes. The types of a `.cfg` file are then
+    the model's species in order.
+
+    Attributes:
+        potential: The adapter's object: the functional form.
+        record: How it was made, as JSON values: settings, seed, errors and the history of the loss.
+    """
+
+    def __init__(
+        self, potential: Potential, factors: Factors, record: Mapping[str, Any] | None = None
+    ) -> None:
+        self.potential, self._factors, self.record = potential, factors, dict(record or {})
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """Element symbols in type order."""
+        return self.potential.species
+
+    @property
+    def cutoff(self) -> float:
+        """In Å."""
+        return self.potential.cutoff
+
+    @property
+    def arrays(self) -> Arrays:
+        """The parameter blocks by name, multiplied out."""
+        return self._factors.arrays
+
+    @property
+    def parameters(self) -> Array:
+        """The factors, or the dense tensors, and then the other parameters, as one new vector."""
+        return self._factors.vector()
+
+    def with_parameters(self, parameters: Array) -> "Model":
+        """The same form with other values of `parameters`."""
+        return Model(self.potential, self._factors.with_vector(parameters))
+
+    @property
+    def method(self) -> str:
+        """The method that holds its radial tensors, such as "mf"."""
+        return next((self._factors.formats[name].method for name in self.ranks), "dense")
+
+    @property
+    def ranks(self) -> dict[str, tuple[int, ...]]:
+        """The ranks of each low-rank block."""
+        blocks, formats = self.potential.blocks, self._factors.formats
+        return {name: ranks for name in blocks if (ranks := formats[name].ranks(blocks[name].shape))}
+
+    @property
+    def counts(self) -> Counts:
+        """How many parameters it has."""
+        blocks = [(block, self._factors.formats[name]) for name, block in self.potential.blocks.items()]
+        return Counts(
+            radial_dense=sum(block.size for block, _ in blocks if block.radial),
+            radial_stored=sum(kind.stored(block.shape) for block, kind in blocks if block.radial),
+            radial_free=sum(kind.free(block.shape) for block, kind in blocks if block.radial),
+            total=sum(kind.stored(block.shape) for block, kind in blocks),
+        )
+
+    def predict(self, data: Source, *, threads: int | None = None) -> Dataset:
+        """The frames with the model's energies, forces and virials as their labels."""
+        frames = self._read(data)
+        sums = LocalSums(self.potential, frames.unlabelled(), Weights(), thread_count(threads))
+        predicted = list(frames)
+        for indices, shard in zip(sums.indices, sums.shards, strict=True):
+            energies, forces, virials, _ = shard.split(shard.residuals(self.arrays))
+            for index, energy, force, voigt in zip(
+                indices,
+                energies.tolist(),
+                np.split(forces, np.cumsum(shard.sizes[:-1])),
+                virials,
+                strict=True,
+            ):
+                virial = np.empty((3, 3))
+                virial[VOIGT] = virial.T[VOIGT] = voigt
+                frame = frames[index]
+                predicted[index] = replace(
+                    frame, energy=energy, forces=force, virial=virial if any(frame.pbc) else None
+                )
+        return Dataset(predicted, self.species)
+
+    def evaluate(
+        self,
+        data: Source,
+        *,
+        energy_weight: float = Weights.energy,
+        force_weight: float = Weights.force,
+        stress_weight: float = Weights.stress,
+        threads: int | None = None,
+    ) -> Errors:
+        """The loss and the errors on labelled data."""
+        frames, weights = self._read(data), Weights(energy_weight, force_weight, stress_weight)
+        errors = Errors.of(
+            LocalSums(self.potential, frames, weights, thread_count(threads)).error_sums(self.arrays)
+        )
+        warn_of_short_distances(self.potential, frames)
+        if self.record.get("species_given"):
+            warn_of_better_order(self.potential, self.arrays, frames)
+        return errors
+
+    def objective(
+        self,
+        data: Source,
+        *,
+        energy_weight: float = Weights.energy,
+        force_weight: float = Weights.force,
+        stress_weight: float = Weights.stress,
+        threads: int | None = None,
+    ) -> Objective:
+        """The loss on `data` as a function of `parameters`. Neighbour lists are made once, here."""
+        frames, weights = self._read(data), Weights(energy_weight, force_weight, stress_weight)
+        sums = LocalSums(self.potential, frames, weights, thread_count(threads))
+        return Objective(self.potential, self._factors, sums, len(frames))
+
+    def calculator(self, *, skin: float = 0.4, threads: int | None = None) -> "ModelCalculator":
+        """An ASE calculator. It keeps its neighbour list until atoms have moved by about half of `skin`, in Å."""
+        from tnmlip.model.calculator import ModelCalculator, predictor
+
+        return ModelCalculator(predictor(self.potential, self.arrays, skin, threads))
+
+    def save(self, path: PathLike) -> None:
+        """Write the model, factors and all, as a `.tnmlip` file."""
+        self._require_finite(path)
+        check_model_name(path, type(self.potential))
+        write_atomic(path, encode(self.potential, self._factors, self.record))
+
+    def export(self, path: PathLike) -> None:
+        """Write the file that MLIP or LAMMPS reads: `.mtp` for an MTP, `.yace` for an ACE. It is dense."""
+        potential = self.potential
+        if not potential.provides("export"):
+            raise InputError(f"{path}: no other program reads {potential.name} models; save it as .tnmlip")
+        if Path(path).suffix.lower() not in potential.suffixes:
+            raise InputError(
+                f"{path}: an exported {potential.name} needs a name that ends in {potential.suffixes[0]}"
+            )
+        self._require_finite(path)
+        write_atomic(path, potential.export(self.arrays))
+
+    def summary(self) -> dict[str, Any]:
+        """What `tnmlip inspect` shows, as JSON values."""
+        return {
+            "potential": self.potential.name,
+            "species": list(self.species),
+            "cutoff": self.cutoff,
+            "min_distance": self.potential.min_distance,
+            "settings": dict(self.potential.summary()),
+            "method": self.method,
+            "ranks": {name: list(ranks) for name, ranks in self.ranks.items()},
+            "parameters": asdict(self.counts),
+            "record": {key: value for key, value in self.record.items() if key != "history"},
+        }
+
+    def __repr__(self) -> str:
+        form = f"{self.potential.name} of {'-'.join(self.species)}, {self.method} {spell_ranks(self.ranks)}"
+        return f"<Model: {form.strip()}, {self.counts.total} parameters>"
+
+    def _read(self, data: Source) -> Dataset:
+        return read(data, species=self.species)
+
+    def _require_finite(self, path: PathLike) -> None:
+        if not np.isfinite(self.parameters).all():
+            raise FitError(f"{path}: not written, since the model has non-finite parameters")
+
+
+def spell_ranks(ranks: Mapping[str, tuple[int, ...]]) -> str:
+    """Ranks as `--rank` takes them: "4,8,4" or "2/2/1"."""
+    texts = [",".join(map(str, each)) for each in ranks.values()]
+    return "/".join(texts if len(set(texts)) > 1 else texts[:1])
+
+
+def check_model_name(path: PathLike, adapter: type[Potential]) -> None:
+    """Refuse to put a `.tnmlip` archive under a name that another program would try to read."""
+    if (suffix := Path(path).suffix.lower()) in adapter.suffixes:
+        raise InputError(
+            f"{path}: a model is saved as .tnmlip; then `tnmlip export` writes the {suffix} file"
+        )

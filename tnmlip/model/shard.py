@@ -1,0 +1,122 @@
+"""A few frames, prepared for one potential, and their share of the loss.
+
+The loss is MLIP's default. With N atoms in a frame, it is the mean over frames of
+
+    w_energy · ΔE² / N  +  w_force · Σ_atoms |ΔF|²  +  w_stress · Σ_9 components ΔW² / N
+
+where W is the virial. A label that a frame lacks contributes nothing.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from math import isfinite
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from tnmlip.adapter import Potential, Prediction
+from tnmlip.arrays import Array, Arrays, Indices
+from tnmlip.data import Frame
+from tnmlip.errors import InputError
+
+VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+MULTIPLICITY = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
+"""How often each of the six entries occurs among the nine."""
+
+Reduction = Callable[[Indices, Array], tuple[Indices, Array]]
+"""Takes Jacobian rows over some columns to rows over other coordinates."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The weights of the loss, in eV⁻², (eV/Å)⁻² and eV⁻²."""
+
+    energy: float = 1.0
+    force: float = 0.01
+    stress: float = 0.001
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Real) or not isfinite(value) or float(value) < 0:
+                raise InputError(f"--{name}-weight is {value!r}; use a finite number of at least 0")
+            object.__setattr__(self, name, float(value))
+
+
+class Share(NamedTuple):
+    """A shard's sum of squares, and Jᵀr and JᵀJ over `columns`."""
+
+    loss: float
+    columns: Indices
+    vector: Array
+    matrix: Array
+
+
+class Shard:
+    """Frames whose residuals are one vector: all energies, then all forces, then all virials."""
+
+    def __init__(self, potential: Potential, frames: Sequence[Frame], weights: Weights) -> None:
+        self.potential, self.frames = potential, frames
+        self.batch = potential.prepare(frames)
+        self.sizes = sizes = np.array([len(frame) for frame in frames])
+        self._ends = len(frames), len(frames) + 3 * int(sizes.sum())
+
+        energies = [np.nan if frame.energy is None else frame.energy for frame in frames]
+        forces = [
+            np.full((len(frame), 3), np.nan) if frame.forces is None else frame.forces for frame in frames
+        ]
+        virials = [np.full(6, np.nan) if frame.virial is None else frame.virial[VOIGT] for frame in frames]
+        labels = self._join(Prediction(np.array(energies), np.concatenate(forces), np.array(virials)))
+        self.labelled, self._labels = ~np.isnan(labels), np.nan_to_num(labels)
+
+        energy, force, stress = np.array([frame.weights for frame in frames]).T
+        factors = Prediction(
+            weights.energy * energy / sizes,
+            np.repeat(weights.force * force, 3 * sizes),
+            np.outer(weights.stress * stress / sizes, MULTIPLICITY),
+        )
+        self.weights = self._join(factors) * self.labelled
+        self._fits_virials = bool(self.split(self.weights).virials.any())
+
+    def split(self, vector: Array) -> Prediction:
+        """A vector like the residuals, as energies, forces and virials."""
+        first, second = self._ends
+        return Prediction(vector[:first], vector[first:second].reshape(-1, 3), vector[second:].reshape(-1, 6))
+
+    def residuals(self, arrays: Arrays) -> Array:
+        """Prediction less label, and just the prediction where there is no label."""
+        return self._join(self.potential.predict(arrays, self.batch)) - self._labels
+
+    @np.errstate(over="ignore", invalid="ignore")  # a wild trial step is the optimiser's to reject
+    def loss(self, arrays: Arrays) -> float:
+        """The weighted sum of squares, not yet divided by the number of frames."""
+        residuals = self.residuals(arrays)
+        return float(np.einsum("i,i,i", self.weights, residuals, residuals))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]:
+        """The sum of squares, and half its gradient as a flat vector."""
+        prediction, pull_back = self.potential.linearize(arrays, self.batch)
+        residuals = self._join(prediction) - self._labels
+        weighted = self.weights * residuals
+        return float(np.einsum("i,i", weighted, residuals)), self.potential.flatten(
+            pull_back(self.split(weighted))
+        )
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def normal_equations(self, arrays: Arrays, names: Collection[str], reduce: Reduction | None) -> Share:
+        """Its share of the normal equations of the named blocks."""
+        prediction, jacobian = self.potential.jacobian(arrays, self.batch, names, virials=self._fits_virials)
+        parts = [part for part in jacobian[1:] if part is not None]
+        columns = jacobian.columns
+        rows = np.concatenate([part.reshape(np.prod(part.shape[:-1]), len(columns)) for part in parts])
+        roots = np.sqrt(self.weights[: len(rows)])
+        rows *= roots[:, None]
+        if reduce:
+            columns, rows = reduce(columns, rows)
+        residuals = roots * (self._join(prediction) - self._labels)[: len(rows)]
+        return Share(float(residuals @ residuals), columns, residuals @ rows, rows.T @ rows)
+
+    @staticmethod
+    def _join(prediction: Prediction) -> Array:
+        return np.concatenate(prediction[:3], axis=None)
