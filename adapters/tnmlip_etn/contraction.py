@@ -1,0 +1,90 @@
+"""The tensor train as the engine's polynomial. Arrays here hold slots of that polynomial, not numbers."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
+from math import prod, sqrt
+
+import numpy as np
+
+from tnmlip.arrays import Indices
+from tnmlip.engine import Polynomial
+from tnmlip_etn.train import Path, Train
+from tnmlip_etn.wigner import wigner_3j
+
+Term = tuple[float, int, int]
+Terms = Iterator[tuple[int, int, Term]]
+"""(n₃, m₃, a term of that entry of the next u)."""
+
+
+def densities(train: Train) -> list[tuple[int, int]]:
+    """(radial function, harmonic) of each v_lnm. Radial functions are numbered by l, then n."""
+    degrees = np.repeat(range(len(train.channels)), train.channels).tolist()
+    return [(mu, each**2 + m) for mu, each in enumerate(degrees) for m in range(2 * each + 1)]
+
+
+def contract(train: Train, scales: Sequence[float], cores: Sequence[Indices]) -> Polynomial:
+    """u^depth, given each degree's factor on its densities and each core's indices into θ."""
+    polynomial = Polynomial(len(densities(train)))
+    one, numbers = polynomial.ONE, iter(range(polynomial.density_count))
+    v = []
+    for degree, (count, scale) in enumerate(zip(train.channels, scales, strict=True)):
+        slots = [
+            polynomial.sum([(scale, polynomial.density(next(numbers)), one)])
+            for _ in range(count * (2 * degree + 1))
+        ]
+        v.append(np.reshape([*slots, one] if degree == 0 else slots, (-1, 2 * degree + 1)))
+
+    u = [np.array([[one]])]
+    for paths, indices, ranks in zip(train.cores, cores, train.bonds[1:], strict=True):
+        weights = np.array([polynomial.weight(index) for index in indices.tolist()])
+        sums: dict[tuple[int, int, int], list[Term]] = defaultdict(list)
+        for path in paths:
+            l1, l2, l3 = path.degrees
+            for n3, m3, term in _path_terms(polynomial, path, path.view(weights), u[l1], v[l2]):
+                sums[l3, n3, m3].append(term)
+        u = [
+            np.array([[polynomial.sum(sums[l3, n3, m3]) for m3 in range(2 * l3 + 1)] for n3 in range(rank)])
+            for l3, rank in enumerate(ranks)
+        ]
+    polynomial.outputs = [int(u[0][0, 0])]
+    return polynomial
+
+
+def _path_terms(polynomial: Polynomial, path: Path, xi: Indices, u: Indices, v: Indices) -> Terms:
+    """Σ ξ[n₁, n₂, n₃] · √(2 l₃ + 1) W[m₁, m₂, m₃] · u[n₁, m₁] · v[n₂, m₂], in the cheapest order.
+
+    ξ can act on u, on v or on their product. Acting on side k takes n₁ n₂ n₃ (2 l_k + 1) terms, and leaves a
+    product for each nonzero of W and each pair of channels of the other two sides.
+    """
+    coupling = sqrt(2 * path.degrees[2] + 1) * wigner_3j(*path.degrees)
+    size, nonzeros = prod(path.shape), np.count_nonzero(coupling)
+    costs = [size * coupling.shape[side] + nonzeros * size // path.shape[side] for side in range(3)]
+    side = costs.index(min(costs))
+    if side == 2:
+        return _couple_then_mix(polynomial, coupling, xi, u, v)
+    if side == 1:
+        return _mix_then_couple(polynomial, coupling, xi, u, v)
+    return _mix_then_couple(polynomial, coupling.swapaxes(0, 1), xi.swapaxes(0, 1), v, u)
+
+
+def _couple_then_mix(
+    polynomial: Polynomial, coupling: np.ndarray, xi: Indices, u: Indices, v: Indices
+) -> Terms:
+    for n1, n2, m3 in product(range(len(u)), range(len(v)), range(coupling.shape[2])):
+        entries = np.argwhere(coupling[:, :, m3])
+        coupled = polynomial.sum((coupling[m1, m2, m3], u[n1, m1], v[n2, m2]) for m1, m2 in entries)
+        for n3, weight in enumerate(xi[n1, n2]):
+            yield n3, m3, (1.0, weight, coupled)
+
+
+def _mix_then_couple(
+    polynomial: Polynomial, coupling: np.ndarray, xi: Indices, u: Indices, v: Indices
+) -> Terms:
+    for n1, n3 in product(range(len(u)), range(xi.shape[2])):
+        mixed = [
+            polynomial.sum((1.0, weight, slot) for weight, slot in zip(xi[n1, :, n3], column, strict=True))
+            for column in v.T
+        ]
+        for m1, m2, m3 in np.argwhere(coupling).tolist():
+            yield n3, m3, (coupling[m1, m2, m3], u[n1, m1], mixed[m2])

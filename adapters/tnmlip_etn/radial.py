@@ -1,0 +1,50 @@
+"""The radial basis φ_b(r) = P_b(x²) · exp(−2 (1 − ρ²) / (1 − x²)), with x = r / cutoff.
+
+ρ = min(0.8, min_distance / cutoff). P_b has degree b and a positive leading coefficient, and makes the φ_b
+orthonormal on 0 ≤ x ≤ 1. Every derivative vanishes at the cutoff.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tnmlip.engine import RadialBasis, Real, exp, where
+
+_NODES = 200  # of the quadrature, which is then exact to rounding
+_LAST_EXPONENT = 100.0  # the envelope is zero beyond e⁻¹⁰⁰, so that it never underflows
+
+
+def radial_basis(size: int, min_distance: float, cutoff: float) -> RadialBasis:
+    """φ_0 … φ_(size − 1), as the recurrence φ_(b+1) = g_(b+1) ((x² − a_b) φ_b − φ_(b−1) / g_b).
+
+    Stieltjes's procedure finds a_b and g_b: they make each function orthogonal to the last, and of norm 1.
+    """
+    decay = 2 * (1 - min(0.8, min_distance / cutoff) ** 2)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    squares, weights = ((nodes + 1) / 2) ** 2, weights / 2
+    constants = [cutoff**-2, decay]
+    previous, unscaled = np.zeros(_NODES), np.exp(-decay / (1 - squares))
+    for _ in range(size):
+        norm = np.sqrt(weights @ unscaled**2)
+        current = unscaled / norm
+        centre = weights @ (squares * current**2)
+        previous, unscaled = current, (squares - centre) * current - norm * previous
+        constants += [1 / norm, centre, norm]
+    return RadialBasis(_Recurrence(size), np.array([constants]))
+
+
+@dataclass(frozen=True)
+class _Recurrence:
+    size: int
+
+    def __call__(self, r: Real, constants: Any) -> list[Real]:
+        square, decay = r * r * constants[0], constants[1]
+        inside = (1.0 - square) * _LAST_EXPONENT > decay
+        unscaled = where(inside, exp(decay / where(inside, square - 1.0, -1.0)), 0.0)
+        basis: list[Real] = [0.0]
+        for first in range(2, 2 + 3 * self.size, 3):
+            gain, centre, norm = (constants[first + offset] for offset in range(3))
+            basis.append(gain * unscaled)
+            unscaled = (square - centre) * basis[-1] - norm * basis[-2]
+        return basis[1:]
