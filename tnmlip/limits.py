@@ -12,6 +12,9 @@ MIN_DISTANCE = 1e-3
 MAX_COORDINATE = 1e6
 """Å. The largest magnitude of a position or a cell component."""
 
+MAX_LABEL = 1e30
+"""The largest magnitude of an energy, a force or a virial, so that no sum of squares overflows."""
+
 MAX_UNPACKED_BYTES = 4 * 2**30
 """The size of a file's content."""
 

@@ -1,7 +1,10 @@
 import struct
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tnmlip.data import read, write
 from tnmlip.errors import InputError
@@ -90,6 +93,7 @@ BINARY = b"".join(
 )
 FORMS = {
     "reordered": REORDERED,
+    "commented": "# by hand\n" + CFG.replace(" Energy", "  # eV\n Energy"),
     "old": OLD,
     "old-rows": OLD[: OLD.index("AtomPos")] + OLD_ROWS + OLD[OLD.index("Charges") :],
     "old-nine": OLD.replace("MinusStress 1 2 3 6 4 5", "MinusStress9 1 6 5 6 2 4 5 4 3"),
@@ -101,6 +105,16 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_other_forms_give_the_same_frame(read_text, assert_same, form):
     assert_same(read_text(2 * FORMS[form], "Pd,Cu"), read_text(2 * CFG, "Pd,Cu"))
+
+
+@settings(max_examples=max(150, settings().max_examples))
+@given(st.sampled_from(list(FORMS.values())), st.integers(0, 1000), st.binary(max_size=3), st.integers(0, 3))
+def test_changed_bytes_give_a_result_or_our_error(read_text, form, start, new, length):
+    content = bytearray(form if isinstance(form, bytes) else form.encode())
+    start %= len(content)
+    content[start : start + length] = new
+    with suppress(InputError):
+        read_text(content, "Pd,Cu", name="damaged.cfg")
 
 
 def test_every_truncation_of_a_binary_file_is_refused(read_text):

@@ -32,6 +32,7 @@ def test_values(read_text):
         (LINE.replace('"stress"', '"virial_stress"'), {}),
         (LINE.replace('"stress"', '"pressure"'), {"stress_key": "pressure"}),
         (LINE.replace('"stress"', '"REF_stress"'), {}),
+        (LINE.replace('"Mo"', '" MO"').replace('atoms": 1', 'atoms": "1"'), {}),
         (LINE.replace('"xyz"', '"other"'), {}),
     ],
 )

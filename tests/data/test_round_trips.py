@@ -87,6 +87,16 @@ def test_saving_again_changes_nothing(samples, read_text, assert_same, suffix, c
     assert_same(read_text(SAVED_AGAIN[change](samples[suffix])), read_text(samples[suffix]))
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_number_that_would_overflow_is_refused_wherever_it_stands(samples, read_text, suffix):
+    text = re.sub(r', "abc": \[.*?\]', "", samples[suffix])  # unused beside "xyz"
+    numbers = list(re.finditer(r"\d+\.\d+(e-\d+)?", text))
+    assert len(numbers) > 60
+    for number in numbers:
+        with pytest.raises(InputError, match="frame"):
+            read_text(text[: number.start()] + "1e308" + text[number.end() :])
+
+
 WORDS = [
     "",
     " ",

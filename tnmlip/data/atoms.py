@@ -15,7 +15,8 @@ def frame_from_atoms(atoms: Atoms, *, labels: bool = False) -> Frame:
     if not labels:
         return _structure(atoms, "structure")
     labeller = Labeller()
-    frame = labelled_frame(atoms, "structure", labeller)
+    with np.errstate(all="ignore"):  # an absurd number may overflow before the check reports it
+        frame = labelled_frame(atoms, "structure", labeller)
     check_frame(frame)
     labeller.finish()
     return frame

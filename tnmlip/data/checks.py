@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tnmlip import limits
+from tnmlip.arrays import Array, Shape
 from tnmlip.data.frame import Frame
 from tnmlip.errors import InputError
 
@@ -24,15 +25,7 @@ def check_geometry(frame: Frame) -> None:
         ("positions", frame.positions, (len(frame), 3)),
         ("cell", frame.cell, (3, 3)),
     ):
-        _check_shape(frame, name, values, shape)
-        largest = float(np.abs(values).max())
-        if not math.isfinite(largest):
-            raise InputError(f"{frame.origin}: a non-finite number in the {name}")
-        if largest > limits.MAX_COORDINATE:
-            raise InputError(
-                f"{frame.origin}: {largest:.3g} Å in the {name} is over the limit of "
-                f"{limits.MAX_COORDINATE:g} Å"
-            )
+        _check_numbers(frame, name, values, shape, limits.MAX_COORDINATE)
     if any(frame.pbc):
         thickness = np.linalg.svd(np.compress(frame.pbc, frame.cell, axis=0), compute_uv=False)[-1]
         if thickness < limits.MIN_DISTANCE:
@@ -51,13 +44,19 @@ def check_frame(frame: Frame) -> None:
         ("virial", frame.virial, (3, 3)),
     ):
         if values is not None:
-            _check_shape(frame, name, values, shape)
-            if not np.isfinite(values).all():
-                raise InputError(f"{frame.origin}: a non-finite number in the {name}; remove the frame")
+            _check_numbers(frame, name, values, shape, limits.MAX_LABEL)
     if not all(0 <= weight < np.inf for weight in frame.weights):
         raise InputError(f"{frame.origin}: weights must be finite and not negative, but are {frame.weights}")
 
 
-def _check_shape(frame: Frame, name: str, values: np.ndarray | float, shape: tuple[int, ...]) -> None:
+def _check_numbers(frame: Frame, name: str, values: Array | float, shape: Shape, limit: float) -> None:
     if np.shape(values) != shape:
         raise InputError(f"{frame.origin}: the shape of the {name} is {np.shape(values)}, not {shape}")
+    largest = float(np.abs(values).max())
+    if not largest <= limit:
+        cause = (
+            f"{largest:.3g} is over the limit of {limit:g}"
+            if math.isfinite(largest)
+            else "a non-finite number"
+        )
+        raise InputError(f"{frame.origin}: {cause} in the {name}; correct or remove the frame")

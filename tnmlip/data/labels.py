@@ -167,8 +167,7 @@ class Labeller:
                 if quantity == "virial":
                     labels.append(_Label(key, tensor))
                 elif volume > 0:
-                    with np.errstate(over="ignore"):  # the frame's own check reports it
-                        labels.append(_Label(key, -volume * tensor))
+                    labels.append(_Label(key, -volume * tensor))
                 elif tensor.any():
                     self.warn(frame.origin, f"{key!r} is left out, since the cell has no volume")
         if labels:
@@ -184,8 +183,7 @@ def _agreed(labels: Sequence[_Label], absolute: float, relative: float, place: s
     """The value that all spellings of one quantity share."""
     first, *others = labels
     for other in others:
-        with np.errstate(all="ignore"):
-            difference = np.abs(other.value - first.value).max()
+        difference = np.abs(other.value - first.value).max()
         if difference > absolute + relative * np.abs(first.value).max():
             way_out = f"choose one with {option}" if first.key != other.key else "remove the wrong one"
             raise InputError(

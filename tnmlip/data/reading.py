@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+import numpy as np
 from ase import Atoms
 
 from tnmlip.data.atoms import labelled_frame
@@ -70,9 +71,10 @@ def read(
     labeller = Labeller(energy=energy_key, force=force_key, stress=stress_key, virial=virial_key)
     reader = _Reader(None if species is None else parse_species(species), labeller, cfg_stress, cfg_types)
     frames = []
-    for frame in reader.frames(source):
-        frames.append(labeller.drop_ignored(frame))
-        check_frame(frames[-1])
+    with np.errstate(all="ignore"):  # an absurd number may overflow before the check names its frame
+        for frame in reader.frames(source):
+            frames.append(labeller.drop_ignored(frame))
+            check_frame(frames[-1])
     if not frames:
         raise InputError("no structures were given")
     dataset = Dataset(frames, reader.species)

@@ -1,5 +1,6 @@
 """MLIP's `.cfg`: records from BEGIN_CFG to END_CFG."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -28,7 +29,7 @@ def read_cfg(text: str, name: str, stress_sign: str | None) -> Iterator[Frame]:
     Args:
         stress_sign: What `Stress:` and `Virial:` hold: "plus" for W, "minus" for −W, or "ignore".
     """
-    lines = Lines(text, name)
+    lines = Lines(re.sub(r"(?m)^[ \t]*#.*", "", text) if "#" in text else text, name)
     while lines.peek():
         lines.frame += 1
         opening = lines.take("BEGIN_CFG")

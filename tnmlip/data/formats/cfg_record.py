@@ -51,8 +51,7 @@ class Record:
         first, second, third = (bool(vector.any()) for vector in self.cell)
         if self.fractional and not (first and second and third):
             raise InputError(f"{self.origin}: direct_x, direct_y and direct_z need three lattice vectors")
-        with np.errstate(all="ignore"):  # the frame's own check reports an overflow
-            positions = self.positions @ self.cell if self.fractional else self.positions
+        positions = self.positions @ self.cell if self.fractional else self.positions
         return Frame(
             types.astype(int),
             positions,

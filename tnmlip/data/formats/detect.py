@@ -17,7 +17,7 @@ _BINARY = {
     "pickle": rb"\x80[\2-\5]|PickleTrajectory",
 }
 _TEXT = {
-    "cfg": r"\s*+BEGIN(?:_CFG)?[ \t]*\n",
+    "cfg": r"(?:\s|#.*)*+BEGIN(?:_CFG)?[ \t]*\n",
     "extxyz": (
         r"(?i)\s*+\d++[ \t]*\n"  # a count, then either the keys or any comment and an atom
         r"(?:\s*+.*(?:properties|lattice)\s*=|.*\n\s*+[a-z]{1,2}(?:[ \t]+[-+.\d]\S*){3})"

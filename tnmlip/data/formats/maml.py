@@ -87,7 +87,7 @@ def _field(parent: Any, key: str, kind: type, place: str, default: Any = None) -
 def _structure(document: Any, origin: str) -> Frame:
     structure = _field(document, "structure", dict, origin)
     sites = _field(structure, "sites", list, origin)
-    if document.get("num_atoms", len(sites)) != len(sites):
+    if as_numbers(document.get("num_atoms", len(sites)), (1,), "num_atoms", origin)[0] != len(sites):
         raise InputError(
             f"{origin}: num_atoms is {document['num_atoms']!r}, but there are {len(sites)} sites"
         )
@@ -104,14 +104,13 @@ def _structure(document: Any, origin: str) -> Frame:
             raise InputError(f"{origin}: pbc must be three of true and false")
     key = "xyz" if all("xyz" in site for site in sites) else "abc"
     positions = as_vectors([_field(site, key, list, origin) for site in sites], len(sites), key, origin)
-    with np.errstate(all="ignore"):  # the frame's own check reports an overflow
-        positions = positions if key == "xyz" else positions @ cell
+    positions = positions if key == "xyz" else positions @ cell
     return Frame(numbers, positions, cell, (bool(pbc[0]), bool(pbc[1]), bool(pbc[2])), origin=origin)
 
 
 def _atomic_number(site: Any, place: str) -> int:
     occupants = _field(site, "species", list, place)
-    symbol = _field(occupants[0] if occupants else None, "element", str, place)
+    symbol = _field(occupants[0] if occupants else None, "element", str, place).strip().capitalize()
     if len(occupants) > 1 or occupants[0].get("occu", 1) != 1:
         raise InputError(f"{place}: the site is partly occupied; give an ordered structure")
     if symbol not in NUMBERS:
