@@ -7,8 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from tnmlip.arrays import Array
-from tnmlip.data import Dataset, Frame
-from tnmlip.data.neighbours import neighbour_list
+from tnmlip.data import Dataset, Frame, neighbour_list
 from tnmlip.data.species import NUMBERS, parse_species
 from tnmlip.errors import InputError
 from tnmlip.testing.strategies import seeds
