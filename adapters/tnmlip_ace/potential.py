@@ -1,0 +1,128 @@
+"""The ACE adapter."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from tnmlip.adapter import Block, EnginePotential, Settings
+from tnmlip.arrays import Arrays, Indices
+from tnmlip.data import Dataset, Frame
+from tnmlip.data.neighbours import Pairs
+from tnmlip.engine import Description
+from tnmlip_ace.basis import invariant_functions
+from tnmlip_ace.bond import CUTOFF_RANGE, Bond
+from tnmlip_ace.describe import describe
+from tnmlip_ace.embedding import SiteEnergy
+from tnmlip_ace.expansion import Expansion
+from tnmlip_ace.fields import Fields
+from tnmlip_ace.matrices import Matrices
+from tnmlip_ace.options import OPTIONS, Choices
+from tnmlip_ace.reader import YaceFile, read_yace
+from tnmlip_ace.short_range import ShortRange
+from tnmlip_ace.writer import write_yace
+
+_BASIS = ("SBessel", 1.0)
+
+
+class ACE(EnginePotential):
+    """E_i = species[z_i] + F(Σ weights[α] · B_α), the B_α being invariant products of Σ_j R_nl(r) Y_lm(u)."""
+
+    name = "ace"
+    suffixes = (".yace",)
+    options = OPTIONS
+    check_options: ClassVar[Mapping[str, Any]] = {"n_max": (2, 1), "l_max": (1, 2), "radial_basis_size": 4}
+
+    def __init__(
+        self, species: tuple[str, ...], expansion: Expansion, matrices: Matrices, min_distance: float
+    ) -> None:
+        self.species, self.expansion, self.matrices = species, expansion, matrices
+        self._short_range = ShortRange(species, expansion)
+        self.cutoff, self.min_distance = expansion.cutoff, min_distance
+        linear = all(site.linear for site in expansion.sites)
+        self.blocks = matrices.blocks(species, expansion) | {
+            "species": Block((len(species),), ("centre",), linear=True),
+            "weights": Block((expansion.weight_count,), ("basis function",), linear=linear),
+        }
+
+    @classmethod
+    def create(cls, data: Dataset, cutoff: float, **options: Any) -> Self:
+        count = len(data.species)
+        n_max, l_max, size, folding = Choices.of(options, count)
+        cutoff = Fields({"cutoff": float(cutoff)}, "a new ACE").number("cutoff", *CUTOFF_RANGE)
+        shortest = cls.shortest_distance(data, cutoff)
+        bonds = [[Bond(_BASIS[0], size, max(n_max), max(l_max), cutoff, _BASIS[1])] * count] * count
+        sites, matrices = [SiteEnergy()] * count, Matrices(folding)
+
+        # Scale the basis functions as if the densities Σ_j g_n that a fit starts from were of order 1.
+        pair_terms = invariant_functions(count, max(n_max), (), (), 1.0)
+        probe = cls(data.species, Expansion(bonds, sites, pair_terms), matrices, shortest)
+        densities = probe.sample_densities(probe.unflatten(np.zeros(probe.parameter_count)), data)
+        typical = float(np.sqrt(np.mean(densities**2)))
+        expansion = Expansion(
+            bonds, sites, invariant_functions(count, size, n_max, l_max, 1 / (typical or 1))
+        )
+        expansion.check_size("a new ACE")
+        return cls(data.species, expansion, matrices, 0.99 * shortest)
+
+    def start(self, data: Dataset, rng: np.random.Generator) -> Arrays:
+        _, n_count, l_count = self.expansion.radial_shape
+        return self.unflatten(self.radial_start(rng, [n for n in range(n_count) for _ in range(l_count)]))
+
+    def describe(self) -> Description:
+        radial = self.matrices.indices(self.expansion)
+        return describe(self.expansion, radial, self.indices("species"), self.indices("weights"))
+
+    def check_pairs(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
+        self._short_range.check(frame, types, pairs)
+
+    def settings(self) -> Settings:
+        settings = self.expansion.settings()
+        values = {**settings.values, **self.matrices.fields(), "min_distance": self.min_distance}
+        return Settings(values, settings.tables)
+
+    @classmethod
+    def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
+        place = "the ACE's settings"
+        expansion, fields = (
+            Expansion.from_settings(len(species), settings, place),
+            Fields(settings.values, place),
+        )
+        min_distance = fields.number("min_distance", 0, expansion.cutoff)
+        return cls(species, expansion, Matrices.parse(fields, expansion), min_distance)
+
+    def summary(self) -> Mapping[str, Any]:
+        expansion = self.expansion
+        size, n_count, l_count = expansion.radial_shape
+        return {
+            "order": max(len(function.channels) for function in expansion.functions),
+            "n_max": n_count,
+            "l_max": l_count - 1,
+            "basis_functions": len({function.first_weight for function in expansion.functions}),
+            "radial_basis": ", ".join(sorted({bond.kind for bond in expansion.distinct_bonds})),
+            "radial_basis_size": size,
+            "embedding": ", ".join(sorted({"linear" if s.linear else s.kind for s in expansion.sites})),
+            "folding": self.matrices.folding,
+        }
+
+    @classmethod
+    def read(cls, content: bytes, place: str, species: tuple[str, ...] | None) -> tuple[Self, Arrays]:
+        """The file names its elements, so `species` is not needed."""
+        file = read_yace(content, place)
+        expansion, matrices = file.expansion, Matrices.found(file.expansion, file.radial)
+        min_distance = min(bond.inner_cutoff for bond in expansion.distinct_bonds)
+        potential = cls(file.species, expansion, matrices, min_distance)
+        vector = np.zeros(potential.parameter_count)
+        for pair, indices in matrices.indices(expansion).items():
+            vector[indices] = file.radial[pair]
+        return potential, potential.unflatten(vector) | {"species": file.constants, "weights": file.weights}
+
+    def export(self, arrays: Arrays) -> str:
+        vector = self.flatten(arrays)
+        radial = {pair: vector[indices] for pair, indices in self.matrices.indices(self.expansion).items()}
+        return write_yace(
+            YaceFile(self.species, self.expansion, radial, arrays["species"], arrays["weights"])
+        )
+
+    def lammps_lines(self, file_name: str) -> list[str]:
+        return ["pair_style pace", f"pair_coeff * * {file_name} {' '.join(self.species)}"]

@@ -1,0 +1,91 @@
+"""PACE's radial bases and core repulsion, as the cubic splines from which PACE reads them.
+
+The formulas take complex distances, so that a complex step gives their slopes exactly.
+"""
+
+import numpy as np
+
+from tnmlip.arrays import Array
+from tnmlip.engine import Knots, Real, where
+from tnmlip_ace.bond import Bond
+
+_COMPLEX_STEP = 1e-30
+_LARGEST_DECAY = 50.0
+
+
+def switch(value: Real, end: Real, width: Real) -> Real:
+    """P: 1 up to end − width and 0 from `end` on, joined by a quintic with two continuous derivatives."""
+    between = 2.0 * (end - value) / where(width > 1e-12, width, 1.0) - 1.0
+    t = where(value <= end - width, 1.0, where(value >= end, -1.0, between))
+    return 0.5 + t * (15.0 - t * t * (10.0 - 3.0 * t * t)) / 16.0
+
+
+def knots(bond: Bond, step: float, size: int, *, core: bool) -> Knots:
+    """The g_k, padded with zeros to `size` functions, then the core repulsion if it is asked for."""
+    distances = np.linspace(0.0, bond.cutoff, int(bond.cutoff / step) + 1)
+    r = distances[1:-1] + 1j * _COMPLEX_STEP
+    basis, repulsion = _BASES[bond.kind](bond, r), _core(bond, r)
+    if bond.inner_kind != "zbl":
+        basis *= r.real > bond.inner_cutoff - bond.inner_width
+    if bond.inner_kind == "distance":
+        inner = switch(r, bond.inner_cutoff, bond.inner_width)
+        basis, repulsion = basis * (1 - inner), repulsion * inner
+
+    # All is zero at the cutoff, and a distance in the first interval is refused.
+    table = np.zeros((len(distances), size + core), dtype=complex)
+    table[1:-1, : bond.size] = basis.T
+    if core:
+        table[1:-1, size] = repulsion
+    return Knots(bond.cutoff, table.real, table.imag / _COMPLEX_STEP)
+
+
+def _fade(x: Array) -> Array:
+    return (1 + np.cos(np.pi * x)) / 2
+
+
+def _core(bond: Bond, r: Array) -> Array:
+    decay = abs(bond.core_decay) * r**2
+    reached = decay.real < _LARGEST_DECAY
+    return reached * abs(bond.core_strength) * np.exp(-decay * reached) / r * _fade(r / bond.cutoff)
+
+
+def _chebyshev(x: Array, count: int) -> Array:
+    """(1 − T_k(x)) / 2 for k = 1, …, count."""
+    return (1 - np.polynomial.chebyshev.chebvander(x, count).T[1:]) / 2
+
+
+def _cheb_exp_cos(bond: Bond, r: Array) -> Array:
+    at_cutoff = np.exp(-bond.stretch)
+    x = 1 - 2 * (np.exp(-bond.stretch * r / bond.cutoff) - at_cutoff) / (1 - at_cutoff)
+    envelope, last = _fade(r / bond.cutoff), r.real > bond.cutoff - bond.width
+    envelope[last] *= _fade((r[last] - bond.cutoff + bond.width) / bond.width)
+    return np.vstack([np.ones_like(r), _chebyshev(x, bond.size - 1)]) * envelope
+
+
+def _cheb_pow(bond: Bond, r: Array) -> Array:
+    return _chebyshev(1 - 2 * (1 - r / bond.cutoff) ** bond.stretch, bond.size)
+
+
+def _cheb_linear(bond: Bond, r: Array) -> Array:
+    return _chebyshev(1 - r / bond.cutoff, bond.size)
+
+
+def _spherical_bessel(bond: Bond, r: Array) -> Array:
+    """Sums of two neighbouring j_0, whose first two derivatives vanish at the cutoff, made orthonormal."""
+    waves = np.sinc(np.arange(1, bond.size + 2)[:, None] * r / bond.cutoff)
+    basis = np.sqrt(2) * np.pi * bond.cutoff**-1.5 * (waves[:-1] + waves[1:])
+    norm = 1.0
+    for k in range(bond.size):
+        basis[k] *= (-1) ** k * (k + 1) * (k + 2) / np.hypot(k + 1, k + 2)
+        overlap = (k * (k + 2)) ** 2 / (4 * (k + 1) ** 4 + 1) / norm  # squared; zero for k = 0
+        norm = 1 - overlap
+        basis[k] = (basis[k] + np.sqrt(overlap) * basis[k - 1]) / np.sqrt(norm)
+    return basis
+
+
+_BASES = {
+    "ChebExpCos": _cheb_exp_cos,
+    "ChebPow": _cheb_pow,
+    "ChebLinear": _cheb_linear,
+    "SBessel": _spherical_bessel,
+}
