@@ -1,6 +1,6 @@
 """`check_adapter` passes a correct adapter, and pins each planted fault on the right property."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -138,17 +138,28 @@ class ExportsFewDigits(Small):
         return super().export({name: array.round(3) for name, array in arrays.items()})
 
 
-class Indefinite(Prior):
-    def multiply(self, vectors):
-        return vectors * np.linspace(-0.01, 1, vectors.shape[-1])
+@dataclass
+class Ridge(Prior):
+    """x · x, with factors on its gradient and on its curvature's entries for radial and linear parameters."""
 
-    def scales(self, vector):
-        return np.zeros(0), np.zeros((0, len(vector)))
+    linear: np.ndarray
+    on_gradient: float = 1.0
+    on_radial: float = 1.0
+    on_linear: float = 1.0
+
+    def penalty(self, vector):
+        return vector @ vector, 2 * vector * np.where(self.linear, 1.0, self.on_gradient)
+
+    def curvature(self, vector, directions):
+        return 2 * directions * np.where(self.linear, self.on_linear, self.on_radial)
 
 
-class IndefinitePrior(Small):
-    def prior(self, arrays, data):
-        return Indefinite()
+def with_ridge(**fault):
+    class WithRidge(Small):
+        def prior(self, arrays, data):
+            return Ridge(~self.mask(["radial"]), **fault)
+
+    return WithRidge
 
 
 @pytest.mark.parametrize(
@@ -170,7 +181,9 @@ class IndefinitePrior(Small):
         (WrongSiteGradients, "site gradients", "the Jacobian", 1),
         (ForgetsItsScaling, "settings", "exported", 2),
         (ExportsFewDigits, "exported", "settings", 1),
-        (IndefinitePrior, "prior", "dL/dC", 0),
+        (with_ridge(on_gradient=SLIGHTLY), "prior", "a batch", 0),
+        (with_ridge(on_radial=-0.01), "prior", "a batch", 0),
+        (with_ridge(on_linear=SLIGHTLY), "prior", "a batch", 0),
     ],
 )
 def test_a_planted_fault_is_caught_and_shrunk(monkeypatch, adapter, broken, sound, atoms):
@@ -188,6 +201,10 @@ def test_a_planted_fault_is_caught_and_shrunk(monkeypatch, adapter, broken, soun
     assert "Error" not in failure.failure
     assert sum(map(len, failure.counterexample.frames)) <= atoms
     assert "counterexample: parameters of seed" in str(verdict)
+
+
+def test_the_ridge_without_a_fault_passes():
+    assert check_adapter(with_ridge(), max_examples=1)
 
 
 def test_a_start_of_the_wrong_shape_is_the_only_finding():

@@ -93,7 +93,7 @@ def _properties(subject: "_Subject") -> Iterator[Property[Any]]:
         yield Property("an exported file reads back", single, _export)
     if potential.provides("prior"):
         few = st.builds(Trial, st.just(subject), st.just([]), st.integers(0, 1))
-        yield Property("the prior is symmetric and semi-definite, with the right gradients", few, _prior)
+        yield Property("the prior has the right gradient and a semi-definite curvature", few, _prior)
 
 
 @dataclass(frozen=True, eq=False)
@@ -362,18 +362,20 @@ def _export(trial: Trial) -> None:
 def _prior(trial: Trial) -> None:
     potential = trial.potential
     prior, vector = potential.prior(trial.arrays, trial.subject.data), potential.flatten(trial.arrays)
-    matrix = prior.multiply(np.eye(len(vector)))
-    require_close("P − Pᵀ", matrix, matrix.T, _EXACT)
-    require_close("P x", prior.multiply(vector), matrix @ vector, _EXACT)
-    lowest, *_, highest = np.linalg.eigvalsh(matrix)
-    require(lowest >= -_EXACT * highest, f"P has the eigenvalue {lowest:.3g}")
+    (value, gradient), matrix = prior.penalty(vector), prior.curvature(vector, np.eye(len(vector)))
+    require(value >= 0, f"the penalty is {value:.3g}")
+    require_close("the curvature's symmetry", matrix, matrix.T, _EXACT)
+    values = np.linalg.eigvalsh(matrix)
+    require(values[0] >= -_EXACT * values[-1], f"the curvature has the eigenvalue {values[0]:.3g}")
 
-    scales, gradients = prior.scales(vector)
-    require(not gradients[:, potential.mask(_linear_blocks(potential))].any(), "a scale uses a linear block")
     direction = potential.flatten({name: _noise(each, trial.random) for name, each in trial.arrays.items()})
-    ahead, behind = (prior.scales(vector + step * direction)[0] for step in (_STEP, -_STEP))
-    slopes, size = (ahead - behind) / (2 * _STEP), float(np.linalg.norm(scales))
-    require_close("the scales' gradients", gradients @ direction, slopes, _DIFFERENCED, size)
+    ahead, behind = (prior.penalty(vector + step * direction)[0] for step in (_STEP, -_STEP))
+    slope, size = (ahead - behind) / (2 * _STEP), value + np.abs(gradient * direction).sum()
+    require_close("the gradient", gradient @ direction, slope, _DIFFERENCED, size)
+    linear = potential.mask(_linear_blocks(potential))
+    expected = (gradient + matrix @ (direction * linear))[linear]
+    found = prior.penalty(vector + direction * linear)[1][linear]
+    require_close("the gradient after a step in the linear blocks", found, expected, _EXACT)
 
 
 def _linear_blocks(potential: Potential) -> list[str]:
