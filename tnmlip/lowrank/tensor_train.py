@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.algebra import BALANCING_SWEEPS, Labels, balance, contract
+from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance, contract
 from tnmlip.lowrank.base import Flat, Point, join, shapes_of, split, stack_shape
 from tnmlip.lowrank.ranked import LowRank, Ranks
 
@@ -95,14 +95,12 @@ def core_gradients(left: Sequence[Array], right: Sequence[Array], gradient: Arra
     Returns:
         One array of shape (stack, r_{k−1}, n_k, r_k) for each core, the stack's axes merged into one.
     """
-    modes = [core.shape[1] for core in left]
-    rest = gradient.reshape(-1, prod(modes))  # absorbs one more left core at each turn
+    rest = gradient.reshape(-1, prod(core.shape[1] for core in left))  # absorbs a left core at each turn
     gradients = []
     for k, core in enumerate(left[:-1]):
-        later, labels = _cores_after(k, right)
-        unfolded = rest.reshape(-1, *modes[k + 1 :], 1)
-        gradients.append(contract([(unfolded, labels), *later], ("row", k)).reshape(-1, *core.shape))
-        rest = tall(core).T @ rest.reshape(len(rest), len(tall(core)), -1)
+        tail = _multiply_out(right[k + 1 :])
+        gradients.append((rest.reshape(-1, tail.shape[1]) @ tail.T).reshape(-1, *core.shape))
+        rest = tall(core).T @ rest.reshape(len(rest), -1, tail.shape[1])
     return [*gradients, rest.reshape(-1, *left[-1].shape)]
 
 
@@ -110,15 +108,14 @@ def vary_cores(left: Sequence[Array], right: Sequence[Array], changes: Sequence[
     """Σ_k left₁ ⋯ left_{k−1} δG_k right_{k+1} ⋯ right_d, the adjoint of `core_gradients`; (stack, size)."""
     total = changes[-1].reshape(-1, left[-1].size)
     for k in reversed(range(len(left) - 1)):
-        later, labels = _cores_after(k, right)
-        rank = left[k].shape[-1]
-        total = tall(left[k]) @ total.reshape(len(total), rank, -1)
-        total += contract([(changes[k].reshape(-1, rank), ("row", k)), *later], labels).reshape(total.shape)
+        tail = _multiply_out(right[k + 1 :])
+        total = tall(left[k]) @ total.reshape(len(total), *tail.shape)
+        total += (changes[k].reshape(-1, len(tail)) @ tail).reshape(total.shape)
     return total.reshape(len(total), -1)
 
 
-def _cores_after(k: int, cores: Sequence[Array]) -> tuple[list[tuple[Array, Labels]], Labels]:
-    """The later cores with labelled axes, bond j following core j, and the axes of a tensor they meet."""
-    later = range(k + 1, len(cores))
-    terms: list[tuple[Array, Labels]] = [(cores[j], (j - 1, ("mode", j), j)) for j in later]
-    return terms, ("row", *(("mode", j) for j in later), later[-1])
+def _multiply_out(cores: Sequence[Array]) -> Array:
+    """The end G_{k+1} ⋯ G_d of a train, as a matrix (r_k, n_{k+1} ⋯ n_d)."""
+    terms = [(core, (j, ("mode", j), j + 1)) for j, core in enumerate(cores)]
+    modes = [("mode", j) for j in range(len(cores))]
+    return contract(terms, (0, *modes, len(cores))).reshape(len(cores[0]), -1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.algebra import BALANCING_SWEEPS, Labels, balance, contract
+from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance, contract
 from tnmlip.lowrank.base import Flat, Point, join, shapes_of, split, stack_shape
 from tnmlip.lowrank.ranked import LowRank, Ranks
 
@@ -37,21 +37,21 @@ class Tucker(LowRank, Flat):
         return product.reshape(point.shape)
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
-        factors = point.factors[1:]
-        rest = gradient.reshape(-1, *map(len, factors))  # absorbs one more factor at each turn
+        rest: Array = gradient.reshape(-1, prod(point.shape))  # absorbs a factor at each turn
         gradients = []
-        for k, factor in enumerate(factors):
-            others, labels = _beside(k, point)
-            gradients.append(contract([(rest, labels), *others], ("stack", ("mode", k), k)))
-            rest = _multiply(factor.T, rest, k + 1)
+        for k, factor in enumerate(point.factors[1:]):
+            others = _expanded_after(k, point)
+            rest = rest.reshape(len(rest), len(others), len(factor), -1)
+            gradients.append(np.tensordot(rest, others, axes=((1, 3), (0, 2))))
+            rest = factor.T @ rest
         return join([rest, *gradients], stack_shape(gradient, point.shape))
 
     def differential(self, point: Point, tangent: Array) -> Array:
         total, *changes = split(tangent.reshape(-1, tangent.shape[-1]), shapes_of(point.factors))
         for k, factor in reversed(list(enumerate(point.factors[1:]))):
-            others, labels = _beside(k, point)
-            total = _multiply(factor, total, k + 1)
-            total += contract([(changes[k], ("stack", ("mode", k), k)), *others], labels)
+            others = _expanded_after(k, point)
+            total = factor @ total.reshape(len(total), *others.shape)
+            total += changes[k][:, None] @ others
         return total.reshape(*tangent.shape[:-1], *point.shape)
 
     def to_tensorly(self, point: Point) -> Any:
@@ -80,15 +80,10 @@ class Tucker(LowRank, Flat):
         return [tensor.core, *tensor.factors]
 
 
-def _multiply(matrix: Array, tensor: Array, axis: int) -> Array:
-    """Apply `matrix` along one axis of `tensor`, without transposing the tensor."""
-    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-    return (matrix @ tensor.reshape(prod(before), -1, prod(after))).reshape(*before, -1, *after)
-
-
-def _beside(k: int, point: Point) -> tuple[list[tuple[Array, Labels]], Labels]:
-    """The core and the factors after k, labelled, and the axes of a stack that is reduced before axis k."""
+def _expanded_after(k: int, point: Point) -> Array:
+    """The core times the factors after the k-th, shape (r₁ ⋯ r_{k−1}, r_k, n_{k+1} ⋯ n_d)."""
     core, *factors = point.factors
-    terms: list[tuple[Array, Labels]] = [(core, tuple(range(core.ndim)))]
-    terms += [(factors[j], (("mode", j), j)) for j in range(k + 1, core.ndim)]
-    return terms, ("stack", *range(k), *(("mode", j) for j in range(k, core.ndim)))
+    later = range(k + 1, core.ndim)
+    terms = [(core, tuple(range(core.ndim))), *((factors[j], (("mode", j), j)) for j in later)]
+    expanded = contract(terms, (*range(k + 1), *(("mode", j) for j in later)))
+    return expanded.reshape(prod(core.shape[:k]), core.shape[k], -1)
