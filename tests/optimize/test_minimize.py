@@ -29,7 +29,8 @@ for method, rank in {"mf": 3, "mfra": 3, "r-mf": 3, "tf": (2, 3, 2), "r-tf": (2,
         return np.sum(residual**2), {"c": 2 * residual}
 
     for optimizer in ("bfgs", "lbfgs"):
-        result = tnmlip.minimize(misfit, {"c": seen * planted}, {"c": block}, optimizer=optimizer)
+        options = {"optimizer": optimizer, "callback": lambda state: state.loss < 1e-23}
+        result = tnmlip.minimize(misfit, {"c": seen * planted}, {"c": block}, **options)
         errors[f"{method} {optimizer}"] = np.linalg.norm(result.arrays["c"] - planted)
 print(json.dumps({"errors": errors, "imported": sorted({"ase", "numba", "llvmlite"} & set(sys.modules))}))
 """

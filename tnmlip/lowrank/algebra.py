@@ -10,7 +10,7 @@ from tnmlip.arrays import Array, Shape
 
 Labels: TypeAlias = tuple[Hashable, ...]
 
-BALANCING_SWEEPS = 30
+BALANCING_SWEEPS = 16
 """How often each bond of a tensor network is balanced against its neighbours."""
 
 _SMALLEST_SHARE = 1e-3
