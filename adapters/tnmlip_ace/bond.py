@@ -54,8 +54,8 @@ class Bond:
     def parse(cls, fields: Fields) -> Self:
         kind = fields.choice("radbasename", KINDS)
         stretch = fields.numbers("radparameters", len(fields.items("radparameters")) or 1)[0]
-        size = {"ChebExpCos": abs(stretch), "ChebPow": stretch}.get(kind, 1.0)
-        if not 1e-6 <= size <= 100:
+        used = {"ChebExpCos": abs(stretch), "ChebPow": stretch}
+        if kind in used and not 1e-6 <= used[kind] <= 100:
             raise fields.error("radparameters", f"{kind} is not defined for λ = {stretch:g}")
         return cls(
             kind=kind,

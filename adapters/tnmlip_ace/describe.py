@@ -23,8 +23,8 @@ def describe(
 
     coefficients = np.full((species_count, species_count, n_count, l_count, size + core), -1)
     for pair, indices in radial.items():
-        by_function = np.moveaxis(indices, 0, -1)
-        coefficients[(*pair, *map(slice, by_function.shape))] = by_function
+        own_size, own_n, own_l = indices.shape
+        coefficients[pair][:own_n, :own_l, :own_size] = np.moveaxis(indices, 0, -1)
 
     densities = _Densities(expansion, core=core)
     rows = np.array([[distinct.index(bond) for bond in row] for row in expansion.bonds])

@@ -1,4 +1,4 @@
-"""The functional form of an ACE, fitted here or read from a file: all but its species' names and parameters."""
+"""The functional form of an ACE, whether it was made here or read from a file."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ MAX_REAL_PRODUCTS = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """Call `check_size` on a new one.
+    """All that a `.yace` file holds, but for the elements' names and the fitted parameters.
 
     Attributes:
         bonds: By centre, then neighbour.

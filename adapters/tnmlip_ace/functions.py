@@ -63,7 +63,7 @@ class Function(NamedTuple):
 
 
 def pack(functions: Sequence[Function]) -> dict[str, np.ndarray]:
-    """A row (centre, order, combinations, first weight) for each function, and all their other parts joined."""
+    """A row (centre, order, combinations, first weight) for each function, and their arrays joined."""
     return {
         "functions": np.array([(f.centre, len(f.channels), len(f.ms), f.first_weight) for f in functions]),
         "channels": np.array([channel for function in functions for channel in function.channels]),
@@ -73,7 +73,7 @@ def pack(functions: Sequence[Function]) -> dict[str, np.ndarray]:
 
 
 def unpack(tables: Mapping[str, np.ndarray], density_counts: Sequence[int], place: str) -> list[Function]:
-    """The inverse of `pack`, given the number of densities of each species. Each function still needs `check`."""
+    """The inverse of `pack`, given each species' number of densities. The functions still need `check`."""
 
     def require(holds: object, table: str) -> None:
         if not holds:

@@ -73,7 +73,7 @@ class Matrices:
         }
 
     def indices(self, expansion: Expansion) -> dict[Pair, Indices]:
-        """Each ordered pair's indices into θ, shape (basis, n, l). Both foldings put them first, in one order."""
+        """Each ordered pair's indices into θ, shape (basis, n, l). The radial blocks come first in θ."""
         indices, first = {}, 0
         for a, b in self._owners(expansion):
             shape = expansion.bonds[a][b].shape

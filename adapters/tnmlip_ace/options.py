@@ -37,7 +37,7 @@ OPTIONS = (
 
 
 class Choices(NamedTuple):
-    """The options, checked and with their defaults filled in. The limits are for the orders 2, 3 and so on."""
+    """The options, checked and completed. The limits are for the orders 2, 3 and so on."""
 
     n_max: tuple[int, ...]
     l_max: tuple[int, ...]

@@ -3,11 +3,15 @@
 The formulas take complex distances, so that a complex step gives their slopes exactly.
 """
 
-import numpy as np
+from typing import Any
 
-from tnmlip.arrays import Array
+import numpy as np
+from numpy.typing import NDArray
+
 from tnmlip.engine import Knots, Real, where
 from tnmlip_ace.bond import Bond
+
+Samples = NDArray[Any]  # complex
 
 _COMPLEX_STEP = 1e-30
 _LARGEST_DECAY = 50.0
@@ -39,22 +43,22 @@ def knots(bond: Bond, step: float, size: int, *, core: bool) -> Knots:
     return Knots(bond.cutoff, table.real, table.imag / _COMPLEX_STEP)
 
 
-def _fade(x: Array) -> Array:
+def _fade(x: Samples) -> Samples:
     return (1 + np.cos(np.pi * x)) / 2
 
 
-def _core(bond: Bond, r: Array) -> Array:
+def _core(bond: Bond, r: Samples) -> Samples:
     decay = abs(bond.core_decay) * r**2
     reached = decay.real < _LARGEST_DECAY
     return reached * abs(bond.core_strength) * np.exp(-decay * reached) / r * _fade(r / bond.cutoff)
 
 
-def _chebyshev(x: Array, count: int) -> Array:
+def _chebyshev(x: Samples, count: int) -> Samples:
     """(1 − T_k(x)) / 2 for k = 1, …, count."""
     return (1 - np.polynomial.chebyshev.chebvander(x, count).T[1:]) / 2
 
 
-def _cheb_exp_cos(bond: Bond, r: Array) -> Array:
+def _cheb_exp_cos(bond: Bond, r: Samples) -> Samples:
     at_cutoff = np.exp(-bond.stretch)
     x = 1 - 2 * (np.exp(-bond.stretch * r / bond.cutoff) - at_cutoff) / (1 - at_cutoff)
     envelope, last = _fade(r / bond.cutoff), r.real > bond.cutoff - bond.width
@@ -62,15 +66,15 @@ def _cheb_exp_cos(bond: Bond, r: Array) -> Array:
     return np.vstack([np.ones_like(r), _chebyshev(x, bond.size - 1)]) * envelope
 
 
-def _cheb_pow(bond: Bond, r: Array) -> Array:
+def _cheb_pow(bond: Bond, r: Samples) -> Samples:
     return _chebyshev(1 - 2 * (1 - r / bond.cutoff) ** bond.stretch, bond.size)
 
 
-def _cheb_linear(bond: Bond, r: Array) -> Array:
+def _cheb_linear(bond: Bond, r: Samples) -> Samples:
     return _chebyshev(1 - r / bond.cutoff, bond.size)
 
 
-def _spherical_bessel(bond: Bond, r: Array) -> Array:
+def _spherical_bessel(bond: Bond, r: Samples) -> Samples:
     """Sums of two neighbouring j_0, whose first two derivatives vanish at the cutoff, made orthonormal."""
     waves = np.sinc(np.arange(1, bond.size + 2)[:, None] * r / bond.cutoff)
     basis = np.sqrt(2) * np.pi * bond.cutoff**-1.5 * (waves[:-1] + waves[1:])

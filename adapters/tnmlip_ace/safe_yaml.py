@@ -20,10 +20,10 @@ class LocatedMapping(dict[str, Any]):
 
 
 def load_yaml(text: str, place: str) -> Any:
-    """The only document of `text`, or None if there is none."""
+    """The only document of `text`, or None if there is none. Tabs and no-break spaces count as spaces."""
     import yaml
 
-    events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    events = yaml.parse(text.replace("\xa0", " ").expandtabs(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     builder = _Builder(events, place)
     try:
         documents = [builder.node(next(events)) for event in events if _kind(event) == "DocumentStartEvent"]
