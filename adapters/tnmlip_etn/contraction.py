@@ -3,39 +3,25 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
-from math import prod, sqrt
+from math import prod
 
 import numpy as np
 
 from tnmlip.arrays import Indices
 from tnmlip.engine import Polynomial
 from tnmlip_etn.train import Path, Train
-from tnmlip_etn.wigner import wigner_3j
+from tnmlip_etn.wigner import clebsch_gordan
 
 Term = tuple[float, int, int]
 Terms = Iterator[tuple[int, int, Term]]
 """(n₃, m₃, a term of that entry of the next u)."""
 
 
-def densities(train: Train) -> list[tuple[int, int]]:
-    """(radial function, harmonic) of each v_lnm. Radial functions are numbered by l, then n."""
-    degrees = np.repeat(range(len(train.channels)), train.channels).tolist()
-    return [(mu, each**2 + m) for mu, each in enumerate(degrees) for m in range(2 * each + 1)]
-
-
-def contract(train: Train, scales: Sequence[float], cores: Sequence[Indices]) -> Polynomial:
-    """u^depth, given each degree's factor on its densities and each core's indices into θ."""
-    polynomial = Polynomial(len(densities(train)))
-    one, numbers = polynomial.ONE, iter(range(polynomial.density_count))
-    v = []
-    for degree, (count, scale) in enumerate(zip(train.channels, scales, strict=True)):
-        slots = [
-            polynomial.sum([(scale, polynomial.density(next(numbers)), one)])
-            for _ in range(count * (2 * degree + 1))
-        ]
-        v.append(np.reshape([*slots, one] if degree == 0 else slots, (-1, 2 * degree + 1)))
-
-    u = [np.array([[one]])]
+def contract(train: Train, cores: Sequence[Indices]) -> Polynomial:
+    """u^depth, given each core's indices into θ."""
+    polynomial = Polynomial(len(train.densities))
+    slots = np.array([polynomial.density(number) for number in range(polynomial.density_count)])
+    u, v = [np.array([[polynomial.ONE]])], train.features_of(slots, polynomial.ONE)
     for paths, indices, ranks in zip(train.cores, cores, train.bonds[1:], strict=True):
         weights = np.array([polynomial.weight(index) for index in indices.tolist()])
         sums: dict[tuple[int, int, int], list[Term]] = defaultdict(list)
@@ -57,7 +43,7 @@ def _path_terms(polynomial: Polynomial, path: Path, xi: Indices, u: Indices, v: 
     ξ can act on u, on v or on their product. Acting on side k takes n₁ n₂ n₃ (2 l_k + 1) terms, and leaves a
     product for each nonzero of W and each pair of channels of the other two sides.
     """
-    coupling = sqrt(2 * path.degrees[2] + 1) * wigner_3j(*path.degrees)
+    coupling = clebsch_gordan(*path.degrees)
     size, nonzeros = prod(path.shape), np.count_nonzero(coupling)
     costs = [size * coupling.shape[side] + nonzeros * size // path.shape[side] for side in range(3)]
     side = costs.index(min(costs))

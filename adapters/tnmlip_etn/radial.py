@@ -15,10 +15,10 @@ _NODES = 200  # of the quadrature, which is then exact to rounding
 _LAST_EXPONENT = 100.0  # the envelope is zero beyond e⁻¹⁰⁰, so that it never underflows
 
 
-def radial_basis(size: int, min_distance: float, cutoff: float) -> RadialBasis:
-    """φ_0 … φ_(size − 1), as the recurrence φ_(b+1) = g_(b+1) ((x² − a_b) φ_b − φ_(b−1) / g_b).
+def radial_basis(size: int, min_distance: float, cutoff: float, scale: float = 1.0) -> RadialBasis:
+    """`scale` · φ_b for b < `size`, by the recurrence n_(b+1) φ_(b+1) = (x² − a_b) φ_b − n_b φ_(b−1).
 
-    Stieltjes's procedure finds a_b and g_b: they make each function orthogonal to the last, and of norm 1.
+    Stieltjes's procedure finds a_b and n_b: they make each function orthogonal to the last, and of norm 1.
     """
     decay = 2 * (1 - min(0.8, min_distance / cutoff) ** 2)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
@@ -31,6 +31,7 @@ def radial_basis(size: int, min_distance: float, cutoff: float) -> RadialBasis:
         centre = weights @ (squares * current**2)
         previous, unscaled = current, (squares - centre) * current - norm * previous
         constants += [1 / norm, centre, norm]
+    constants[2] *= scale  # of φ_0, which the others inherit
     return RadialBasis(_Recurrence(size), np.array([constants]))
 
 

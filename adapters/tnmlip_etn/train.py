@@ -75,6 +75,19 @@ class Train:
         return (self.channels[0] + 1, *self.channels[1:])
 
     @property
+    def densities(self) -> list[tuple[int, int]]:
+        """(radial function, harmonic) of each density, in the order of l, then channel, then m."""
+        degrees = np.repeat(range(len(self.channels)), self.channels).tolist()
+        return [(mu, each**2 + m) for mu, each in enumerate(degrees) for m in range(2 * each + 1)]
+
+    def features_of(self, densities: np.ndarray, one: float) -> list[np.ndarray]:
+        """v[l] of shape (..., features[l], 2 l + 1), from densities along the last axis."""
+        values = np.insert(densities, self.channels[0], one, axis=-1)
+        shapes = [(count, 2 * degree + 1) for degree, count in enumerate(self.features)]
+        parts = np.split(values, np.cumsum([prod(shape) for shape in shapes[:-1]]), axis=-1)
+        return [part.reshape(*part.shape[:-1], *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    @property
     def bonds(self) -> list[Sizes]:
         """The channels of u⁰ … u^depth. Next to an end of the train, more than v has would add nothing."""
         outer = tuple(map(min, self.core_ranks, self.features))

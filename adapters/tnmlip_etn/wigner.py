@@ -32,3 +32,8 @@ def wigner_3j(first: int, second: int, third: int) -> Array:
     symbol[np.abs(symbol) < 1e-12] = 0.0
     symbol.flags.writeable = False
     return symbol
+
+
+def clebsch_gordan(first: int, second: int, third: int) -> Array:
+    """√(2 l₃ + 1) W, whose output has the mean square of a product of its inputs."""
+    return np.sqrt(2 * third + 1) * wigner_3j(first, second, third)

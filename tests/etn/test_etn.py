@@ -6,9 +6,7 @@ from math import factorial, prod, sqrt
 
 import numpy as np
 import pytest
-from ase.build import bulk
 
-import tnmlip
 from tnmlip import InputError
 from tnmlip.adapter import Settings
 from tnmlip.data import neighbour_list, type_table
@@ -49,11 +47,11 @@ def trains(potential, arrays, frame):
     distances = np.linalg.norm(pairs.vector, axis=1)
     owners = np.eye(len(frame))[pairs.centre]
     v = []
-    for degree, scale in enumerate(potential.scales):
+    for degree in range(len(potential.train.channels)):
         coefficients = arrays[f"radial{degree}"][types[pairs.centre], types[pairs.neighbour]]
         basis = basis_values(coefficients.shape[2], potential.min_distance, distances)
         angular = harmonics(degree, pairs.vector / distances[:, None])
-        v.append(scale * np.einsum("pi,pnb,bp,mp->inm", owners, coefficients, basis, angular))
+        v.append(potential.scale * np.einsum("pi,pnb,bp,mp->inm", owners, coefficients, basis, angular))
     us = [[np.ones((len(frame), 1, 1))]]
     v[0] = np.hstack([v[0], us[0][0]])
     for number, ranks in enumerate(potential.train.bonds[1:], 1):
@@ -77,6 +75,7 @@ def test_it_keeps_the_contract():
     "options",
     [
         {"depth": 2},
+        {"channels": 2, "radial_basis_size": 1},
         {"depth": 3, "core_ranks": 1},
         {"depth": 4, "core_ranks": (5, 1, 3)},
         {"depth": 5, "core_ranks": (1, 4, 2)},
@@ -145,17 +144,12 @@ def test_mf_gives_the_parameter_count_of_the_smallest_published_setting(data):
 
 
 def test_the_start_keeps_every_u_of_order_one(data):
-    potential = create(data, depth=5)
+    potential = create(data, depth=8)
     arrays = potential.start(data, np.random.default_rng(0))
-    bonds = zip(*(trains(potential, arrays, frame)[:-1] for frame in data[:18]), strict=True)
-    for bond in bonds:
-        for degree in zip(*bond, strict=True):
-            assert 0.1 < np.sqrt(np.mean(np.vstack(degree) ** 2)) < 30
-
-
-def test_a_perfect_crystal_gives_bounded_scales():
-    scales = create(tnmlip.read([bulk("W")])).scales
-    assert scales[0] < scales[1] == scales[2] < 100 * scales[0]
+    for bond in zip(*(trains(potential, arrays, frame)[:-1] for frame in data), strict=True):
+        sizes = [np.sqrt(np.mean(np.vstack(degree) ** 2)) for degree in zip(*bond, strict=True)]
+        assert sizes[0] == pytest.approx(1)
+        assert all(0.1 < size < 10 for size in sizes)
 
 
 def test_flags_are_parsed():
@@ -189,8 +183,8 @@ def test_bad_options_are_refused(data, options, message):
         ({"depth": 10**9}, "depth"),
         ({"cutoff": "5"}, "cutoff"),
         ({"min_distance": 6.0}, "min_distance"),
-        ({"scales": [1.0]}, "scales"),
-        ({"scales": [1.0, float("nan"), 1.0]}, "scales"),
+        ({"scale": -1.0}, "scale is -1"),
+        ({"scale": float("nan")}, "scale is nan"),
         ({"parity": True}, "not .*parity"),
     ],
 )
