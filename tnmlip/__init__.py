@@ -9,18 +9,41 @@ from typing import TYPE_CHECKING, Any
 from tnmlip.errors import FitError, InputError, TnmlipError, TnmlipWarning
 
 if TYPE_CHECKING:
-    from tnmlip.data import Dataset, read
+    from tnmlip.data import Dataset, read, write
+    from tnmlip.inspection import inspect
+    from tnmlip.model import Ensemble, Errors, Model, load
     from tnmlip.optimize import minimize
+    from tnmlip.training import FitResult, compress, fit, scan_ranks
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Dataset": "tnmlip.data",
-    "read": "tnmlip.data",
+    **dict.fromkeys(["Dataset", "read", "write"], "tnmlip.data"),
+    **dict.fromkeys(["Ensemble", "Errors", "Model", "load"], "tnmlip.model"),
+    **dict.fromkeys(["FitResult", "compress", "fit", "scan_ranks"], "tnmlip.training"),
+    "inspect": "tnmlip.inspection",
     "minimize": "tnmlip.optimize",
 }
 
-__all__ = ["Dataset", "FitError", "InputError", "TnmlipError", "TnmlipWarning", "minimize", "read"]
+__all__ = [
+    "Dataset",
+    "Ensemble",
+    "Errors",
+    "FitError",
+    "FitResult",
+    "InputError",
+    "Model",
+    "TnmlipError",
+    "TnmlipWarning",
+    "compress",
+    "fit",
+    "inspect",
+    "load",
+    "minimize",
+    "read",
+    "scan_ranks",
+    "write",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -63,16 +63,12 @@ class Prior(ABC):
     """What is believed of the parameters before any data. Vectors are the blocks, flattened and joined."""
 
     @abstractmethod
-    def multiply(self, vectors: Array) -> Array:
-        """P·x along the last axis, for the penalty x·P·x. P is symmetric and positive semi-definite."""
+    def penalty(self, vector: Array) -> tuple[float, Array]:
+        """A sum of squares to add to the loss, and its gradient. It must be quadratic in the linear blocks."""
 
     @abstractmethod
-    def scales(self, vector: Array) -> tuple[Array, Array]:
-        """Quantities to hold at 1, lest the fit escape the penalty by rescaling, and their gradients.
-
-        Returns:
-            Shapes (count,) and (count, parameters). Neither may depend on a linear block.
-        """
+    def curvature(self, vector: Array, directions: Array) -> Array:
+        """The penalty's Gauss-Newton matrix at `vector`, times each row of `directions`."""
 
 
 class Potential(ABC):

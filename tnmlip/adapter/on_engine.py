@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from tnmlip.adapter.contract import Potential, Prior
-from tnmlip.adapter.prior import RadialPrior, scrambled_sensitivities
+from tnmlip.adapter.prior import RadialPrior
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame
 from tnmlip.data.neighbours import Pairs, neighbour_list
@@ -116,9 +116,8 @@ class EnginePotential(Potential):
         return self._engine.site_gradients(self.flatten(arrays), batch)
 
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:
-        parameters = self.flatten(arrays)
-        ridge = scrambled_sensitivities(self._engine, parameters, *self._neighbourhoods(sample_frames(data)))
-        return RadialPrior(self.description, parameters, self.min_distance, ridge)
+        sample = self._neighbourhoods(sample_frames(data))
+        return RadialPrior(self._engine, self.flatten(arrays), self.min_distance, *sample)
 
     def radial_functions(self, arrays: Arrays, distances: Array) -> Array:
         coefficients = np.append(self.flatten(arrays), 0.0)[self.description.coefficients]

@@ -1,86 +1,150 @@
 """The prior of an engine potential: smooth radial functions, alike across species, and modest weights.
 
-Every term is measured against the scale of the parameters that it was made for, so rescaling a radial
-function and its weights, which leaves the energy alone, leaves the prior alone too.
+Scaling a radial function up and its weights down leaves the energy alone. It must leave the penalty alone too,
+or a fit would escape that way. So the penalty is x·P·x, taken after each function has been brought back to the
+scale that it had at first.
 """
 
 import os
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tnmlip.adapter.contract import Prior
 from tnmlip.arrays import Array, Indices
 from tnmlip.data.neighbours import Pairs
-from tnmlip.engine import Description, reference
+from tnmlip.engine import reference
 from tnmlip.engine.engine import Engine
+from tnmlip.engine.layout import Layout
 
-SPECIES_EFFECT = float(os.environ.get("P_SE", 100.0))
+SPECIES_EFFECT = float(os.environ.get("P_SE", 1.0))
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
-PAIR_EFFECT = float(os.environ.get("P_PE", 1000.0))
+PAIR_EFFECT = float(os.environ.get("P_PE", 10.0))
 """On the mean square of what is left for a pair."""
-DEVIATION_CURVATURE = float(os.environ.get("P_DC", 1))
+DEVIATION_CURVATURE = float(os.environ.get("P_DC", 1e-2))
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
-MEAN_CURVATURE = float(os.environ.get("P_MC", 1e-3))
+MEAN_CURVATURE = float(os.environ.get("P_MC", 1e-5))
 """The same for the mean."""
-WEIGHT_RIDGE = float(os.environ.get("P_WR", 1e-3))
+WEIGHT_RIDGE = float(os.environ.get("P_WR", 1e-5))
 """On the variance, in eV², of each weight's term of the site energy."""
+SCALE_DRIFT = 1e-2
+"""On the squared logarithm of each function's change of scale, which nothing else holds."""
 
 _GRID_POINTS = 200
+
+
+class _Gauge(NamedTuple):
+    """The scales of the radial functions at one point. Rows are functions, and columns parameters."""
+
+    squares: Array
+    drifts: Array
+    """log(scale / first scale)."""
+    slopes: Array
+    """The gradient of each drift."""
+    rescalings: Array
+    """The direction that raises each drift by one, at equal energy."""
+    ridge: Array
 
 
 class RadialPrior(Prior):
     """Splits each radial function into a mean, a centre effect, a neighbour effect and a pair remainder.
 
     Args:
-        parameters: The flat vector whose radial functions set the scales.
+        parameters: The flat vector that sets the first scales.
         min_distance: Mean squares run from here to the cutoff.
-        ridge: The variance of dE_i/dθ for each weight, and zero for other parameters.
+        types: The species indices of some frames that are typical of the data.
+        pairs: Their neighbour lists.
     """
 
     def __init__(
-        self, description: Description, parameters: Array, min_distance: float, ridge: Array
+        self,
+        engine: Engine,
+        parameters: Array,
+        min_distance: float,
+        types: Sequence[Indices],
+        pairs: Sequence[Pairs],
     ) -> None:
-        self._ridge = WEIGHT_RIDGE * ridge
-        self._indices = description.coefficients
-        self._present = self._indices >= 0
-        distances = np.linspace(min_distance, description.cutoff, _GRID_POINTS + 2)[1:-1]
+        from scipy.sparse import csr_array
+
+        description, indices = engine.description, engine.description.coefficients
+        present = np.flatnonzero(indices >= 0)
+        self._shape = indices.shape
+        self._selection = csr_array(
+            (np.ones(len(present)), (present, indices.flat[present])), shape=(indices.size, len(parameters))
+        )
+        self._members = np.zeros((indices.shape[2], len(parameters)))
+        self._members[np.unravel_index(present, indices.shape)[2], indices.flat[present]] = 1.0
+
         # Where pairs differ in their bases, those of the pure species stand for all.
+        distances = np.linspace(min_distance, description.cutoff, _GRID_POINTS + 2)[1:-1]
         species = range(description.species_count)
         basis = np.stack([reference.radial_basis(description, each, each, distances) for each in species])
-        self._square = _mean_products(basis)
-        self._curvature = _mean_products(np.diff(basis, 2, axis=1) / (distances[1] - distances[0]) ** 2)
-        squares = self._mean_squares(self._gather(parameters))
-        self._norms = np.divide(1.0, squares, out=np.zeros_like(squares), where=squares > 0)
+        self._square = _mean_products(basis) / len(species) ** 2
+        bends = np.diff(basis, 2, axis=1) / (distances[1] - distances[0]) ** 2
+        self._curvature = _mean_products(bends) / len(species) ** 2
 
-    def multiply(self, vectors: Array) -> Array:
+        layout = engine.layout(types, _scrambled(pairs))
+        self._variances = _sensitivities(engine, parameters, layout) * ~self._members.any(axis=0)
+        self._degrees = np.zeros_like(self._members)  # of each weight's term, in each radial function
+        weights = self._variances > 0
+        for degrees, members in zip(self._degrees, self._members, strict=True):
+            doubled = _sensitivities(engine, parameters * (1 + members), layout)
+            degrees[weights] = np.log2(np.maximum(doubled[weights] / self._variances[weights], 1.0)) / 2
+        self._first_squares = self._mean_squares(parameters)[0]
+
+    def penalty(self, vector: Array) -> tuple[float, Array]:
+        gauge = self._gauge(vector)
+        product = self._multiply(gauge, vector)
+        value = vector @ product + SCALE_DRIFT * gauge.drifts @ gauge.drifts
+        return float(value), 2 * (
+            product + (SCALE_DRIFT * gauge.drifts - gauge.rescalings @ product) @ gauge.slopes
+        )
+
+    def curvature(self, vector: Array, directions: Array) -> Array:
+        gauge = self._gauge(vector)
+        drifts = directions @ gauge.slopes.T
+        product = self._multiply(gauge, directions - drifts @ gauge.rescalings)
+        return 2 * (product + (SCALE_DRIFT * drifts - product @ gauge.rescalings.T) @ gauge.slopes)
+
+    def _gauge(self, vector: Array) -> _Gauge:
+        squares, halves = self._mean_squares(vector)
+        drifts = np.log(squares / self._first_squares) / 2
+        return _Gauge(
+            squares,
+            drifts,
+            slopes=self._members * halves / squares[:, None],
+            rescalings=(self._members - self._degrees) * vector,
+            ridge=WEIGHT_RIDGE * self._variances * np.exp(2 * drifts @ self._degrees),
+        )
+
+    def _mean_squares(self, vector: Array) -> tuple[Array, Array]:
+        """Each function's mean square over pairs and distances, and half the gradient of their sum."""
+        halves = self._scatter(self._gather(vector) @ self._square)
+        squares = self._members @ (halves * vector)
+        return np.where(squares > 0, squares, 1.0), halves
+
+    def _multiply(self, gauge: _Gauge, vectors: Array) -> Array:
+        """P·x along the last axis."""
         coefficients = self._gather(vectors)
         mean = coefficients.mean(axis=(-4, -3), keepdims=True)
         deviation = coefficients - mean
         effects = deviation.mean(axis=-3, keepdims=True) + deviation.mean(axis=-4, keepdims=True)
-        product = (SPECIES_EFFECT * effects + PAIR_EFFECT * (deviation - effects)) @ self._square
-        product += (DEVIATION_CURVATURE * deviation + MEAN_CURVATURE * mean) @ self._curvature
-        product *= self._norms[:, None] / len(self._indices) ** 2
-        return self._scatter(product) + self._ridge * vectors
-
-    def scales(self, vector: Array) -> tuple[Array, Array]:
-        coefficients, held = self._gather(vector), self._norms > 0
-        slopes = 2 * coefficients @ self._square * self._norms[:, None] / len(self._indices) ** 2
-        each_function = np.eye(len(held))[held][:, None, None, :, None]
-        return (self._mean_squares(coefficients) * self._norms)[held], self._scatter(each_function * slopes)
-
-    def _mean_squares(self, coefficients: Array) -> Array:
-        return ((coefficients @ self._square) * coefficients).sum(axis=-1).mean(axis=(0, 1))
+        product = _times(SPECIES_EFFECT * effects + PAIR_EFFECT * (deviation - effects), self._square)
+        product += _times(DEVIATION_CURVATURE * deviation + MEAN_CURVATURE * mean, self._curvature)
+        return self._scatter(product / gauge.squares[:, None]) + gauge.ridge * vectors
 
     def _gather(self, vectors: Array) -> Array:
-        return vectors[..., self._indices] * self._present
+        return (vectors @ self._selection.T).reshape(*vectors.shape[:-1], *self._shape)
 
     def _scatter(self, tensors: Array) -> Array:
         """The adjoint of `_gather`."""
-        rows = tensors.reshape(-1, self._indices.size)[:, self._present.ravel()]
-        indices, size = self._indices[self._present], len(self._ridge)
-        vectors = np.array([np.bincount(indices, row, minlength=size) for row in rows])
-        return vectors.reshape(*tensors.shape[:-4], size)
+        return tensors.reshape(*tensors.shape[:-4], -1) @ self._selection
+
+
+def _times(tensors: Array, matrix: Array) -> Array:
+    """tensors @ matrix, as one large product rather than many small ones."""
+    return (tensors.reshape(-1, len(matrix)) @ matrix).reshape(tensors.shape)
 
 
 def _mean_products(functions: Array) -> Array:
@@ -88,24 +152,26 @@ def _mean_products(functions: Array) -> Array:
     return samples.T @ samples / len(samples)
 
 
-def scrambled_sensitivities(
-    engine: Engine, parameters: Array, types: Sequence[Indices], pairs: Sequence[Pairs]
-) -> Array:
-    """The variance of dE_i/dθ for each weight, over real neighbourhoods with their directions drawn anew.
+def _scrambled(pairs: Sequence[Pairs]) -> list[Pairs]:
+    """The same distances in random directions.
 
-    Training crystals are often so symmetric that some basis functions nearly vanish on them. Scrambling shows
-    how large those become elsewhere. Species' constants have no variance, and so no penalty.
+    Training crystals are often so symmetric that some basis functions nearly vanish on them. This shows how
+    large those become elsewhere.
     """
-    rng = np.random.default_rng(0)
-    scrambled = []
+    rng, scrambled = np.random.default_rng(0), []
     for each in pairs:
         directions = rng.normal(size=each.vector.shape)
         stretch = np.linalg.norm(each.vector, axis=1) / np.linalg.norm(directions, axis=1)
         scrambled.append(each._replace(vector=directions * stretch[:, None]))
-    columns, gradients = engine.site_gradients(parameters, engine.layout(types, scrambled))
-    centres, variances = np.concatenate(types), np.zeros(len(parameters))
-    for species in np.unique(centres):
-        variances[columns] += gradients[centres == species].var(axis=0) * np.mean(centres == species)
-    coefficients = engine.description.coefficients
-    variances[coefficients[coefficients >= 0]] = 0.0
+    return scrambled
+
+
+def _sensitivities(engine: Engine, parameters: Array, layout: Layout) -> Array:
+    """The variance of dE_i/dθ among atoms of one species. It is zero for their constants, which go free."""
+    columns, gradients = engine.site_gradients(parameters, layout)
+    variances = np.zeros(len(parameters))
+    for species in layout.centre_species:
+        variances[columns] += gradients[layout.types == species].var(axis=0) * np.mean(
+            layout.types == species
+        )
     return variances

@@ -50,13 +50,14 @@ class Model:
 
     Attributes:
         potential: The adapter's object: the functional form.
+        factors: Each block's format and point.
         record: How it was made, as JSON values: settings, seed, errors and the history of the loss.
     """
 
     def __init__(
         self, potential: Potential, factors: Factors, record: Mapping[str, Any] | None = None
     ) -> None:
-        self.potential, self._factors, self.record = potential, factors, dict(record or {})
+        self.potential, self.factors, self.record = potential, factors, dict(record or {})
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -71,32 +72,32 @@ class Model:
     @property
     def arrays(self) -> Arrays:
         """The parameter blocks by name, multiplied out."""
-        return self._factors.arrays
+        return self.factors.arrays
 
     @property
     def parameters(self) -> Array:
         """The factors, or the dense tensors, and then the other parameters, as one new vector."""
-        return self._factors.vector()
+        return self.factors.vector()
 
     def with_parameters(self, parameters: Array) -> "Model":
         """The same form with other values of `parameters`."""
-        return Model(self.potential, self._factors.with_vector(parameters))
+        return Model(self.potential, self.factors.with_vector(parameters))
 
     @property
     def method(self) -> str:
         """The method that holds its radial tensors, such as "mf"."""
-        return next((self._factors.formats[name].method for name in self.ranks), "dense")
+        return next((self.factors.formats[name].method for name in self.ranks), "dense")
 
     @property
     def ranks(self) -> dict[str, tuple[int, ...]]:
         """The ranks of each low-rank block."""
-        blocks, formats = self.potential.blocks, self._factors.formats
+        blocks, formats = self.potential.blocks, self.factors.formats
         return {name: ranks for name in blocks if (ranks := formats[name].ranks(blocks[name].shape))}
 
     @property
     def counts(self) -> Counts:
         """How many parameters it has."""
-        blocks = [(block, self._factors.formats[name]) for name, block in self.potential.blocks.items()]
+        blocks = [(block, self.factors.formats[name]) for name, block in self.potential.blocks.items()]
         return Counts(
             radial_dense=sum(block.size for block, _ in blocks if block.radial),
             radial_stored=sum(kind.stored(block.shape) for block, kind in blocks if block.radial),
@@ -157,7 +158,7 @@ class Model:
         """The loss on `data` as a function of `parameters`. Neighbour lists are made once, here."""
         frames, weights = self._read(data), Weights(energy_weight, force_weight, stress_weight)
         sums = LocalSums(self.potential, frames, weights, thread_count(threads))
-        return Objective(self.potential, self._factors, sums, len(frames))
+        return Objective(self.potential, self.factors, sums, len(frames))
 
     def calculator(self, *, skin: float = 0.4, threads: int | None = None) -> "ModelCalculator":
         """An ASE calculator. It keeps its neighbour list until atoms have moved by about half of `skin`, in Å."""
@@ -169,7 +170,7 @@ class Model:
         """Write the model, factors and all, as a `.tnmlip` file."""
         self._require_finite(path)
         check_model_name(path, type(self.potential))
-        write_atomic(path, encode(self.potential, self._factors, self.record))
+        write_atomic(path, encode(self.potential, self.factors, self.record))
 
     def export(self, path: PathLike) -> None:
         """Write the file that MLIP or LAMMPS reads: `.mtp` for an MTP, `.yace` for an ACE. It is dense."""

@@ -1,9 +1,9 @@
 """The loss and its derivatives, summed over shards on this machine's threads."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -46,6 +46,16 @@ class Sums(Protocol):
 
     def error_sums(self, arrays: Arrays) -> Array:
         """What `Errors.of` takes."""
+
+
+def add_up(tuples: Iterable[Sequence[Any]]) -> list[Any]:
+    """Add tuples of numbers and arrays, entry by entry and in order."""
+    items = iter(tuples)
+    totals = [np.array(entry) if np.ndim(entry) else entry for entry in next(items)]
+    for other in items:
+        for place, entry in enumerate(other):
+            totals[place] += entry
+    return totals
 
 
 def shard_indices(frames: Sequence[Frame]) -> list[list[int]]:

@@ -1,7 +1,5 @@
 """What a fit minimises: the loss, and a prior that fades as the data grows."""
 
-from functools import cached_property
-
 import numpy as np
 
 from tnmlip.adapter import Potential, Prior
@@ -10,50 +8,22 @@ from tnmlip.model.sums import Quadratic, Sums
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 
-HOLD = 1000.0
-"""The weight that holds each of the prior's scales at 1: well above the penalties that would shrink them."""
 _CHUNK = 2**22  # numbers in a stack of dense directions
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 _LOST_DIGITS = 1e6
 
 
-class Penalty:
-    """x·P·x + HOLD · Σ (scale − 1)², for a prior of strength 1."""
-
-    def __init__(self, potential: Potential, prior: Prior) -> None:
-        self._potential, self._prior = potential, prior
-
-    def value_and_gradient(self, vector: Array) -> tuple[float, Array]:
-        product, (scales, slopes) = self._prior.multiply(vector), self._prior.scales(vector)
-        value = vector @ product + HOLD * ((scales - 1) ** 2).sum()
-        return float(value), 2 * product + 2 * HOLD * (scales - 1) @ slopes
-
-    def gauss_newton(self, space: Space, points: Points) -> Quadratic:
-        """Its model in the coordinates at `points`, made a few directions at a time."""
-        potential, dimension = self._potential, space.dimension(points)
-        vector = potential.flatten(space.to_dense(points))
-        value, gradient = self.value_and_gradient(vector)
-
-        def pull_back(vectors: Array) -> Array:
-            return space.pull_back(points, potential.unflatten(vectors))
-
-        matrix, step = np.empty((dimension, dimension)), max(1, _CHUNK // len(vector))
-        for first in range(0, dimension, step):
-            changes = space.differential(points, np.eye(min(step, dimension - first), dimension, first))
-            directions = np.hstack([change.reshape(len(change), -1) for change in changes.values()])
-            matrix[first : first + step] = 2 * pull_back(self._prior.multiply(directions))
-        if len(slopes := self._prior.scales(vector)[1]):
-            slopes = pull_back(slopes)
-            matrix += 2 * HOLD * slopes.T @ slopes
-        return Quadratic(value, pull_back(gradient), matrix)
-
-    @cached_property
-    def linear_matrix(self) -> Array:
-        """Its second derivatives within the linear blocks."""
-        linear = np.flatnonzero(self._potential.mask(linear_blocks(self._potential)))
-        directions = np.zeros((len(linear), self._potential.parameter_count))
-        directions[np.arange(len(linear)), linear] = 1.0
-        return 2 * self._prior.multiply(directions)[:, linear]
+def prior_model(potential: Potential, prior: Prior, space: Space, points: Points) -> Quadratic:
+    """The penalty's Gauss-Newton model in the coordinates at `points`, made a few directions at a time."""
+    vector, dimension = potential.flatten(space.to_dense(points)), space.dimension(points)
+    value, gradient = prior.penalty(vector)
+    matrix, step = np.empty((dimension, dimension)), max(1, _CHUNK // len(vector))
+    for first in range(0, dimension, step):
+        changes = space.differential(points, np.eye(min(step, dimension - first), dimension, first))
+        directions = np.hstack([change.reshape(len(change), -1) for change in changes.values()])
+        products = potential.unflatten(prior.curvature(vector, directions))
+        matrix[first : first + step] = space.pull_back(points, products)
+    return Quadratic(value, space.pull_back(points, potential.unflatten(gradient)), matrix)
 
 
 def linear_blocks(potential: Potential) -> tuple[str, ...]:
@@ -65,10 +35,10 @@ class GradientProblem:
     """(Σ_frames loss + strength · penalty) / frames, for optimisers that need only gradients."""
 
     def __init__(
-        self, potential: Potential, sums: Sums, frame_count: int, penalty: Penalty | None, strength: float
+        self, potential: Potential, sums: Sums, frame_count: int, prior: Prior | None, strength: float
     ) -> None:
         self.potential, self.sums, self.frame_count = potential, sums, frame_count
-        self.penalty, self.strength = penalty if strength else None, strength
+        self.prior, self.strength = prior if strength else None, strength
 
     def loss(self, arrays: Arrays) -> float:
         return (self.sums.loss(arrays) + self._penalty(arrays)[0]) / self.frame_count
@@ -81,9 +51,9 @@ class GradientProblem:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _penalty(self, arrays: Arrays) -> tuple[float, Array]:
-        if self.penalty is None:
+        if self.prior is None:
             return 0.0, np.zeros(self.potential.parameter_count)
-        value, gradient = self.penalty.value_and_gradient(self.potential.flatten(arrays))
+        value, gradient = self.prior.penalty(self.potential.flatten(arrays))
         return self.strength * value, self.strength * gradient
 
 
@@ -100,14 +70,15 @@ class LeastSquaresProblem(GradientProblem):
         That is done when the loss fell so far, as it does from a new start, that rounding would show.
         """
         potential, linear = self.potential, self.potential.mask(self.linear)
+        vector, directions = potential.flatten(arrays), np.zeros((linear.sum(), len(linear)))
+        directions[:, linear] = np.eye(len(directions))
         for _ in range(3):
             before, gradient, matrix = self.sums.normal_equations(arrays, self.linear)
-            if self.penalty:
+            if self.prior:
                 gradient += self._penalty(arrays)[1][linear]
-                matrix += self.strength * self.penalty.linear_matrix
+                matrix += self.strength * self.prior.curvature(vector, directions)[:, linear]
             if not (np.isfinite(gradient).all() and np.isfinite(matrix).all()):
                 return arrays, np.inf
-            vector = potential.flatten(arrays)
             vector[linear] -= solve_semidefinite(matrix, gradient)
             arrays = potential.unflatten(vector)
             loss = self.loss(arrays)
@@ -117,8 +88,8 @@ class LeastSquaresProblem(GradientProblem):
 
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
         loss, gradient, matrix = self.sums.gauss_newton(space, points)
-        if self.penalty:
-            penalty = self.penalty.gauss_newton(space, points)
+        if self.prior:
+            penalty = prior_model(self.potential, self.prior, space, points)
             loss += self.strength * penalty.loss
             gradient += self.strength * penalty.gradient
             matrix += self.strength * penalty.matrix

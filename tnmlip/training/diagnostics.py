@@ -1,0 +1,110 @@
+"""What is wrong with, or missing from, the data of a fit."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Arrays, Indices
+from tnmlip.data import Dataset, Frame, FrameWeights
+from tnmlip.data.sampling import sample_frames
+from tnmlip.errors import InputError
+from tnmlip.model import Model
+from tnmlip.model.checks import warn
+from tnmlip.model.factors import Factors
+from tnmlip.model.shard import Weights
+from tnmlip.model.sums import LocalSums
+from tnmlip.training.problem import LeastSquaresProblem, linear_blocks
+from tnmlip.training.resources import can_solve_linear
+
+_MOST_NAMES = 12
+_GPA = 160.21766  # in 1 eV/Å³
+
+
+def fitted_frames(data: Dataset, weights: Weights) -> Dataset:
+    """The frames that contribute to the loss. The others would only dilute its mean."""
+
+    def counts(frame: Frame) -> bool:
+        labels, factors = (
+            (frame.energy, frame.forces, frame.virial),
+            (weights.energy, weights.force, weights.stress),
+        )
+        return any(
+            label is not None and a * b > 0
+            for label, a, b in zip(labels, factors, frame.weights, strict=True)
+        )
+
+    chosen = data[[counts(frame) for frame in data]]
+    if not chosen:
+        raise InputError(
+            f"{data[0].origin}, and every frame after it: no energy, force or stress with a weight above zero; "
+            "check the weights, and name unusual keys with --energy-key and --force-key"
+        )
+    if len(chosen) < len(data):
+        warn(f"{len(data) - len(chosen)} of {len(data)} frames have no label with a weight, and are left out")
+    return chosen
+
+
+def warn_of_unseen_pairs(species: tuple[str, ...], counts: Indices) -> None:
+    """`counts` has the number of neighbours for each pair of species."""
+    pairs = combinations_with_replacement(range(len(species)), 2)
+    if unseen := [f"{species[a]}-{species[b]}" for a, b in pairs if not counts[a, b]]:
+        warn(
+            f"the data has no {_listed(unseen)} pair within the cutoff, so the model can only guess at "
+            "those; add structures that have them"
+        )
+
+
+def warn_of_unseen_mixtures(potential: Potential, data: Dataset) -> None:
+    """Compression keeps only what the structures show it."""
+    most = max(len(set(frame.numbers.tolist())) for frame in data)
+    if most < len(potential.species):
+        warn(
+            f"no structure mixes more than {most} of the model's {len(potential.species)} elements, so its accuracy "
+            "on richer mixtures may be lost; add such structures, which need no labels"
+        )
+
+
+def warn_of_odd_stresses(potential: Potential, arrays: Arrays, data: Dataset, *, is_fitted: bool) -> None:
+    """Compare the stress labels with those of a quick fit that has not seen them."""
+    stressed = data[
+        [frame.virial is not None and frame.weights.stress > 0 and any(frame.pbc) for frame in data]
+    ]
+    if not stressed:
+        return
+    sample = sample_frames(stressed)
+    if not is_fitted:
+        if not (linear_blocks(potential) and can_solve_linear(potential)):
+            return
+        plain = [replace(frame, weights=FrameWeights()) for frame in sample]
+        sums = LocalSums(potential, plain, Weights(stress=0), 1)
+        arrays = LeastSquaresProblem(potential, sums, len(sample), None, 0.0).solve_linear(arrays)[0]
+    predicted = Model(potential, Factors.dense(potential, arrays)).predict(sample, threads=1)
+    # Forces fix the shear, but not the mean pressure where all frames have one volume. So take that out.
+    ours, theirs = (
+        np.array([frame.virial / len(frame) for frame in frames]) for frames in (predicted, sample)
+    )  # type: ignore[operator]
+    ours, theirs = ((each - np.trace(each.mean(axis=0)) / 3 * np.eye(3)).ravel() for each in (ours, theirs))
+    if not (np.isfinite(ours).all() and ours.any() and theirs.any()):
+        return
+    agreement = ours @ theirs / np.sqrt((ours @ ours) * (theirs @ theirs))
+    ratio = np.linalg.norm(theirs) / np.linalg.norm(ours)
+    if abs(agreement) < 0.5:
+        return
+    causes = ["have the opposite sign"] if agreement < 0 else []
+    if not 0.125 < ratio < 8:
+        units = " (GPa?)" if 0.5 < ratio / _GPA < 2 else " (kbar?)" if 5 < ratio / _GPA < 20 else ""
+        causes.append(f"are about {ratio:.3g} times as large{units}")
+    if causes:
+        warn(
+            f"against what the energies and forces imply, the stresses {' and '.join(causes)}; they must be in "
+            "eV/Å³ and positive under tension. Correct them, or fit with --stress-weight 0"
+        )
+
+
+def _listed(names: Iterable[str]) -> str:
+    names = list(names)
+    more = f" or {len(names) - _MOST_NAMES} more kinds of" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more

@@ -1,0 +1,148 @@
+"""Settles what the user left open, from the training frames alone: the prior's strength, the method, the ranks."""
+
+import logging
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Arrays
+from tnmlip.data import Dataset
+from tnmlip.data.sampling import sample_frames
+from tnmlip.errors import TnmlipWarning
+from tnmlip.model import Errors
+from tnmlip.model.factors import Factors, Formats
+from tnmlip.training.job import Frames, Job
+from tnmlip.training.request import Request, formats_for, is_matrix_method, radial_blocks, stored
+from tnmlip.training.resources import Resources
+from tnmlip.training.strength import FALLBACK, find_strength
+from tnmlip.training.survey import Survey, inner_split, metric_at, truncate
+from tnmlip.training.truncation import Metric
+
+logger = logging.getLogger(__name__)
+
+SEARCH_ATOMS = 15_000
+"""The prior's strength does not depend on the amount of data, so this much is enough to find it."""
+_LARGEST_STAND_IN = 2000
+
+
+class Plan(NamedTuple):
+    """The prior's strength, and where the main fit starts."""
+
+    strength: float
+    start: Factors
+
+
+@dataclass
+class Planner:
+    """Plans one fit.
+
+    Attributes:
+        arrays: The start.
+        is_fitted: Whether that is a fitted model rather than a random one.
+        strength: The prior's, or None to find it.
+        max_iter: Caps the iterations of each optimisation on the way.
+    """
+
+    job: Job
+    resources: Resources
+    data: Dataset
+    arrays: Arrays
+    is_fitted: bool
+    strength: float | None
+    max_iter: int
+    rng: np.random.Generator
+
+    def plan(self, request: Request, acceptance: Callable[[Frames], Callable[[Errors], bool]] | None) -> Plan:
+        """`acceptance` turns the held-out frames into a test of a trial's errors there, for `--tolerance`."""
+        formats = self.settled_formats(request)
+        sample = sample_frames(self.data, SEARCH_ATOMS)
+        if formats is None:
+            # The best rank rises with the data, so only a choice at a fixed budget can be made on a sample.
+            data = self.data if request.least_loss or acceptance else sample
+            strength, survey = self.survey(inner_split(data, self.rng))
+            return Plan(strength, survey.choose(request, acceptance and acceptance(survey.held_out)))
+        flat = {name: kind.storage for name, kind in formats.items()}
+        if self.is_fitted and formats:
+            strength, dense = self._with_strength(sample, self.job.factors({}, self.arrays))
+            frames = self.job.frames(sample)
+            metric = metric_at(self.job, self.resources, frames, dense, strength)
+            return Plan(strength, truncate(self.job, frames, metric, formats, strength))
+        strength, searched = self._with_strength(sample, self.job.factors(flat, self.arrays))
+        return Plan(strength, Factors({**searched.formats, **formats}, searched.points))
+
+    def continuing(self, fitted: Factors) -> Plan:
+        """Go on from a fitted model in its own formats."""
+        flat = Factors({name: kind.storage for name, kind in fitted.formats.items()}, fitted.points)
+        strength, searched = self._with_strength(sample_frames(self.data, SEARCH_ATOMS), flat)
+        return Plan(strength, Factors(fitted.formats, searched.points))
+
+    def survey(self, split: tuple[Dataset, Dataset], **options: tuple[int, int]) -> tuple[float, Survey]:
+        """The prior's strength, and a survey at that strength."""
+        formats = {} if self.is_fitted else self._affordable({}) or {}
+        sample = sample_frames(split[0], SEARCH_ATOMS)
+        strength, reference = self._with_strength(sample, self.job.factors(formats, self.arrays))
+        return strength, Survey(
+            self.job, self.resources, split, reference, strength, self.max_iter, **options
+        )
+
+    def settled_formats(self, request: Request) -> Formats | None:
+        """The formats, if they need no survey."""
+        if request.formats is not None or request.least_loss or request.tolerance is not None:
+            return request.formats
+        potential, method = self.job.potential, request.methods[0]
+        one_ladder = len(request.methods) == len(radial_blocks(potential)) == 1 and is_matrix_method(method)
+        if one_ladder or not (self.is_fitted or self.resources.affords_lm({})):
+            return _largest(potential, self.arrays, method, request.budget, request.options)
+        return None
+
+    def _with_strength(self, sample: Dataset, start: Factors) -> tuple[float, Factors]:
+        """The strength, and `start` as far as the search for it has fitted that."""
+        if self.strength is not None:
+            return self.strength, start
+        formats = self._affordable(start.formats)
+        if formats is None:
+            warnings.warn(
+                f"the model is too large to cross-validate, so the prior has the strength {FALLBACK:g}; "
+                "try others with --prior NUMBER",
+                TnmlipWarning,
+                stacklevel=2,
+            )
+            return FALLBACK, start
+        stand_in = formats is not start.formats
+        first = self.job.factors(formats, start.arrays) if stand_in else start
+        strength, searched = find_strength(
+            self.job,
+            sample,
+            first,
+            is_fitted=self.is_fitted and not stand_in,
+            max_iter=self.max_iter,
+            rng=self.rng,
+        )
+        logger.info("prior strength %g", strength)
+        if stand_in:
+            searched = start if self.is_fitted else self.job.factors(start.formats, searched.arrays)
+        return strength, searched
+
+    def _affordable(self, formats: Formats) -> Formats | None:
+        """These formats if Levenberg-Marquardt can fit them, or else a skeleton that it can."""
+        if self.resources.affords_lm(formats):
+            return formats
+        potential = self.job.potential
+        stand_in = _largest(potential, self.arrays, "mf", min(_LARGEST_STAND_IN, stored(potential, formats)))
+        return stand_in if stand_in and self.resources.affords_lm(stand_in) else None
+
+
+def _largest(
+    potential: Potential,
+    arrays: Arrays,
+    method: str,
+    budget: float,
+    options: Mapping[str, int | None] | None = None,
+) -> Formats | None:
+    """The ranks within the budget that lose least of these arrays."""
+    ladder = Metric(potential, arrays, None).ladder(method, budget)
+    return formats_for(potential, method, ladder[-1].ranks, options) if ladder else None

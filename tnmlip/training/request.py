@@ -1,0 +1,161 @@
+"""What the user asked for with method, rank and keep, checked before any work."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import TypeAlias
+
+from tnmlip.adapter import Block, Potential
+from tnmlip.errors import InputError
+from tnmlip.lowrank import FixedRank, Parametrization, Skeleton
+from tnmlip.lowrank.methods import METHODS, attainable_ranks, make
+from tnmlip.model.factors import Formats, space_of
+
+Rank: TypeAlias = int | str | Sequence[int] | Sequence[Sequence[int]]
+"""5, (4, 8, 4), one such tuple for each block, or text: "4,8,4", "2/2/1", "auto"."""
+
+FLAT_METHODS = ("mf", "tf", "tucker")
+"""What is tried when no method is named. The others reach the same tensors by other paths."""
+AUTO_KEEP = 0.8
+"""The paper counts a rank as compression only if it saves at least a fifth."""
+DEFAULT_KEEP = 0.5
+
+
+def radial_blocks(potential: Potential) -> dict[str, Block]:
+    return {name: block for name, block in potential.blocks.items() if block.radial}
+
+
+def is_matrix_method(method: str) -> bool:
+    return issubclass(METHODS[method], Skeleton | FixedRank)
+
+
+def block_format(method: str, rank: tuple[int, ...], block: Block, **options: int | None) -> Parametrization:
+    return make(method, rank, block.folding if is_matrix_method(method) else None, **options)
+
+
+def formats_for(
+    potential: Potential,
+    method: str,
+    ranks: Iterable[tuple[int, ...]],
+    options: Mapping[str, int | None] | None = None,
+) -> Formats:
+    """The method at these ranks, one tuple for each radial block."""
+    blocks = zip(radial_blocks(potential).items(), ranks, strict=True)
+    return {name: block_format(method, rank, block, **options or {}) for (name, block), rank in blocks}
+
+
+def block_ranks(method: str, block: Block, budget: float) -> list[tuple[int, ...]]:
+    """The attainable ranks of a block that store at most `budget` numbers."""
+    return attainable_ranks(method, block.shape, block.folding if is_matrix_method(method) else None, budget)
+
+
+def stored(potential: Potential, formats: Formats) -> int:
+    """The numbers that the radial blocks store."""
+    blocks = radial_blocks(potential).items()
+    return sum(formats[name].stored(block.shape) if name in formats else block.size for name, block in blocks)
+
+
+@dataclass(frozen=True)
+class Request:
+    """Either `formats` is settled, or some of `methods` and their ranks are to be chosen within `budget`.
+
+    Attributes:
+        least_loss: Choose by held-out loss among all ranks within the budget, not just the largest.
+        tolerance: Choose the smallest ranks whose error rises by at most this fraction.
+        options: MFRA's.
+    """
+
+    formats: Formats | None
+    methods: tuple[str, ...] = ()
+    budget: float = 0.0
+    least_loss: bool = False
+    tolerance: float | None = None
+    options: Mapping[str, int | None] = field(default_factory=dict)
+
+
+def parse_request(
+    potential: Potential,
+    method: str | None,
+    rank: Rank | None,
+    keep: float | None,
+    tolerance: float | None = None,
+    options: Mapping[str, int | None] | None = None,
+) -> Request:
+    """Raise `InputError` for anything that cannot be attained."""
+    options = {name: value for name, value in (options or {}).items() if value is not None}
+    if method is not None and method not in METHODS:
+        raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+    if options:
+        if method != "mfra":
+            raise InputError("--mfra-start, --mfra-increment and --mfra-interval need --method mfra")
+        make(method, max(options.get("start_rank") or 1, 1), **options)
+    if keep is not None and not (isinstance(keep, Real) and 0 < keep <= 1):
+        raise InputError(f"--keep is {keep!r}; give the fraction of radial parameters to keep, such as 0.5")
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < float("inf")):
+        raise InputError(f"--tolerance is {tolerance!r}; give the allowed rise in error, such as 0.02")
+
+    blocks, automatic = radial_blocks(potential), isinstance(rank, str) and rank.strip().lower() == "auto"
+    if tolerance is not None and rank is not None:
+        raise InputError("--tolerance chooses the rank; leave out --rank")
+    if method in (None, "dense") and rank is None and tolerance is None and keep in (None, 1):
+        return Request({})
+    if method == "dense":
+        raise InputError("--method dense takes no --rank, --keep or --tolerance; choose another method")
+    if not blocks:
+        raise InputError(f"the potential {potential.name} has no radial block, so it can only be dense")
+    dense = stored(potential, {})
+
+    if rank is not None and not automatic:
+        ranks = _ranks_by_block(rank, list(blocks))
+        method = method or _method_for(ranks, blocks)
+        formats = formats_for(potential, method, ranks.values(), options)
+        space_of(potential, formats)
+        if keep is not None and stored(potential, formats) > keep * dense:
+            raise InputError(
+                f"{method} at that rank stores {stored(potential, formats)} of {dense} radial parameters, "
+                f"which is more than --keep {keep:g}; leave one of the two out"
+            )
+        return Request(formats)
+
+    keep = keep or (AUTO_KEEP if automatic else 1.0 if tolerance is not None else DEFAULT_KEEP)
+    least = {
+        each: sum(block_format(each, (1,), block).stored(block.shape) for block in blocks.values())
+        for each in ([method] if method else FLAT_METHODS)
+    }
+    methods = tuple(each for each, count in least.items() if count <= keep * dense)
+    if not methods:
+        smallest = min(least, key=least.__getitem__)
+        raise InputError(
+            f"--keep {keep:g} cannot be attained: {smallest} at rank 1 still stores {least[smallest]} of {dense} "
+            f"radial parameters ({least[smallest] / dense:.3f}); keep more"
+            + (", or try tf" if method else "")
+        )
+    return Request(None, methods, keep * dense, automatic, tolerance, options)
+
+
+def _ranks_by_block(rank: Rank, names: list[str]) -> dict[str, tuple[int, ...]]:
+    ranks: list[tuple[int, ...]]
+    if isinstance(rank, str):
+        if not re.fullmatch(r"[0-9]{1,9}([,/][0-9]{1,9})*", text := "".join(rank.split())):
+            raise InputError(f"--rank is {rank!r}; give whole numbers such as 5, 4,8,4 or 2/2/1, or auto")
+        ranks = [tuple(map(int, part.split(","))) for part in text.split("/")]
+    elif not hasattr(rank, "__len__"):
+        ranks = [(rank,)]  # type: ignore[list-item]
+    elif all(isinstance(each, Integral) for each in rank):  # type: ignore[union-attr]
+        ranks = [tuple(rank)]  # type: ignore[arg-type]
+    else:
+        ranks = [tuple(each) if hasattr(each, "__len__") else (each,) for each in rank]  # type: ignore[arg-type,union-attr]
+    if len(ranks) not in (1, len(names)):
+        raise InputError(
+            f"--rank has {len(ranks)} parts, but there are {len(names)} radial blocks ({', '.join(names)}); "
+            "give one for all, or one for each"
+        )
+    return dict(zip(names, ranks * (len(names) // len(ranks)), strict=True))
+
+
+def _method_for(ranks: Mapping[str, tuple[int, ...]], blocks: Mapping[str, Block]) -> str:
+    """One number is a matrix rank, one for each axis is Tucker's, and otherwise it is a tensor train's."""
+    if all(len(each) == 1 for each in ranks.values()):
+        return "mf"
+    return "tucker" if any(len(ranks[name]) == len(block.shape) for name, block in blocks.items()) else "tf"

@@ -1,0 +1,71 @@
+"""What a fit returns."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from tnmlip.model import Ensemble, Errors, Model
+from tnmlip.model.ensemble import mean_and_deviation
+from tnmlip.optimize import Stop
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """A model, its errors, and how the fit went.
+
+    Attributes:
+        valid: None without validation frames.
+        stop: Why it stopped; it has a `reason` and `advice`.
+        history: The minimised loss, the prior included, at the start of the main fit and after each iteration.
+        prior: The prior's strength; 0 if it was off.
+        seconds: On the clock, for the whole call.
+        members: With `ensemble`, every member's result. This result is that of least training loss.
+        before: From `compress`, the original's errors under "train" and "valid".
+    """
+
+    model: Model
+    train: Errors
+    valid: Errors | None
+    stop: Stop
+    history: tuple[float, ...]
+    prior: float
+    optimizer: str
+    seconds: float = 0.0
+    members: tuple["FitResult", ...] = ()
+    before: dict[str, Errors | None] | None = None
+
+    @property
+    def iterations(self) -> int:
+        """Of the main fit."""
+        return len(self.history) - 1
+
+    @property
+    def ensemble(self) -> Ensemble:
+        """The members' models."""
+        return Ensemble(member.model for member in self.members)
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        model = self.model.summary()
+        summary = {key: model[key] for key in ("potential", "species", "method", "ranks", "parameters")} | {
+            "train": _plain(self.train),
+            "valid": _plain(self.valid),
+            "prior": self.prior,
+            "optimizer": self.optimizer,
+            "iterations": self.iterations,
+            "stop": self.stop.name.lower(),
+            "stop_reason": self.stop.reason,
+            "seconds": self.seconds,
+        }
+        if self.before:
+            summary["before"] = {name: _plain(errors) for name, errors in self.before.items()}
+        if self.members:
+            summary["ensemble"] = {"size": len(self.members), "mean": {}, "std": {}}
+            for name in ("train", "valid"):
+                errors = [getattr(member, name) for member in self.members]
+                spread = (None, None) if None in errors else mean_and_deviation(errors)
+                summary["ensemble"]["mean"][name], summary["ensemble"]["std"][name] = map(_plain, spread)
+        return summary
+
+
+def _plain(errors: Errors | None) -> dict[str, float | None] | None:
+    return None if errors is None else asdict(errors)

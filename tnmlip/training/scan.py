@@ -1,0 +1,103 @@
+"""`scan_ranks`: loss against parameter count."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from tnmlip.adapter import Potential
+from tnmlip.data import Source
+from tnmlip.errors import FitError, InputError
+from tnmlip.lowrank.methods import METHODS
+from tnmlip.model import Errors, Model
+from tnmlip.model.model import spell_ranks
+from tnmlip.model.shard import Weights
+from tnmlip.training.fitting import new_task
+from tnmlip.training.job import Callback, Interrupted
+from tnmlip.training.pipeline import Settings
+from tnmlip.training.request import FLAT_METHODS, block_format, radial_blocks, stored
+from tnmlip.training.survey import inner_split
+
+_ITERATIONS = (40, 10)  # of the dense fit, and of each refit
+
+
+@dataclass(frozen=True)
+class RankScan:
+    """Models of many sizes, with their errors on frames that they were not fitted to.
+
+    Attributes:
+        trials: The dense fit, then each method by rising size.
+        held_out: "valid", or "inner split" when a fifth of the training frames was set aside.
+        singular_values: Of the dense fit, by method and block: one list for each unfolding.
+    """
+
+    trials: tuple[tuple[Model, Errors], ...]
+    held_out: str
+    prior: float
+    singular_values: dict[str, dict[str, list[list[float]]]]
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        rows = [
+            {"method": model.method, "rank": spell_ranks(model.ranks), "parameters": asdict(model.counts)}
+            | {"held_out": asdict(errors)}
+            for model, errors in self.trials
+        ]
+        return {
+            "held_out": self.held_out,
+            "prior": self.prior,
+            "trials": rows,
+            "singular_values": self.singular_values,
+        }
+
+
+def scan_ranks(
+    data: Source,
+    *,
+    valid: Source | None = None,
+    species: str | Iterable[str] | None = None,
+    potential: str | type[Potential] | None = None,
+    cutoff: float | None = None,
+    methods: Iterable[str] = FLAT_METHODS,
+    max_iter: int | None = None,
+    prior: str | float = "auto",
+    seed: int = 0,
+    energy_weight: float = Weights.energy,
+    force_weight: float = Weights.force,
+    stress_weight: float = Weights.stress,
+    threads: int | None = None,
+    scheduler: Any = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> RankScan:
+    """Fit a dense model, then truncate and briefly refit it at up to eight sizes of each method.
+
+    The arguments are those of `fit`.
+    """
+    methods = methods.split(",") if isinstance(methods, str) else list(methods)
+    if unknown := [method for method in methods if method not in METHODS]:
+        raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(METHODS)}")
+    methods = [method for method in dict.fromkeys(methods) if method != "dense"]
+    weights = Weights(energy_weight, force_weight, stress_weight)
+    settings = Settings(weights, prior, seed, max_iter, threads, scheduler, callback)
+    task = new_task(data, valid, species, potential, cutoff, options, settings)
+    budget, blocks = stored(task.potential, {}), radial_blocks(task.potential)
+    with task.planner() as planner:
+        split = (task.data, task.valid) if task.valid else inner_split(task.data, planner.rng)
+        try:
+            strength, survey = planner.survey(split, iterations=_ITERATIONS)
+            trials = [
+                survey.trial(method, rung) for method in methods for rung in survey.rungs(method, budget)
+            ]
+        except Interrupted:
+            raise FitError("the scan was interrupted") from None
+    dense = survey.reference.model.arrays
+    spectra = {
+        method: {
+            name: [
+                values.tolist() for values in block_format(method, (1,), block).singular_values(dense[name])
+            ]
+            for name, block in blocks.items()
+        }
+        for method in methods
+    }
+    return RankScan((survey.reference, *trials), "valid" if task.valid else "inner split", strength, spectra)
