@@ -16,7 +16,7 @@ from tnmlip.files import decode, parse_float
 from tnmlip_mtp.radial import Radial
 from tnmlip_mtp.table import MomentTable
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("tnmlip.mtp")  # under tnmlip's logger, so that its command line shows it
 
 _KEY = re.compile(r"^[^\S\n]*(radial_coeffs\b|[A-Za-z_]\w*(?=[^\S\n]*=))[^\S\n]*=?", re.MULTILINE)
 _SYNONYMS = {"min_val": "min_dist", "max_val": "max_dist", "basis_size": "radial_basis_size"}

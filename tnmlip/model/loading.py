@@ -34,7 +34,12 @@ def load(path: PathLike, species: str | Iterable[str] | None = None) -> Model:
 
 def is_model_file(path: PathLike) -> bool:
     """Whether the name is that of a model rather than of data."""
-    return not {".tnmlip", *_readers()[0]}.isdisjoint(_suffixes(path))
+    return ".tnmlip" in _suffixes(path) or is_foreign_name(path)
+
+
+def is_foreign_name(path: PathLike) -> bool:
+    """Whether the name is that of another program's model."""
+    return ".tnmlip" not in _suffixes(path) and not _readers()[0].keys().isdisjoint(_suffixes(path))
 
 
 def _suffixes(path: PathLike) -> list[str]:

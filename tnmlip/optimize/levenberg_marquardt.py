@@ -31,7 +31,7 @@ class LevenbergMarquardt(Optimizer):
     name = "lm"
     default_max_iter = 60
 
-    tolerance: float = 1e-3
+    tolerance: float = 3e-3
     window: int = 5
     initial_damping: float = 1e-2
 

@@ -7,6 +7,7 @@ from typing import Any
 from tnmlip.adapter import Potential
 from tnmlip.data import Source
 from tnmlip.errors import FitError, InputError
+from tnmlip.files import PathLike
 from tnmlip.lowrank.methods import METHODS
 from tnmlip.model import Errors, Model
 from tnmlip.model.model import spell_ranks
@@ -15,6 +16,7 @@ from tnmlip.training.fitting import new_task
 from tnmlip.training.job import Callback, Interrupted
 from tnmlip.training.pipeline import Settings
 from tnmlip.training.request import FLAT_METHODS, block_format, radial_blocks, stored
+from tnmlip.training.scan_plot import plot_scan
 from tnmlip.training.survey import inner_split
 
 _ITERATIONS = (40, 10)  # of the dense fit, and of each refit
@@ -34,6 +36,10 @@ class RankScan:
     held_out: str
     prior: float
     singular_values: dict[str, dict[str, list[list[float]]]]
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the losses and the singular values into a .png, .svg or .pdf file."""
+        plot_scan(self.summary(), path)
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""

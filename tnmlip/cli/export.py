@@ -1,0 +1,40 @@
+"""`tnmlip export`."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from tnmlip.cli import DONE, options
+from tnmlip.cli.output import print_json
+from tnmlip.model import Model, load
+
+
+def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
+    options.add_output(parser, "FILE", "the .mtp or .yace file to write")
+    options.add_species(parser)
+    options.add_json(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options.check_outputs([arguments.output], [arguments.model], overwrite=arguments.force)
+    model = load(arguments.model, arguments.species)
+    model.export(arguments.output)
+    if arguments.json:
+        lines = model.potential.lammps_lines(Path(arguments.output).name)
+        print_json({"output": arguments.output, "species": model.species, "lammps": lines})
+    else:
+        print_usage(model, Path(arguments.output))
+    return DONE
+
+
+def print_usage(model: Model, path: Path) -> None:
+    """The type order, and how LAMMPS uses the exported file."""
+    print(
+        f"Wrote {path}. Its types are {', '.join(f'{n} = {symbol}' for n, symbol in enumerate(model.species))}."
+    )
+    if lines := model.potential.lammps_lines(path.name):
+        print(
+            f"In LAMMPS, number the atom types {', '.join(f'{n + 1} = {s}' for n, s in enumerate(model.species))}:"
+        )
+        print("".join(f"    {line}\n" for line in lines), end="")

@@ -1,0 +1,40 @@
+"""`tnmlip fit`."""
+
+import argparse
+from collections.abc import Sequence
+from functools import partial
+
+from tnmlip.cli import options
+from tnmlip.cli.running import check_model_outputs, run_and_save
+from tnmlip.model import load
+from tnmlip.training import fit
+
+_OWN = ("potential", "cutoff", "ensemble", "mfra_start", "mfra_increment", "mfra_interval")
+
+
+def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    parser.add_argument("train", nargs="+", metavar="TRAIN", help="files or folders of labelled structures")
+    size = options.add_size(parser)
+    size.add_argument("--mfra-start", type=int, metavar="R", help="mfra's first rank; default 2")
+    size.add_argument(
+        "--mfra-increment", type=int, metavar="R", help="its step in rank; default the first rank"
+    )
+    size.add_argument(
+        "--mfra-interval", type=int, metavar="N", help="iterations between its steps; default 4 %%"
+    )
+    search = options.add_fitting(parser)
+    search.add_argument("--ensemble", type=int, metavar="N", help="fit N models, saved as MODEL-1 to MODEL-N")
+    search.add_argument("--start", metavar="MODEL", help="fine-tune this model")
+    options.add_potential(parser, words)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    check_model_outputs(arguments, arguments.train, arguments.ensemble or 1)
+    start = load(arguments.start, arguments.species) if arguments.start else None
+    data = options.read_data(arguments, arguments.train, start.species if start else None)
+    species = start.species if start else data.species
+    valid = options.read_data(arguments, arguments.valid, species) if arguments.valid else None
+    keywords = options.given(arguments, [*_OWN, *options.SIZE, *options.SEARCH]) | options.adapter_options(
+        arguments
+    )
+    return run_and_save(arguments, partial(fit, data, valid=valid, start=start, **keywords))

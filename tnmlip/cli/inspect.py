@@ -1,0 +1,83 @@
+"""`tnmlip inspect`."""
+
+import argparse
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from tnmlip.cli import DONE, options
+from tnmlip.cli.output import ERROR_HEADINGS, describe_counts, error_cells, print_json, print_table
+from tnmlip.errors import InputError
+from tnmlip.inspection import inspect
+from tnmlip.model.loading import is_model_file
+from tnmlip.model.model import spell_ranks
+
+_MOST_ROWS = 12
+
+
+def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    parser.add_argument(
+        "paths", nargs="+", metavar="MODEL|DATA", help="a model, or files or folders of structures"
+    )
+    parser.add_argument(
+        "--cutoff", type=float, metavar="R", help="for the distances in data, in Å; default 5"
+    )
+    options.add_json(parser)
+    options.add_reading(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not (is_model := any(map(is_model_file, arguments.paths))):
+        found = inspect(options.read_data(arguments, arguments.paths), **options.given(arguments, ["cutoff"]))
+    elif len(arguments.paths) == 1:
+        found = inspect(arguments.paths[0], arguments.species)
+    else:
+        raise InputError(
+            "inspect takes one model, or data; for a model's errors on data use `tnmlip evaluate`"
+        )
+    (print_json if arguments.json else _print_model if is_model else _print_data)(found)
+    return DONE
+
+
+def _print_model(model: Any) -> None:
+    record = dict(model["record"])
+    errors = record.pop("errors", {})
+    facts = {
+        "potential": model["potential"],
+        "species": " ".join(model["species"]),
+        "distances": f"{model['min_distance']:.3f} to {model['cutoff']:g} Å",
+        **model["settings"],
+        "method": f"{model['method']} {spell_ranks(model['ranks'])}",
+        "parameters": describe_counts(model["parameters"]),
+        **record,
+    }
+    print_table(["", ""], facts.items(), left=2)
+    if errors:
+        print_table(["", *ERROR_HEADINGS], [[name, *error_cells(each)] for name, each in errors.items()])
+
+
+def _print_data(data: Any) -> None:
+    facts = {
+        "frames": f"{data['frames']}, with {data['atoms']} atoms",
+        "species": " ".join(data["species"]),
+        "labels": ", ".join(f"{count} with {label}" for label, count in data["labels"].items()),
+        "compositions": _first(f"{formula} ({count})" for formula, count in data["compositions"].items()),
+        "duplicates": _first(" = ".join(str(index + 1) for index in group) for group in data["duplicates"]),
+        "outliers": _first((f"{each['origin']}: {each['description']}" for each in data["outliers"]), "\n"),
+    }
+    print_table(["", ""], facts.items(), left=2)
+    rows = [
+        [
+            "-".join(pair["species"]),
+            pair["origin"] or "",
+            f"{pair['shortest']:.3f}" if pair["count"] else "-",
+            pair["count"],
+        ]
+        for pair in data["pairs"]
+    ]
+    print_table(["pair", "closest in", "shortest, Å", f"within {data['cutoff']:g} Å"], rows, left=2)
+
+
+def _first(items: Iterable[str], separator: str = ", ") -> str:
+    texts = list(items)
+    more = [f"and {len(texts) - _MOST_ROWS} more (see --json)"] if len(texts) > _MOST_ROWS else []
+    return separator.join(texts[:_MOST_ROWS] + more) or "none"

@@ -1,0 +1,157 @@
+"""Flags that several commands share. Their names are those of the library's keywords."""
+
+import argparse
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from tnmlip.adapter import find_adapter, installed_adapters
+from tnmlip.data import Dataset, read
+from tnmlip.errors import InputError
+from tnmlip.files import check_writable
+from tnmlip.lowrank.methods import METHODS
+from tnmlip.model import Model
+from tnmlip.model.shard import Weights
+from tnmlip.optimize import OPTIMIZERS
+
+Parser = argparse.ArgumentParser
+_READING = ("energy_key", "force_key", "stress_key", "virial_key", "cfg_stress", "cfg_types")
+WEIGHTS = ("energy_weight", "force_weight", "stress_weight")
+SEARCH = ("prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
+SIZE = ("method", "rank", "keep", "optimizer")
+_ADAPTER_PREFIX = "adapter:"
+
+
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The flags that were given, as keywords. The defaults stand once, in the library."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def add_output(parser: Parser, metavar: str, help: str, *, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", required=required, metavar=metavar, help=help)
+    parser.add_argument("--force", action="store_true", help="overwrite existing files")
+
+
+def check_outputs(paths: Iterable[str | Path], inputs: Iterable[str], *, overwrite: bool) -> None:
+    """Refuse, before any work, outputs that cannot be written or that would replace the data."""
+    sources = {Path(name).resolve() for name in inputs}
+    for path in paths:
+        if Path(path).resolve() in sources:
+            raise InputError(f"{path}: is also an input; choose another name")
+        check_writable(path, overwrite=overwrite)
+
+
+def add_json(parser: Parser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead of tables")
+
+
+def add_species(parser: Parser | argparse._ArgumentGroup) -> None:
+    parser.add_argument(
+        "--species", metavar="A,B", help="the elements in type order, for .cfg and .mtp files"
+    )
+
+
+def add_reading(parser: Parser) -> None:
+    group = parser.add_argument_group("reading data")
+    add_species(group)
+    for label in ("energy", "force", "stress", "virial"):
+        group.add_argument(
+            f"--{label}-key", metavar="KEY", help=f"where the {label} is; 'none' leaves it out"
+        )
+    group.add_argument(
+        "--cfg-stress", choices=("plus", "minus", "ignore"), help="the sign of a .cfg's Stress:"
+    )
+    group.add_argument("--cfg-types", choices=("index", "atomic-number"), help="what a .cfg's types are")
+
+
+def read_data(
+    arguments: argparse.Namespace, paths: Sequence[str], species: Sequence[str] | None = None
+) -> Dataset:
+    """`species` stands in for `--species`."""
+    return read(paths, arguments.species or species, **given(arguments, _READING))
+
+
+def read_data_for(arguments: argparse.Namespace, paths: Sequence[str], model: Model) -> Dataset:
+    return Dataset(read_data(arguments, paths, model.species), model.species)
+
+
+def add_weights(parser: Parser) -> None:
+    group = parser.add_argument_group("the loss")
+    for name, default in vars(Weights()).items():
+        group.add_argument(f"--{name}-weight", type=float, metavar="W", help=f"default {default:g}")
+    parser.add_argument("--threads", type=int, metavar="N", help="default OMP_NUM_THREADS, else all cores")
+
+
+def add_size(parser: Parser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("the size of the radial tensors")
+    group.add_argument("--method", choices=list(METHODS), help="their format")
+    group.add_argument("--rank", metavar="R", help="5, 4,8,4, 2/2/1 for several blocks, or auto")
+    group.add_argument("--keep", type=float, metavar="F", help="the share to store; picks method and ranks")
+    return group
+
+
+def _prior(text: str) -> str | float:
+    with suppress(ValueError):
+        return float(text)
+    return text
+
+
+def add_search(parser: Parser) -> argparse._ArgumentGroup:
+    parser.add_argument(
+        "--valid", action="append", metavar="FILE", help="frames to report on; may be repeated"
+    )
+    group = parser.add_argument_group("the optimisation")
+    group.add_argument("--prior", type=_prior, metavar="auto|off|NUMBER", help="its strength; default auto")
+    group.add_argument("--max-iter", type=int, metavar="N", help="default 60 for lm, else 2000")
+    group.add_argument("--seed", type=int, metavar="N", help="default 0")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers hold the data")
+    add_weights(parser)
+    return group
+
+
+def add_fitting(parser: Parser) -> argparse._ArgumentGroup:
+    """What `fit` and `compress` share."""
+    add_output(parser, "MODEL", "the .tnmlip file to write")
+    add_json(parser)
+    group = add_search(parser)
+    group.add_argument("--optimizer", choices=list(OPTIMIZERS), help="default lm, where the size allows")
+    group.add_argument("--resume", action="store_true", help="go on from the checkpoint of a stopped run")
+    add_reading(parser)
+    return group
+
+
+def add_potential(parser: Parser, words: Sequence[str]) -> None:
+    """`--potential`, `--cutoff`, and the options of the potential that `words` name."""
+    group = parser.add_argument_group("the potential")
+    names = ", ".join(installed_adapters())
+    group.add_argument(
+        "--potential", metavar="NAME", help=f"{names}; default mtp. With --help, shows its options"
+    )
+    group.add_argument("--cutoff", type=float, metavar="R", help="in Å; default 5")
+    peek = Parser(prog=parser.prog, add_help=False, allow_abbrev=False)
+    peek.add_argument("--potential", default="mtp")
+    add_adapter_options(parser, peek.parse_known_args(words)[0].potential)
+
+
+def add_adapter_options(parser: Parser, name: str) -> None:
+    group = parser.add_argument_group(f"options of {name}")
+    for option in find_adapter(name).options:
+        default = ",".join(map(str, option.default)) if isinstance(option.default, tuple) else option.default
+        text = option.help if default is None else f"{option.help}; default {default}"
+        flag = "--" + option.name.replace("_", "-")
+        try:
+            group.add_argument(
+                flag,
+                dest=_ADAPTER_PREFIX + option.name,
+                type=option.parse,
+                metavar="VALUE",
+                help=text.replace("%", "%%"),
+            )
+        except argparse.ArgumentError:
+            raise InputError(f"the potential {name} has an option {flag}, which tnmlip uses itself") from None
+
+
+def adapter_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    found = given(arguments, [name for name in vars(arguments) if name.startswith(_ADAPTER_PREFIX)])
+    return {name.removeprefix(_ADAPTER_PREFIX): value for name, value in found.items()}

@@ -1,0 +1,102 @@
+"""Results go to standard output; progress, notes and warnings to standard error."""
+
+import json
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from tnmlip.errors import TnmlipWarning
+
+ERROR_HEADINGS = ("loss", "energy\nmeV/atom", "force\nmeV/Å", "stress\nmeV/Å³")
+ERROR_KEYS = ("loss", "energy_rmse", "force_rmse", "stress_rmse")
+
+
+def note(text: object) -> None:
+    """One line on standard error, looked up anew each time, since a live display replaces it."""
+    print(text, file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+@contextmanager
+def messages(*, quiet: bool) -> Iterator[None]:
+    """Show the library's log and warnings as plain lines, each warning once."""
+    logger, handler = logging.getLogger("tnmlip"), _Notes()
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            note(f"warning: {message}")
+
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", TnmlipWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def print_json(value: Mapping[str, Any]) -> None:
+    """Strict JSON, in which a number that is not finite is null."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return {key: finite(each) for key, each in item.items()}
+        if isinstance(item, list | tuple):
+            return [finite(each) for each in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(finite(value), indent=2))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1) -> None:
+    """The first `left` columns are text, and the others numbers. Nothing is read as markup."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_header=any(headings), show_edge=False, pad_edge=False)
+    for column, heading in enumerate(headings):
+        table.add_column(Text(heading), justify="left" if column < left else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(str(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table, "")
+
+
+def error_cells(
+    errors: Mapping[str, float | None], spread: Mapping[str, float | None] | None = None
+) -> list[str]:
+    """The cells under `ERROR_HEADINGS`."""
+
+    def cell(key: str) -> str:
+        values = [each[key] for each in (errors, spread) if each is not None]
+        texts = [
+            f"{value:.3e}" if key == "loss" else f"{1000 * value:.2f}"
+            for value in values
+            if value is not None
+        ]
+        return " ± ".join(texts) or "-"
+
+    return [cell(key) for key in ERROR_KEYS]
+
+
+def describe_counts(counts: Mapping[str, int]) -> str:
+    stored, dense = counts["radial_stored"], counts["radial_dense"]
+    share = f" ({stored / dense:.0%})" if dense else ""
+    return (
+        f"{counts['total']} in all; radial: {stored} stored of {dense}{share}, {counts['radial_free']} free"
+    )

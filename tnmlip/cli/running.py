@@ -1,0 +1,162 @@
+"""Around a fit: live progress, signals, saving, and the table at the end."""
+
+import argparse
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from types import FrameType
+
+from tnmlip.cli import DONE
+from tnmlip.cli.options import check_outputs
+from tnmlip.cli.output import ERROR_HEADINGS, describe_counts, error_cells, note, print_json, print_table
+from tnmlip.errors import InputError
+from tnmlip.model.loading import is_foreign_name
+from tnmlip.model.model import spell_ranks
+from tnmlip.optimize import Stop
+from tnmlip.training import FitResult, Progress
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+@contextmanager
+def progress_display(*, quiet: bool) -> Iterator[Callable[[Progress], None]]:
+    """A bar on a terminal, and otherwise a line now and then, which suits a job's log."""
+    began = time.monotonic()
+    if quiet or not sys.stderr.isatty():
+        last = began
+
+        def write_line(step: Progress) -> None:
+            nonlocal last
+            if not quiet and (step.iteration == 0 or time.monotonic() - last > _SECONDS_BETWEEN_LINES):
+                last = time.monotonic()
+                note(f"{last - began:6.0f} s  {step.stage}, iteration {step.iteration}: loss {step.loss:.4e}")
+
+        yield write_line
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    columns = [
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+    ]
+    columns += [
+        progress.MofNCompleteColumn(),
+        progress.TextColumn("{task.fields[loss]}"),
+        progress.TimeElapsedColumn(),
+    ]
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("preparing", total=None, loss="")
+
+        def update(step: Progress) -> None:
+            bar.update(
+                task,
+                description=step.stage,
+                completed=step.iteration,
+                total=step.max_iter,
+                loss=f"loss {step.loss:.4e}",
+            )
+            bar.tasks[0].finished_time = None  # the clock is for the whole fit, not one stage
+
+        yield update
+
+
+class _Signals:
+    """The first SIGINT or SIGTERM asks the fit to stop after its iteration, and a second stops it at once."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        self.received = 0
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, self._handle))
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        if self.received:
+            raise KeyboardInterrupt
+        self.received = number
+
+
+def member_paths(output: str, count: int) -> list[Path]:
+    """Where an ensemble's members go: alloy-1.tnmlip and so on."""
+    path = Path(output)
+    return [path.with_stem(f"{path.stem}-{member + 1}") for member in range(count)] if count > 1 else []
+
+
+def check_model_outputs(arguments: argparse.Namespace, data: list[str], members: int = 1) -> None:
+    if is_foreign_name(arguments.output):
+        raise InputError(
+            f"{arguments.output}: a model is saved as .tnmlip; `tnmlip export` then writes that format"
+        )
+    resumable = arguments.resume and _checkpoint(arguments).exists()
+    inputs, overwrite = [*data, *(arguments.valid or [])], arguments.force or resumable
+    check_outputs([arguments.output], inputs, overwrite=overwrite)
+    check_outputs(member_paths(arguments.output, members), inputs, overwrite=overwrite)
+    if _checkpoint(arguments).exists() and not (arguments.resume or arguments.force):
+        raise InputError(
+            f"{_checkpoint(arguments)}: an earlier fit left this; go on with --resume, or anew with --force"
+        )
+
+
+def _checkpoint(arguments: argparse.Namespace) -> Path:
+    return Path(f"{arguments.output}.checkpoint").expanduser()
+
+
+def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) -> int:
+    """Call `fit` or `compress` with a checkpoint and a callback, save what it returns, and report."""
+    with ExitStack() as stack:
+        show, signals = stack.enter_context(progress_display(quiet=arguments.quiet)), _Signals(stack)
+
+        def callback(step: Progress) -> bool:
+            show(step)
+            return bool(signals.received)
+
+        result = work(checkpoint=_checkpoint(arguments), resume=arguments.resume, callback=callback)
+        result.model.save(arguments.output)
+        for path, member in zip(
+            member_paths(arguments.output, len(result.members)), result.members, strict=True
+        ):
+            member.model.save(path)
+    finished = result.stop is not Stop.INTERRUPTED
+    if finished:
+        with suppress(OSError):
+            _checkpoint(arguments).unlink()
+
+    if arguments.json:
+        print_json(result.summary() | {"output": arguments.output})
+    else:
+        _print_result(result, arguments.output)
+    if finished:
+        return DONE
+    note(
+        f"interrupted: {arguments.output} holds the best model so far; repeat the command with --resume to go on"
+    )
+    return 128 + signals.received
+
+
+def _print_result(result: FitResult, output: str) -> None:
+    summary, rows = result.summary(), []
+    for name in ("train", "valid") if result.valid else ("train",):
+        if result.before:
+            rows.append([f"{name}, before", *error_cells(summary["before"][name])])
+        rows.append([f"{name}, after" if result.before else name, *error_cells(summary[name])])
+        if ensemble := summary.get("ensemble"):
+            rows.append([f"{name}, mean ± 1σ", *error_cells(ensemble["mean"][name], ensemble["std"][name])])
+    print_table(["", *ERROR_HEADINGS], rows)
+    model, others = result.model, member_paths(output, len(result.members))
+    facts = {
+        "model": f"{model.potential.name} of {' '.join(model.species)}, {model.method} {spell_ranks(model.ranks)}",
+        "parameters": describe_counts(summary["parameters"]),
+        "prior": f"{result.prior:g}" if result.prior else "off",
+        "stopped": f"after {result.iterations} {result.optimizer} iterations and {result.seconds:.0f} s in all: "
+        f"{result.stop.reason}. {result.stop.advice}",
+        "saved": output + (f", the best of {others[0]} to {others[-1]}" if others else ""),
+    }
+    print_table(["", ""], facts.items(), left=2)
