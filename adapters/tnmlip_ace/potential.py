@@ -1,14 +1,15 @@
 """The ACE adapter."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from ase.data import atomic_numbers
 
-from tnmlip.adapter import Block, EnginePotential, Settings
+from tnmlip.adapter import Block, EnginePotential, Prior, Settings
 from tnmlip.arrays import Arrays, Indices
-from tnmlip.data import Dataset, Frame
-from tnmlip.data.neighbours import Pairs
+from tnmlip.data import Dataset, Frame, Pairs
 from tnmlip.engine import Description
 from tnmlip_ace.basis import invariant_functions
 from tnmlip_ace.bond import CUTOFF_RANGE, Bond
@@ -21,8 +22,6 @@ from tnmlip_ace.options import OPTIONS, Choices
 from tnmlip_ace.reader import YaceFile, read_yace
 from tnmlip_ace.short_range import ShortRange
 from tnmlip_ace.writer import write_yace
-
-_BASIS = ("SBessel", 1.0)
 
 
 class ACE(EnginePotential):
@@ -51,8 +50,8 @@ class ACE(EnginePotential):
         n_max, l_max, size, folding = Choices.of(options, count)
         cutoff = Fields({"cutoff": float(cutoff)}, "a new ACE").number("cutoff", *CUTOFF_RANGE)
         shortest = cls.shortest_distance(data, cutoff)
-        bonds = [[Bond(_BASIS[0], size, max(n_max), max(l_max), cutoff, _BASIS[1])] * count] * count
-        sites, matrices = [SiteEnergy()] * count, Matrices(folding)
+        bond = Bond("ChebExpCos", size, max(n_max), max(l_max), cutoff, stretch=1.0)
+        bonds, sites, matrices = [[bond] * count] * count, [SiteEnergy()] * count, Matrices(folding)
 
         # Scale the basis functions as if the densities Σ_j g_n that a fit starts from were of order 1.
         pair_terms = invariant_functions(count, max(n_max), (), (), 1.0)
@@ -72,6 +71,19 @@ class ACE(EnginePotential):
     def describe(self) -> Description:
         radial = self.matrices.indices(self.expansion)
         return describe(self.expansion, radial, self.indices("species"), self.indices("weights"))
+
+    def prior(self, arrays: Arrays, data: Dataset) -> Prior:
+        """The engine's prior, measured on the data's structures with their elements drawn at random.
+
+        The functions of a pair that is only seen near the cutoff, as two cations are, nearly vanish on the
+        data. Measured there their weights would be free, and wild for a pair that is a little closer. A file
+        with an inner cutoff is not meant for such structures, and keeps the real ones.
+        """
+        if not any(bond.inner_cutoff for bond in self.expansion.distinct_bonds):
+            rng, numbers = np.random.default_rng(0), [atomic_numbers[symbol] for symbol in self.species]
+            mixed = (replace(frame, numbers=rng.choice(numbers, len(frame))) for frame in data)
+            data = Dataset(mixed, self.species)
+        return super().prior(arrays, data)
 
     def check_pairs(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
         self._short_range.check(frame, types, pairs)

@@ -6,8 +6,7 @@ import numpy as np
 
 from tnmlip import InputError
 from tnmlip.arrays import Indices
-from tnmlip.data import Frame
-from tnmlip.data.neighbours import Pairs
+from tnmlip.data import Frame, Pairs
 from tnmlip_ace.expansion import Expansion
 
 
