@@ -12,10 +12,11 @@ from tnmlip.engine.codegen.code import Code
 from tnmlip.engine.codegen.compiler import Kernel, native_width
 from tnmlip.engine.codegen.memory import Packed, aligned_empty
 from tnmlip.engine.description import Description
-from tnmlip.engine.kernels.arguments import Outputs, Program, Tables, TangentProgram, Tape, pack_sums
+from tnmlip.engine.kernels.arguments import Outputs, Program, Tables, TangentProgram, Tape
 from tnmlip.engine.kernels.jacobian import JacobianWork, Parts, projection_terms, trace_jacobian
 from tnmlip.engine.kernels.predict import Predicted, trace_predict
 from tnmlip.engine.kernels.pull_back import PullBack, trace_pull_back
+from tnmlip.engine.kernels.sums import pack_sums
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
 from tnmlip.engine.schedule import Mask, Schedule
@@ -24,7 +25,8 @@ from tnmlip.engine.schedule import Mask, Schedule
 @cache
 def compiled(trace: Callable[..., Code], *arguments: object) -> Kernel:
     """The kernel that `trace` writes for these arguments."""
-    return Kernel(trace(*arguments))
+    code = trace(*arguments)
+    return Kernel(code.finish(), len(code.arguments))
 
 
 class _TangentPrograms(NamedTuple):
@@ -53,7 +55,7 @@ class Engine:
         self._schedules = [schedules[polynomial] for polynomial in description.polynomials]
         self._value_count = max(schedule.size for schedule in self._schedules)
         self._coefficients = np.where(description.coefficients < 0, parameter_count, description.coefficients)
-        self._tangent_cache: dict[tuple[bytes, bool], _TangentPrograms] = {}
+        self._tangent_cache: dict[tuple[bytes, int, bool], _TangentPrograms] = {}
         self._programs = self._pack_programs()
         self._tables = self._pack_tables()
 
@@ -131,7 +133,7 @@ class Engine:
         coefficients = self._coefficients.reshape(species_count**2, run_width)[layout.species_pairs]
         wanted = np.append(wanted, False)
         parts = Parts(radial=bool(wanted[coefficients].any()), **rows)
-        programs = self._tangents(wanted, radial=parts.radial)
+        programs = self._tangents(wanted, 3, radial=parts.radial)
 
         weights = [self._schedules[species].parameters for species in layout.centre_species]
         offsets = self.description.offsets[layout.centre_species]
@@ -150,7 +152,8 @@ class Engine:
             column_count=len(columns),
             column_of=column_of,
             programs=programs.addresses,
-            projection=self._projection,
+            projection=self._projections[0],
+            projection_of_three=self._projections[1],
             tangents=aligned_empty(programs.size + runs * run_width, 3, self.width),
             moments=aligned_empty(runs * len(form.fitted_angulars) * form.basis_size + 1, self.width),
             centre=aligned_empty(block_columns, 9, self.width),
@@ -168,20 +171,20 @@ class Engine:
         return compiled(trace_pull_back, self._form, self.width)
 
     @cached_property
-    def _projection(self) -> Packed:
-        return pack_sums(projection_terms(self._form))
+    def _projections(self) -> list[Packed]:
+        return [pack_sums(projection_terms(self._form), self.width, directions) for directions in (1, 3)]
 
     @cached_property
     def _all_tangents(self) -> _TangentPrograms:
-        return self._tangents(np.ones(self.parameter_count + 1, dtype=bool), radial=True)
+        return self._tangents(np.ones(self.parameter_count + 1, dtype=bool), 1, radial=True)
 
-    def _tangents(self, wanted: Mask, *, radial: bool) -> _TangentPrograms:
-        key = (wanted.tobytes(), radial)
+    def _tangents(self, wanted: Mask, directions: int, *, radial: bool) -> _TangentPrograms:
+        key = (wanted.tobytes(), directions, radial)
         if key not in self._tangent_cache:
             tables = {schedule: schedule.tangents(wanted, radial=radial) for schedule in set(self._schedules)}
             packed = {
                 schedule: TangentProgram.pack(
-                    sums=pack_sums(table.terms),
+                    sums=pack_sums(table.terms, self.width, directions),
                     results=table.results,
                     weight_count=len(table.parameters),
                     parameters=table.parameters,
@@ -200,7 +203,10 @@ class Engine:
 
     def _pack_programs(self) -> list[Packed]:
         embedding = self.description.embedding
-        sums = {each: (pack_sums(each.forward), pack_sums(each.backward)) for each in set(self._schedules)}
+        sums = {
+            each: [pack_sums(table, self.width) for table in (each.forward, each.backward)]
+            for each in set(self._schedules)
+        }
         return [
             Program.pack(
                 forward=sums[schedule][0],

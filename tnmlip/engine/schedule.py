@@ -1,7 +1,7 @@
 """Differentiates a polynomial's table of products, giving more tables of the same kind.
 
 Values, adjoints (dE/dslot) and the tangents of both are all Σ factor · left · right, so one small loop,
-`kernels.steps.run_sums`, evaluates them all.
+`kernels.sums.run_sums`, evaluates them all.
 """
 
 from typing import NamedTuple, Self

@@ -74,6 +74,11 @@ class Code:
         function = self.module.globals.get(full_name) or ir.Function(self.module, signature, full_name)
         return self.builder.call(function, operands)
 
+    def call(self, function: Index, *pointers: Any) -> None:
+        """Call the function at an address."""
+        signature = ir.FunctionType(ir.VoidType(), [POINTER] * len(pointers))
+        self.builder.call(self.builder.inttoptr(function.value, signature.as_pointer()), pointers)
+
     def loop(self, begin: Index | int, end: Index | int) -> Iterator[Index]:
         """`for i in code.loop(a, b)` traces its body once, and the kernel runs it for a ≤ i < b."""
         builder = self.builder

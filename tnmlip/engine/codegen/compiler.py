@@ -12,7 +12,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from tnmlip.engine.codegen.code import ENTRY_POINT, Code
+from tnmlip.engine.codegen.code import ENTRY_POINT
 from tnmlip.engine.codegen.memory import Packed
 from tnmlip.errors import InputError
 from tnmlip.files import cache_folder, write_atomic
@@ -41,15 +41,14 @@ def native_width() -> int:
 class Kernel:
     """Machine code. A call takes packed bundles, and releases the GIL."""
 
-    def __init__(self, code: Code) -> None:
-        assembly = code.finish()
+    def __init__(self, assembly: str, argument_count: int) -> None:
         with _llvm_lock:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(_cached_machine_code(assembly)))
             self._engine.finalize_object()
-            address = self._engine.get_function_address(ENTRY_POINT)
-        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(code.arguments))
-        self._function: Callable[..., None] = signature(address)
+            self.address: int = self._engine.get_function_address(ENTRY_POINT)
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * argument_count)
+        self._function: Callable[..., None] = signature(self.address)
 
     def __call__(self, *bundles: Packed) -> None:
         self._function(*[bundle.address for bundle in bundles])

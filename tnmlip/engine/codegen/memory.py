@@ -6,8 +6,10 @@ must use what it read before overwriting it.
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Sequence
 from functools import cache
+from math import prod
 from typing import Any, ClassVar, Self, TypeVar, get_type_hints
 
 import numpy as np
@@ -163,13 +165,19 @@ def accumulators(code: Code, count: int) -> Vectors:
     return totals
 
 
+def address_of(array: np.ndarray) -> int:
+    """`array.ctypes.data`, by a quicker way where there is one."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # it is read-only or empty
+        return array.ctypes.data
+
+
 def aligned_empty(*shape: int) -> Array:
     """An uninitialised array that starts on a cache line, so that no vector straddles two."""
-    size = 1
-    for length in shape:
-        size *= length
+    size = prod(shape)
     raw = np.empty(size + CACHE_LINE // 8)
-    skip = -raw.ctypes.data % CACHE_LINE // 8
+    skip = -address_of(raw) % CACHE_LINE // 8
     return raw[skip : skip + size].reshape(shape)
 
 
@@ -178,7 +186,7 @@ class Packed:
 
     def __init__(self, entries: list[int], owners: object) -> None:
         self._table, self._owners = np.array(entries, dtype=np.int64), owners
-        self.address: int = self._table.ctypes.data
+        self.address: int = address_of(self._table)
 
 
 class Bundle:
@@ -198,7 +206,10 @@ class Bundle:
 
     @classmethod
     def pack(cls, **fields: Any) -> Packed:
-        """Arrays of the declared type are shared with the kernel; others are converted, so read-only."""
+        """Arrays of the declared type are shared with the kernel; others are converted, so read-only.
+
+        Further keywords are only kept alive.
+        """
         entries = []
         for name, kind in _fields(cls).items():
             if kind is Index:
@@ -207,7 +218,7 @@ class Bundle:
                 entries.append(fields[name].address)
             else:
                 fields[name] = np.ascontiguousarray(fields[name], dtype=kind.dtype)
-                entries.append(fields[name].ctypes.data)
+                entries.append(address_of(fields[name]))
         return Packed(entries, fields)
 
 

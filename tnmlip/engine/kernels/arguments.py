@@ -1,36 +1,8 @@
 """What the kernels are given, besides the blocks of atoms."""
 
-import numpy as np
-
 from tnmlip.engine.codegen.code import Index
-from tnmlip.engine.codegen.memory import Addresses, Bundle, Integers, Packed, Scalars, Vectors
-from tnmlip.engine.schedule import Terms
-
-
-class Sums(Bundle):
-    """A table of terms, grouped by their target."""
-
-    count: Index
-    target: Integers  # (count,)
-    first_term: Integers  # (count + 1,)
-    left: Integers
-    right: Integers
-    factor: Scalars
-
-
-def pack_sums(terms: Terms) -> Packed:
-    """Within a stage, sums of one length go together, so that the CPU predicts where each ends."""
-    length = np.bincount(terms.target)[terms.target]
-    terms = terms.where(np.lexsort((terms.target, length, terms.stage)))
-    first = np.flatnonzero(np.diff(terms.target, prepend=-1))
-    return Sums.pack(
-        count=len(first),
-        target=terms.target[first],
-        first_term=np.r_[first, len(terms.target)],
-        left=terms.left,
-        right=terms.right,
-        factor=terms.factor,
-    )
+from tnmlip.engine.codegen.memory import Addresses, Bundle, Integers, Scalars, Vectors
+from tnmlip.engine.kernels.sums import Sums
 
 
 class Program(Bundle):

@@ -14,8 +14,9 @@ import numpy as np
 from tnmlip.engine.codegen.code import Code, Index
 from tnmlip.engine.codegen.memory import Addresses, Bundle, Integers, Scalars, Vectors
 from tnmlip.engine.description import Form
-from tnmlip.engine.kernels.arguments import Outputs, Sums, TangentProgram
-from tnmlip.engine.kernels.steps import VOIGT, Block, Pair, Run, run_sums
+from tnmlip.engine.kernels.arguments import Outputs, TangentProgram
+from tnmlip.engine.kernels.steps import VOIGT, Block, Pair, Run
+from tnmlip.engine.kernels.sums import Sums, run_sums
 from tnmlip.engine.schedule import Terms
 
 
@@ -37,6 +38,7 @@ class JacobianWork(Bundle):
     column_of: Integers  # like θ with its trailing zero; −1 where not wanted
     programs: Addresses  # (species,) of TangentProgram
     projection: Sums
+    projection_of_three: Sums
     tangents: Vectors  # (slots and columns, 3, width)
     moments: Vectors  # (runs, fitted angulars, basis, width)
     centre: Vectors  # (columns, 9, width): the centre's own force and virial rows
@@ -159,7 +161,7 @@ class BlockJacobian:
         for run in block.runs():
             adjoints = tangents.at((block.tables.density_count + run.first_density) * 3)
             target = results.at(self._first_column(run) * 3)
-            run_sums(code, self.work.projection, self._moments(run), adjoints, target, 3)
+            run_sums(code, self.work.projection_of_three, self._moments(run), adjoints, target, 3)
         # ... and through this pair's own Q_n Y_a.
         own = results.at(self._first_column(pair.run) * 3)
         for radial, adjoint in pair.recorded(Pair.ADJOINT).items():

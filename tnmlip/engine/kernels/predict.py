@@ -5,7 +5,8 @@ from tnmlip.engine.codegen.lanes import Real, dot, gradient
 from tnmlip.engine.codegen.memory import Bundle, Scalars, Vectors, accumulators
 from tnmlip.engine.description import Form
 from tnmlip.engine.kernels.arguments import Outputs, Program
-from tnmlip.engine.kernels.steps import VOIGT, Block, Pair, run_sums
+from tnmlip.engine.kernels.steps import VOIGT, Block, Pair
+from tnmlip.engine.kernels.sums import run_sums
 
 
 class Predicted(Bundle):

@@ -10,7 +10,8 @@ from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.codegen.memory import Addresses, Bundle, Scalars, Vectors, local
 from tnmlip.engine.description import Form
 from tnmlip.engine.kernels.arguments import Outputs, TangentProgram
-from tnmlip.engine.kernels.steps import VOIGT, Block, Pair, run_sums
+from tnmlip.engine.kernels.steps import VOIGT, Block, Pair
+from tnmlip.engine.kernels.sums import run_sums
 
 
 class PullBack(Bundle):

@@ -5,29 +5,13 @@ from functools import cached_property
 
 from tnmlip.engine.codegen.code import Code, Index
 from tnmlip.engine.codegen.lanes import Lanes, Real, dot, tangents
-from tnmlip.engine.codegen.memory import Scalars, Vectors, accumulators, local
+from tnmlip.engine.codegen.memory import Scalars, Vectors, local
 from tnmlip.engine.description import Form
 from tnmlip.engine.functions import where
-from tnmlip.engine.kernels.arguments import Program, Sums, Tables, Tape
+from tnmlip.engine.kernels.arguments import Program, Tables, Tape
 from tnmlip.engine.layout import Blocks
 
 VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
-
-
-def run_sums(
-    code: Code, sums: Sums, left: Vectors, right: Vectors, target: Vectors, directions: int = 1
-) -> None:
-    """target = Σ factor · left · right, for `directions` interleaved copies of `right` and `target` at once."""
-    for row in code.loop(0, sums.count):
-        totals = accumulators(code, directions)
-        for term in code.loop(sums.first_term[row], sums.first_term[row + 1]):
-            scale = sums.factor[term] * left[sums.left[term]]
-            source = right.at(sums.right[term] * directions)
-            for direction in range(directions):
-                totals[direction] += scale * source[direction]
-        result = target.at(sums.target[row] * directions)
-        for direction in range(directions):
-            result[direction] = totals[direction]
 
 
 class Block:

@@ -1,0 +1,135 @@
+"""Runs a table of sums of products: the polynomial, its adjoints, or their tangents.
+
+A short table is compiled into straight-line code, which needs no indices. A long one would take too long to
+compile and would not fit the instruction cache, so a loop interprets it.
+"""
+
+import struct
+from functools import lru_cache
+from itertools import groupby
+
+import numpy as np
+
+from tnmlip.engine.codegen.code import ENTRY_POINT, Code, Index
+from tnmlip.engine.codegen.compiler import Kernel
+from tnmlip.engine.codegen.memory import Bundle, Integers, Packed, Scalars, Vectors, accumulators
+from tnmlip.engine.schedule import Terms
+
+UNROLLED_PRODUCTS = range(200, 8000)
+"""Below, compiling costs more time than it will ever save."""
+_FUNCTION_LINES = 300  # LLVM takes more than linear time over one function
+_POINTERS = "ptr %left, ptr %right, ptr %target"
+
+
+class Sums(Bundle):
+    """A table of terms, grouped by their target."""
+
+    unrolled: Index  # the address of a function of (left, right, target), or −1
+    count: Index  # 0 if it is unrolled
+    target: Integers  # (count,)
+    first_term: Integers  # (count + 1,)
+    left: Integers
+    right: Integers
+    factor: Scalars
+
+
+def run_sums(
+    code: Code, sums: Sums, left: Vectors, right: Vectors, target: Vectors, directions: int = 1
+) -> None:
+    """target = Σ factor · left · right, for `directions` interleaved copies of `right` and `target`."""
+    with code.unless_negative(sums.unrolled):
+        code.call(sums.unrolled, left.pointer, right.pointer, target.pointer)
+    for row in code.loop(0, sums.count):
+        totals = accumulators(code, directions)
+        for term in code.loop(sums.first_term[row], sums.first_term[row + 1]):
+            scale = sums.factor[term] * left[sums.left[term]]
+            source = right.at(sums.right[term] * directions)
+            for direction in range(directions):
+                totals[direction] += scale * source[direction]
+        result = target.at(sums.target[row] * directions)
+        for direction in range(directions):
+            result[direction] = totals[direction]
+
+
+def pack_sums(terms: Terms, width: int, directions: int = 1) -> Packed:
+    """Within a stage, sums of one length go together, so that the CPU predicts where each ends."""
+    length = np.bincount(terms.target)[terms.target]
+    terms = terms.where(np.lexsort((terms.factor, terms.target, length, terms.stage)))
+    first = np.flatnonzero(np.diff(terms.target, prepend=-1))
+    is_short = len(terms.target) * directions in UNROLLED_PRODUCTS
+    kernel = _compiled(_unrolled(terms, width, directions)) if is_short else None
+    return Sums.pack(
+        unrolled=kernel.address if kernel else -1,
+        owner=kernel,
+        count=0 if kernel else len(first),
+        target=terms.target[first],
+        first_term=np.r_[first, len(terms.target)],
+        left=terms.left,
+        right=terms.right,
+        factor=terms.factor,
+    )
+
+
+@lru_cache(maxsize=64)
+def _compiled(assembly: str) -> Kernel:
+    return Kernel(assembly, 3)
+
+
+def _unrolled(terms: Terms, width: int, directions: int) -> str:
+    """`run_sums` for one table. It is written as text, since tracing it would slow every start."""
+    columns = (terms.target, terms.factor, terms.left, terms.right)
+    rows = groupby(zip(*(column.tolist() for column in columns), strict=True), key=lambda term: term[0])
+    functions = [_Function(width)]
+    for target, row in rows:
+        if len(functions[-1].lines) > _FUNCTION_LINES:
+            functions.append(_Function(width))
+        functions[-1].add_sum(target, [term[1:] for term in row], directions)
+    calls = [f"call void @part{number}({_POINTERS})" for number in range(len(functions))]
+    bodies = {f"internal void @part{number}": each.lines for number, each in enumerate(functions)}
+    return "\n".join(
+        "\n".join([f"define {name}({_POINTERS}) {{", *lines, "ret void", "}"])
+        for name, lines in (bodies | {f"void @{ENTRY_POINT}": calls}).items()
+    )
+
+
+class _Function:
+    """Lines of LLVM assembly for some sums."""
+
+    def __init__(self, width: int) -> None:
+        self.lines: list[str] = []
+        self._vector = f"<{width} x double>"
+
+    def add_sum(self, target: int, terms: list[tuple[float, int, int]], directions: int) -> None:
+        """Terms of one factor are added up first, and multiplied by it once."""
+        totals = [""] * directions
+        for factor, alike in groupby(terms, key=lambda term: term[0]):
+            parts = [""] * directions
+            for _, left, right in alike:
+                scale = self._load("left", left)
+                sources = [self._load("right", right * directions + each) for each in range(directions)]
+                parts = [
+                    self._add_product(part, scale, source)
+                    for part, source in zip(parts, sources, strict=True)
+                ]
+            constant = f"splat (double 0x{struct.pack('>d', factor).hex()})"
+            totals = [
+                self._add_product(total, part, constant) for total, part in zip(totals, parts, strict=True)
+            ]
+        for direction, total in enumerate(totals):
+            address = self._address("target", target * directions + direction)
+            self.lines.append(f"store {self._vector} {total}, ptr {address}, align 8")
+
+    def _emit(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def _address(self, array: str, row: int) -> str:
+        return self._emit(f"getelementptr {self._vector}, ptr %{array}, i64 {row}")
+
+    def _load(self, array: str, row: int) -> str:
+        return self._emit(f"load {self._vector}, ptr {self._address(array, row)}, align 8")
+
+    def _add_product(self, total: str, first: str, second: str) -> str:
+        product = self._emit(f"fmul contract {self._vector} {first}, {second}")
+        return self._emit(f"fadd contract {self._vector} {total}, {product}") if total else product
