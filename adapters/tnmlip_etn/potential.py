@@ -32,7 +32,7 @@ class ETN(EnginePotential):
 
     name = "etn"
     options = (
-        Option("channels", parse_sizes, (4, 3, 2), "radial functions for each degree l = 0, 1, …"),
+        Option("channels", parse_sizes, (3, 2, 2, 1, 1), "radial functions for each degree l = 0, 1, …"),
         Option(
             "radial_basis_size",
             parse_sizes,

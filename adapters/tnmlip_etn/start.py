@@ -12,7 +12,8 @@ from tnmlip_etn.wigner import clebsch_gordan
 def random_cores(train: Train, densities: Array, rng: np.random.Generator) -> Iterator[Array]:
     """All but the last core, each scaled so that the scalar channels of its u have mean square 1.
 
-    A product of unscaled cores would grow or shrink exponentially with the depth.
+    A product of unscaled cores would grow or shrink exponentially with the depth. The higher degrees of u
+    come out smaller, as those of v are.
 
     Args:
         densities: Those of some typical atoms, shape (atoms, densities).

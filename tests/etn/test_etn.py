@@ -7,11 +7,13 @@ from math import factorial, prod, sqrt
 import numpy as np
 import pytest
 
+import tnmlip
 from tnmlip import InputError
 from tnmlip.adapter import Settings
 from tnmlip.data import neighbour_list, type_table
 from tnmlip.engine import Harmonics
 from tnmlip.lowrank import Skeleton
+from tnmlip.lowrank.methods import METHODS
 from tnmlip.testing import check_adapter
 from tnmlip.testing.structures import random_dataset, random_rotation
 from tnmlip_etn import ETN
@@ -144,7 +146,7 @@ def test_mf_gives_the_parameter_count_of_the_smallest_published_setting(data):
 
 
 def test_the_start_keeps_every_u_of_order_one(data):
-    potential = create(data, depth=8)
+    potential = create(data, channels=(4, 3, 2), depth=8)
     arrays = potential.start(data, np.random.default_rng(0))
     for bond in zip(*(trains(potential, arrays, frame)[:-1] for frame in data), strict=True):
         sizes = [np.sqrt(np.mean(np.vstack(degree) ** 2)) for degree in zip(*bond, strict=True)]
@@ -166,7 +168,7 @@ def test_flags_are_parsed():
         ({"channels": (4, 0)}, "from 1 to 32"),
         ({"channels": "4,3"}, "channels is"),
         ({"channels": (1,) * 8}, "l = 0 to 6"),
-        ({"radial_basis_size": (6, 5)}, "radial_basis_size has 2 numbers but channels has 3"),
+        ({"radial_basis_size": (6, 5)}, "radial_basis_size has 2 numbers but channels has 5"),
         ({"core_ranks": 2.5}, "core_ranks is 2.5"),
         ({"depth": 1}, "from 2 to 8"),
         ({"channels": (32,) * 7, "depth": 8}, "lower channels, core_ranks or depth"),
@@ -191,3 +193,12 @@ def test_bad_options_are_refused(data, options, message):
 def test_bad_settings_are_refused(data, change, message):
     with pytest.raises(InputError, match=message):
         ETN.from_settings(data.species, Settings({**create(data).settings().values, **change}))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_fits_it(data, method, tmp_path):
+    options = {"channels": (2, 1), "radial_basis_size": (3, 2), "rank": None if method == "dense" else 1}
+    result = tnmlip.fit(data, potential="etn", method=method, prior="off", max_iter=8, **options)
+    assert result.history[-1] < 0.8 * result.history[0]
+    result.model.save(tmp_path / "model.tnmlip")
+    assert tnmlip.load(tmp_path / "model.tnmlip").evaluate(data).loss == pytest.approx(result.train.loss)
