@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from tnmlip.data.species import SYMBOLS, type_table
 
 _SAME_POSITION = 1e-5
 """Å. Above the rounding of a file with six decimals."""
+
+_statistics: WeakKeyDictionary[Dataset, dict[float, tuple[Indices, Array]]] = WeakKeyDictionary()
+"""Several steps of a fit ask for them, and a dataset does not change."""
 
 
 @dataclass(frozen=True)
@@ -86,9 +90,13 @@ def pair_statistics(frames: Iterable[Frame], species: Sequence[str], cutoff: flo
         The counts of ordered pairs (centre, neighbour), and their shortest distances in Å, infinite where the
         count is zero. Both have shape (species, species), and are symmetric.
     """
-    data = Dataset(frames, species)
-    counts, shortest = _pairs_by_frame(data, data.species, cutoff)
-    return counts, shortest.min(axis=0, initial=np.inf)
+    is_ready = isinstance(frames, Dataset) and frames.species == tuple(species)
+    data = frames if isinstance(frames, Dataset) and is_ready else Dataset(frames, species)
+    known = _statistics.setdefault(data, {})
+    if cutoff not in known:
+        counts, shortest = _pairs_by_frame(data, data.species, cutoff)
+        known[cutoff] = counts, shortest.min(axis=0, initial=np.inf)
+    return known[cutoff][0].copy(), known[cutoff][1].copy()
 
 
 def _pairs_by_frame(frames: Sequence[Frame], species: Sequence[str], cutoff: float) -> tuple[Indices, Array]:

@@ -25,7 +25,7 @@ def warn(message: str) -> None:
     warnings.warn(message, TnmlipWarning, stacklevel=3)
 
 
-def warn_of_short_distances(potential: Potential, data: Dataset) -> None:
+def warn_of_short_distances(potential: Potential, data: Dataset, name: str = "the data") -> None:
     """Below its minimum a model extrapolates, often without bound."""
     if potential.min_distance <= 0.01:
         return
@@ -35,7 +35,7 @@ def warn_of_short_distances(potential: Potential, data: Dataset) -> None:
             potential.species[index] for index in np.unravel_index(shortest.argmin(), shortest.shape)
         )
         warn(
-            f"the data has a {pair} distance of {shortest.min():.3f} Å, below the model's minimum of "
+            f"{name} has a {pair} distance of {shortest.min():.3f} Å, below the model's minimum of "
             f"{potential.min_distance:.3f} Å, where it is unreliable; add such structures to a new fit"
         )
 

@@ -1,5 +1,6 @@
 """The course of every fit and compression: check, plan, optimise, report."""
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,6 +31,8 @@ from tnmlip.training.planning import Planner
 from tnmlip.training.request import Request
 from tnmlip.training.resources import Resources
 from tnmlip.training.result import FitResult
+
+logger = logging.getLogger(__name__)
 
 Acceptance = Callable[[Frames], Callable[[Errors], bool]]
 
@@ -94,7 +97,7 @@ class Task:
         """Refuse what cannot fit in memory, warn of what is odd in the data, and set the job up."""
         potential, settings, is_fitted = self.potential, self.settings, self.fitted is not None
         strength = settings.strength(potential)
-        counts, _ = pair_statistics(self.data, potential.species, potential.cutoff)
+        counts, shortest = pair_statistics(self.data, potential.species, potential.cutoff)
         resources = Resources(potential, 0 if settings.scheduler else int(counts.sum()))
         if request and request.formats is not None:
             resources.choose(settings.optimizer, request.formats)
@@ -109,7 +112,10 @@ class Task:
             potential, settings.weights, thread_count(settings.threads), settings.scheduler
         ) as make_sums:
             warn_of_unseen_pairs(potential.species, counts)
-            warn_of_short_distances(potential, self.data + self.valid if self.valid else self.data)
+            if shortest.min() < potential.min_distance:
+                warn_of_short_distances(potential, self.data)
+            if self.valid:
+                warn_of_short_distances(potential, self.valid, "the validation data")
             if settings.weights.stress:
                 warn_of_odd_stresses(potential, self.arrays, self.data, is_fitted=is_fitted)
             prior = None if strength == 0 else potential.prior(self.arrays, self.data)
@@ -128,6 +134,8 @@ class Task:
             try:
                 strength, planned = self._plan(planner, request, acceptance)
                 optimizer = planner.resources.choose(settings.optimizer, planned.formats)
+                needed = planner.resources.needed(optimizer, planned.formats)
+                logger.info("optimiser %s; its arrays take about %.0f MB", optimizer.name, needed / 1e6)
                 max_iter = optimizer.default_max_iter if settings.max_iter is None else settings.max_iter
                 for member in range(members):
                     seed = settings.seed + member

@@ -18,7 +18,7 @@ from tnmlip.model.factors import Factors, Formats
 from tnmlip.training.job import Frames, Job
 from tnmlip.training.request import Request, formats_for, is_matrix_method, radial_blocks, stored
 from tnmlip.training.resources import Resources
-from tnmlip.training.strength import FALLBACK, find_strength
+from tnmlip.training.strength import WEAK, find_strength
 from tnmlip.training.survey import Survey, inner_split, metric_at, truncate
 from tnmlip.training.truncation import Metric
 
@@ -106,12 +106,12 @@ class Planner:
         formats = self._affordable(start.formats)
         if formats is None:
             warnings.warn(
-                f"the model is too large to cross-validate, so the prior has the strength {FALLBACK:g}; "
+                f"the model is too large to cross-validate, so the prior has the strength {WEAK:g}; "
                 "try others with --prior NUMBER",
                 TnmlipWarning,
                 stacklevel=2,
             )
-            return FALLBACK, start
+            return WEAK, start
         stand_in = formats is not start.formats
         first = self.job.factors(formats, start.arrays) if stand_in else start
         strength, searched = find_strength(

@@ -146,12 +146,12 @@ def _ranks_by_block(rank: Rank, names: list[str]) -> dict[str, tuple[int, ...]]:
         ranks = [tuple(rank)]  # type: ignore[arg-type]
     else:
         ranks = [tuple(each) if hasattr(each, "__len__") else (each,) for each in rank]  # type: ignore[arg-type,union-attr]
-    if len(ranks) not in (1, len(names)):
+    if not 0 < len(ranks) <= len(names):
         raise InputError(
             f"--rank has {len(ranks)} parts, but there are {len(names)} radial blocks ({', '.join(names)}); "
-            "give one for all, or one for each"
+            "give at most one for each; the last serves the rest"
         )
-    return dict(zip(names, ranks * (len(names) // len(ranks)), strict=True))
+    return dict(zip(names, ranks + ranks[-1:] * (len(names) - len(ranks)), strict=True))
 
 
 def _method_for(ranks: Mapping[str, tuple[int, ...]], blocks: Mapping[str, Block]) -> str:

@@ -1,6 +1,5 @@
 """Which optimiser a fit can afford."""
 
-import logging
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -11,8 +10,6 @@ from tnmlip.adapter import Potential
 from tnmlip.errors import InputError
 from tnmlip.model.factors import Formats, space_of
 from tnmlip.optimize import BFGS, LBFGS, OPTIMIZERS, LevenbergMarquardt, Optimizer
-
-logger = logging.getLogger(__name__)
 
 LARGEST_MATRIX = 6000
 """Past this many unknowns a factorisation costs more than the gradients that it saves."""
@@ -98,5 +95,4 @@ class Resources:
                 else "gives no Jacobian"
             )
             raise InputError(f"--optimizer lm: this {self._potential.name} {cause}; use bfgs or lbfgs")
-        logger.info("optimiser %s, which needs about %.2f GB", optimizer.name, needed / 1e9)
         return optimizer

@@ -1,6 +1,6 @@
 """`--prior auto`: the prior's strength, from the training frames alone.
 
-The fit follows a path from strong to weak. At each stop, the Gauss-Newton models of five folds give the held-out
+The fit follows a path of strengths. At each stop, the Gauss-Newton models of five folds give the held-out
 loss of any other strength for the price of a few factorisations: one Newton step on four folds, scored on the
 fifth. On a tie the stronger prior wins, since it is the safer outside the data.
 """
@@ -24,11 +24,13 @@ logger = logging.getLogger(__name__)
 FOLDS = 5
 STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(2, -8, -1) for digit in (3, 1)])
 """The candidates, from strong to weak."""
-FALLBACK = 0.01
-"""For fits that leave nothing to cross-validate: enough to fix what the data leaves free."""
-_FIRST = 10.0
-_TIE = 0.02
-_LONGEST_MOVE = 3  # places among the candidates; a linearisation cannot be trusted much further
+WEAK = 0.01
+"""Where the path starts: enough to fix what the data leaves free. From a strong start, unlike elements end in
+worse minima."""
+_TIE, _WIDEST_TIE = 0.02, 0.25
+_FAILED = 1e100
+_VIEW = 5  # candidates to each side; a linearisation cannot be trusted much further
+_SHORTEST_MOVE = 3  # that is worth another stop
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 10, 5
 
 
@@ -61,50 +63,49 @@ def find_strength(
     """The strength, and the point at the end of the path.
 
     Args:
-        is_fitted: Whether `start` is a good model already, which a strong prior must not first pull apart.
+        is_fitted: Whether `start` is a good model already, so that the path can begin at its own best strength.
         max_iter: Caps the iterations at each stop.
     """
     if len(data) < FOLDS:
-        return FALLBACK, start
+        return WEAK, start
     order = rng.permutation(len(data))
     folds = Folds([job.frames(data[np.sort(order[fold::FOLDS])]).sums for fold in range(FOLDS)])
     frames, factors = Frames(folds, len(data)), start
-    place = int(np.argmin(np.abs(STRENGTHS - _FIRST)))
+    place = int(np.argmin(np.abs(STRENGTHS - WEAK)))
     if is_fitted:
         place = _best_place(job, folds, factors, range(0, len(STRENGTHS), 2))
-    iterations = _LATER_ITERATIONS if is_fitted else _FIRST_ITERATIONS
+    iterations, last_move = _LATER_ITERATIONS if is_fitted else _FIRST_ITERATIONS, 0
     while True:
-        strength = float(STRENGTHS[place])
-        stage = f"prior {strength:g}"
-        factors = job.optimize(
-            stage, frames, factors, strength, LevenbergMarquardt(), min(iterations, max_iter)
-        ).factors
-        best = _best_place(job, folds, factors, range(max(place - 2, 0), min(place + 7, len(STRENGTHS))))
-        if best <= place + 1:
-            return float(STRENGTHS[best]), factors
-        place, iterations = min(best, place + _LONGEST_MOVE), _LATER_ITERATIONS
+        strength, optimizer = float(STRENGTHS[place]), LevenbergMarquardt()
+        fitted = job.optimize(
+            f"prior {strength:g}", frames, factors, strength, optimizer, min(iterations, max_iter)
+        )
+        factors, nearby = fitted.factors, range(max(place - _VIEW, 0), min(place + _VIEW + 1, len(STRENGTHS)))
+        move = _best_place(job, folds, factors, nearby) - place
+        if abs(move) < _SHORTEST_MOVE or move * last_move < 0:
+            return float(STRENGTHS[place + move]), factors
+        place, iterations, last_move = place + move, _LATER_ITERATIONS, move
 
 
 def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int]) -> int:
-    """The strongest candidate whose held-out loss ties with the least."""
+    """The strongest candidate whose held-out loss is within 2 % and one standard error of the least."""
     assert job.prior is not None
     space = space_of(job.potential, factors.formats)
     models = [part.gauss_newton(space, factors.points) for part in folds.parts]
     _, gradient, matrix = add_up(models)
     prior = prior_model(job.potential, job.prior, space, factors.points)
 
-    def held_out(strength: float) -> float:
-        total = 0.0
-        for fold in models:
-            step = -solve_semidefinite(
-                matrix - fold.matrix + strength * prior.matrix,
-                gradient - fold.gradient + strength * prior.gradient,
-            )
-            total += fold.loss + fold.gradient @ step + step @ fold.matrix @ step / 2
-        return max(total, 0.0) if np.isfinite(total) else np.inf
+    def held_out(strength: float, fold: Quadratic) -> float:
+        others = matrix - fold.matrix + strength * prior.matrix
+        step = -solve_semidefinite(others, gradient - fold.gradient + strength * prior.gradient)
+        return fold.loss + fold.gradient @ step + step @ fold.matrix @ step / 2
 
-    losses = np.array([held_out(STRENGTHS[place]) for place in places])
+    losses = np.array([[held_out(STRENGTHS[place], fold) for fold in models] for place in places])
+    losses = np.clip(np.nan_to_num(losses, nan=_FAILED), 0.0, _FAILED)
+    means = losses.mean(axis=1)
     logger.debug(
-        "held-out loss by strength: %s", dict(zip(STRENGTHS[places].tolist(), losses.tolist(), strict=True))
+        "held-out loss by strength: %s", dict(zip(STRENGTHS[places].tolist(), means.tolist(), strict=True))
     )
-    return places[int(np.argmax(losses <= (1 + _TIE) * losses.min()))]
+    excess = losses - losses[means.argmin()]
+    noise = np.minimum(excess.std(axis=1, ddof=1) / np.sqrt(FOLDS), _WIDEST_TIE * means.min())
+    return places[int(np.argmax(excess.mean(axis=1) <= _TIE * means.min() + noise))]

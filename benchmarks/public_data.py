@@ -1,0 +1,40 @@
+"""The public data that the benchmarks use, found through `TNMLIP_DATA`."""
+
+import os
+import sys
+from pathlib import Path
+
+import tnmlip
+
+ALLOY_SPECIES = "Nb,Mo,Ta,W"
+
+
+def data_path(name):
+    if not os.environ.get("TNMLIP_DATA"):
+        sys.exit("Set TNMLIP_DATA to the folder of public data; docs/development.md lists what it holds.")
+    return Path(os.environ["TNMLIP_DATA"]) / name
+
+
+def alloy(name):
+    return tnmlip.read(data_path(f"monbtaw/{name}.extxyz.gz"))
+
+
+def published_alloy_model():
+    return tnmlip.load(data_path("potentials/NbMoTaW-level14.mtp"), ALLOY_SPECIES)
+
+
+def split(name):
+    """Training and validation frames. A number means that many frames of the Mo-Nb-Ta-W set."""
+    if isinstance(name, int):
+        return alloy("train500" if name <= 500 else "train")[:name], alloy("valid")
+    if name == "kcl-thcl4":
+        return [tnmlip.read(data_path(f"kcl-thcl4/{part}.xyz.gz")) for part in ("train", "test")]
+    if name == "hea25":
+        return tnmlip.read(data_path("hea25/sample.xyz.gz")), None
+    files = {
+        "3bpa": ["3bpa/train_300K.xyz.gz"],
+        "oxalic-acid": ["oxalic-acid/alpha.traj", "oxalic-acid/beta.traj"],
+    }
+    data = tnmlip.read(map(data_path, files[name]))
+    held_out = [index % 5 == 4 for index in range(len(data))]
+    return data[[not each for each in held_out]], data[held_out]
