@@ -23,3 +23,19 @@ def public_data():
     if not folder:
         pytest.skip("TNMLIP_DATA does not name the folder of public data (see docs/development.md)")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def alloys():
+    """Thirty small Ni-Cu-Au cells, labelled by EMT."""
+    from tnmlip.data.emt import emt_alloys
+
+    return emt_alloys(30, ["Ni", "Cu", "Au"])
+
+
+@pytest.fixture(scope="session")
+def model(alloys):
+    """A small compressed MTP of those alloys."""
+    import tnmlip
+
+    return tnmlip.fit(alloys, level=8, method="mf", rank=3, prior=0.01, max_iter=8, min_dist=1.5).model

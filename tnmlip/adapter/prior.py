@@ -5,7 +5,6 @@ or a fit would escape that way. So the penalty is x·P·x, taken after each func
 scale that it had at first.
 """
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,15 +17,15 @@ from tnmlip.engine import reference
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
 
-SPECIES_EFFECT = float(os.environ.get("P_SE", 1.0))
+SPECIES_EFFECT = 1.0
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
-PAIR_EFFECT = float(os.environ.get("P_PE", 10.0))
+PAIR_EFFECT = 10.0
 """On the mean square of what is left for a pair."""
-DEVIATION_CURVATURE = float(os.environ.get("P_DC", 1e-2))
+DEVIATION_CURVATURE = 1e-2
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
-MEAN_CURVATURE = float(os.environ.get("P_MC", 1e-5))
+MEAN_CURVATURE = 1e-5
 """The same for the mean."""
-WEIGHT_RIDGE = float(os.environ.get("P_WR", 1e-5))
+WEIGHT_RIDGE = 1e-5
 """On the variance, in eV², of each weight's term of the site energy."""
 SCALE_DRIFT = 1e-2
 """On the squared logarithm of each function's change of scale, which nothing else holds."""

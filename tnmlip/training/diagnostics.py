@@ -1,25 +1,26 @@
 """What is wrong with, or missing from, the data of a fit."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from tnmlip.adapter import Potential
-from tnmlip.arrays import Arrays, Indices
-from tnmlip.data import Dataset, Frame, FrameWeights
+from tnmlip.arrays import Array, Arrays, Indices
+from tnmlip.data import Dataset, Frame
 from tnmlip.data.sampling import sample_frames
 from tnmlip.errors import InputError
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
-from tnmlip.model.factors import Factors
+from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
-from tnmlip.training.problem import LeastSquaresProblem, linear_blocks
+from tnmlip.optimize import LevenbergMarquardt, run
+from tnmlip.training.problem import LeastSquaresProblem
 from tnmlip.training.resources import can_solve_linear
 
 _MOST_NAMES = 12
+_QUICK_STEPS, _QUICK_PARAMETERS = 3, 2000
 _GPA = 160.21766  # in 1 eV/Å³
 
 
@@ -74,19 +75,13 @@ def warn_of_odd_stresses(potential: Potential, arrays: Arrays, data: Dataset, *,
     ]
     if not stressed:
         return
-    sample = sample_frames(stressed)
+    sample = sample_frames(stressed, atoms=600)
     if not is_fitted:
-        if not (linear_blocks(potential) and can_solve_linear(potential)):
+        if not can_solve_linear(potential):
             return
-        plain = [replace(frame, weights=FrameWeights()) for frame in sample]
-        sums = LocalSums(potential, plain, Weights(stress=0), 1)
-        arrays = LeastSquaresProblem(potential, sums, len(sample), None, 0.0).solve_linear(arrays)[0]
+        arrays = _quick_fit(potential, arrays, sample)
     predicted = Model(potential, Factors.dense(potential, arrays)).predict(sample, threads=1)
-    # Forces fix the shear, but not the mean pressure where all frames have one volume. So take that out.
-    ours, theirs = (
-        np.array([frame.virial / len(frame) for frame in frames]) for frames in (predicted, sample)
-    )  # type: ignore[operator]
-    ours, theirs = ((each - np.trace(each.mean(axis=0)) / 3 * np.eye(3)).ravel() for each in (ours, theirs))
+    ours, theirs = _shears(predicted), _shears(sample)
     if not (np.isfinite(ours).all() and ours.any() and theirs.any()):
         return
     agreement = ours @ theirs / np.sqrt((ours @ ours) * (theirs @ theirs))
@@ -102,6 +97,24 @@ def warn_of_odd_stresses(potential: Potential, arrays: Arrays, data: Dataset, *,
             f"against what the energies and forces imply, the stresses {' and '.join(causes)}; they must be in "
             "eV/Å³ and positive under tension. Correct them, or fit with --stress-weight 0"
         )
+
+
+def _quick_fit(potential: Potential, arrays: Arrays, sample: Dataset) -> Arrays:
+    """A few steps on energies and forces. A large model only has its linear blocks solved."""
+    sums, space = LocalSums(potential, sample, Weights(force=1, stress=0), 1), space_of(potential, {})
+    prior = potential.prior(arrays, sample) if potential.provides("prior") else None
+    problem = LeastSquaresProblem(potential, sums, len(sample), prior, 1.0)
+    steps = _QUICK_STEPS if potential.parameter_count <= _QUICK_PARAMETERS else 0
+    return space.to_dense(
+        run(LevenbergMarquardt(), problem, space, space.decompose(arrays), max_iter=steps).points
+    )
+
+
+def _shears(frames: Dataset) -> Array:
+    """The traceless virials per atom. Forces fix those, but not the pressure where all frames have one volume."""
+    virials = np.array([frame.virial / len(frame) for frame in frames if frame.virial is not None])
+    shears = virials - np.einsum("fii,jk->fjk", virials, np.eye(3) / 3)
+    return np.where(np.abs(shears) > 1e-6 * np.abs(virials).max(), shears, 0.0).ravel()
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -1,0 +1,132 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import tnmlip
+from tnmlip.cli import COMMANDS, main
+
+QUICK = "--level 8 --min-dist 1.5 --prior 0.01 --max-iter 3"
+
+
+@pytest.fixture
+def tnmlip_(alloys, model, tmp_path, monkeypatch, capsys):
+    """Runs a command line in a folder with train.cfg, valid.extxyz and model.tnmlip."""
+    monkeypatch.chdir(tmp_path)
+    tnmlip.write("train.cfg", alloys[:20])
+    tnmlip.write("valid.extxyz", alloys[20:])
+    model.save("model.tnmlip")
+
+    def run(line, status=0):
+        found = main(line.split())
+        output = capsys.readouterr()
+        assert found == status, output.err
+        return json.loads(output.out) if "--json" in line else output.err if status else output.out
+
+    return run
+
+
+def test_fit_export_and_evaluate_agree(tnmlip_):
+    fit = tnmlip_(
+        f"fit train.cfg --valid valid.extxyz --species Au,Cu,Ni -o a.tnmlip --method tf --rank 2,3,2 {QUICK} --json"
+    )
+    assert fit["parameters"] == {"radial_dense": 144, "radial_stored": 52, "radial_free": 35, "total": 64}
+    assert "0 = Au, 1 = Cu, 2 = Ni" in tnmlip_("export a.tnmlip -o a.mtp")
+    for model in ("a.tnmlip", "a.mtp --species Au,Cu,Ni"):
+        errors = tnmlip_(f"evaluate {model} valid.extxyz --json")
+        assert {key: errors[key] for key in fit["valid"]} == pytest.approx(fit["valid"], rel=1e-9)
+
+
+def test_a_fit_prints_its_errors_counts_and_why_it_stopped(tnmlip_, tmp_path):
+    output = tnmlip_(f"fit train.cfg --valid valid.extxyz -o a.tnmlip --ensemble 2 {QUICK}")
+    assert all(
+        text in output for text in ("valid, mean ± 1σ", "144 stored of 144", "iteration limit was reached")
+    )
+    assert sorted(path.name for path in tmp_path.glob("a*")) == ["a-1.tnmlip", "a-2.tnmlip", "a.tnmlip"]
+
+
+def test_compress_takes_bare_structures(tnmlip_):
+    tnmlip_("convert train.cfg -o bare.extxyz.gz --no-labels")
+    result = tnmlip_(
+        "compress model.tnmlip bare.extxyz.gz -o a.tnmlip --keep 0.4 --valid valid.extxyz --max-iter 2 --json"
+    )
+    assert result["parameters"]["radial_stored"] <= 0.4 * 144
+    assert result["before"]["valid"]["loss"] == tnmlip_("evaluate model.tnmlip valid.extxyz --json")["loss"]
+    assert tnmlip_("evaluate a.tnmlip bare.extxyz.gz --json")["force_rmse"] is None
+
+
+def test_fine_tuning_and_other_potentials_have_their_flags(tnmlip_):
+    assert tnmlip_("fit train.cfg --start model.tnmlip -o a.tnmlip --max-iter 1 --json")["ranks"] == {
+        "radial": [3]
+    }
+    result = tnmlip_("fit train.cfg --potential etn --rank 2/2/1 -o b.tnmlip --prior off --max-iter 0 --json")
+    assert list(result["ranks"].values()) == [[2], [2], [1], [1], [1]]
+
+
+def test_inspect_describes_models_and_data(tnmlip_):
+    assert "mf 3" in tnmlip_("inspect model.tnmlip")
+    assert "Ni-Au" in tnmlip_("inspect train.cfg")
+    assert len(tnmlip_("inspect train.cfg train.cfg --json")["duplicates"]) == 20
+
+
+def test_ranks_prints_a_table_and_draws(tnmlip_, tmp_path):
+    assert "singular values" in tnmlip_(f"ranks train.cfg --methods mf -o ranks.svg {QUICK}")
+    assert b"<svg" in (tmp_path / "ranks.svg").read_bytes()
+
+
+def test_check_gives_a_verdict(tnmlip_):
+    assert tnmlip_("check mtp --level 6 --max-examples 2 --json")["passed"] is True
+
+
+def test_the_demo_says_where_its_labels_come_from_and_exports(tnmlip_):
+    demo = tnmlip_("demo --json")
+    assert "EMT" in demo["labels"]
+    assert demo["half"]["parameters"]["radial_stored"] <= demo["dense"]["parameters"]["radial_stored"] / 2
+    assert demo["half"]["valid"]["force_rmse"] < 0.03
+    exported = tnmlip_("evaluate tnmlip-demo/half.mtp tnmlip-demo/valid.extxyz --json")
+    assert exported["loss"] == pytest.approx(demo["half"]["valid"]["loss"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit absent.cfg -o a.tnmlip", "absent.cfg: no such file"),
+        ("fit train.cfg -o model.tnmlip", "--force"),
+        ("fit train.cfg -o nowhere/a.tnmlip", "folder does not exist"),
+        ("fit train.cfg -o train.cfg --force", "is also an input"),
+        ("fit train.cfg -o a.mtp", "tnmlip export"),
+        ("fit train.cfg -o a.tnmlip --species Ni,Cu,Xx", "Xx"),
+        ("fit train.cfg -o a.tnmlip --rank 99", "largest attainable"),
+        ("fit train.cfg -o a.tnmlip --potential gap", "installed ones are ace, etn, mtp"),
+        ("fit train.cfg -o a.tnmlip --prior strong", "auto, off or a strength"),
+        ("evaluate train.cfg model.tnmlip", "not a model file"),
+        ("export model.tnmlip -o a.yace", "ends in .mtp"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_nothing_behind(tnmlip_, tmp_path, line, message):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert message in tnmlip_(line, status=2)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_failed_fit_exits_with_1_and_keeps_the_old_file(tnmlip_, tmp_path):
+    before = (tmp_path / "model.tnmlip").read_bytes()
+    assert "not finite" in tnmlip_(
+        f"fit train.cfg -o model.tnmlip --force --energy-weight 1e308 {QUICK}", status=1
+    )
+    assert (tmp_path / "model.tnmlip").read_bytes() == before
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(command, capsys):
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main([command, "--help"])
+    assert f"usage: tnmlip {command}" in capsys.readouterr().out
+
+
+def test_the_top_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "tnmlip", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "compress" in result.stdout
+    assert "numpy" not in result.stderr

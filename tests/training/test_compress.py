@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import tnmlip
+from tnmlip.lowrank import Skeleton
+from tnmlip.model.factors import Factors, space_of
+from tnmlip.model.shard import Weights
+from tnmlip.model.sums import LocalSums
+from tnmlip.training.survey import inner_split
+from tnmlip.training.truncation import Metric
+
+
+@pytest.fixture(scope="module")
+def dense(alloys):
+    return tnmlip.fit(alloys, level=8, min_dist=1.5, prior=0.001, max_iter=15).model
+
+
+def test_half_size_keeps_the_accuracy_and_reports_before_and_after(dense, alloys):
+    result = tnmlip.compress(dense, alloys[:24], valid=alloys[24:], max_iter=10)
+    assert result.model.counts.radial_stored <= dense.counts.radial_dense / 2
+    assert result.before["valid"] == dense.evaluate(alloys[24:])
+    assert result.train.force_rmse < 1.15 * result.before["train"].force_rmse
+
+
+def test_bare_structures_are_labelled_by_the_original(model, alloys):
+    padded = tnmlip.Model(model.potential, Factors.dense(model.potential, model.arrays))
+    result = tnmlip.compress(padded, alloys.unlabelled(), method="mf", tolerance=1e-3, max_iter=5)
+    assert result.before["train"].loss == pytest.approx(0, abs=1e-20)
+    assert result.model.ranks == {"radial": (3,)}
+    assert result.model.evaluate(alloys).loss == pytest.approx(model.evaluate(alloys).loss, rel=0.01)
+
+
+def test_a_looser_tolerance_gives_a_smaller_model(dense, alloys):
+    tight, loose = (
+        tnmlip.compress(dense, alloys, method="mf", tolerance=each, prior=0.001, max_iter=4)
+        for each in (0.5, 30)
+    )
+    assert loose.model.counts.radial_stored < tight.model.counts.radial_stored
+
+
+def test_the_metric_of_the_data_beats_a_plain_svd(dense, alloys):
+    sums, formats = LocalSums(dense.potential, alloys, Weights(), 1), {"radial": Skeleton(3)}
+    space = space_of(dense.potential, formats)
+    metric = Metric(
+        dense.potential, dense.arrays, sums.normal_equations(dense.arrays, dense.potential.blocks).matrix
+    )
+    best = min(sums.loss(factors.arrays) for factors in metric.truncations(formats))
+    assert best < sums.loss(space.to_dense(space.decompose(dense.arrays))) / 5
+
+
+def test_structures_that_miss_pairs_and_mixtures_are_warned_of(dense, alloys):
+    binary = alloys[[79 not in frame.numbers for frame in alloys]]
+    with pytest.warns(tnmlip.TnmlipWarning) as caught:
+        tnmlip.compress(dense, binary, rank=2, max_iter=1)
+    assert "more than 2 of the model's 3 elements" in str(caught[0].message)
+    assert "no Ni-Au, Cu-Au, Au-Au pair" in str(caught[1].message)
+
+
+def test_the_inner_split_is_disjoint_and_never_holds_out_a_pairs_only_frame(alloys):
+    binary = alloys[[79 not in frame.numbers for frame in alloys]]
+    data = binary + binary[:0] + alloys[[len(set(frame.numbers)) == 3 for frame in alloys]][:1]
+    for seed in range(10):
+        train, held_out = inner_split(data, np.random.default_rng(seed))
+        assert data[-1] in list(train)
+        assert len(held_out) > 0
+        assert sorted(map(id, [*train, *held_out])) == sorted(map(id, data))
+
+
+def test_a_scan_spans_the_sizes_and_the_loss_falls_along_it(alloys, tmp_path):
+    scan = tnmlip.scan_ranks(alloys, level=8, min_dist=1.5, methods=["mf"], prior=0.01, max_iter=8)
+    assert [model.counts.radial_stored for model, _ in scan.trials] == [144, 25, 50, 75, 100, 125]
+    assert scan.trials[1][1].loss > 2 * scan.trials[4][1].loss
+    np.testing.assert_allclose(
+        scan.singular_values["mf"]["radial"][0],
+        np.linalg.svdvals(scan.trials[0][0].arrays["radial"].reshape(9, 16)),
+    )
+    scan.plot(tmp_path / "scan.png")
+    assert (tmp_path / "scan.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,96 @@
+import json
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import tnmlip
+from tnmlip.optimize import Stop
+
+FITS = {
+    "searches": {"keep": 0.5, "max_iter": 3},
+    "growing rank": {"method": "mfra", "rank": 4, "optimizer": "bfgs", "prior": "off", "max_iter": 30},
+    "ensemble": {"method": "r-tf", "rank": 2, "prior": 0.1, "max_iter": 6, "ensemble": 2},
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_that_is_interrupted_again_and_again_ends_at_the_same_model(alloys, tmp_path, name):
+    options = {"level": 8, "min_dist": 1.5, **FITS[name]}
+    expected, calls = tnmlip.fit(alloys[:15], **options), iter(range(1, 1000))
+    options |= {"checkpoint": tmp_path / "fit.checkpoint", "callback": lambda _: next(calls) % 6 == 0}
+    results = [tnmlip.fit(alloys[:15], **options)]
+    while results[-1].stop is Stop.INTERRUPTED:
+        results.append(tnmlip.fit(alloys[:15], resume=True, **options))
+    assert len(results) > 2
+    assert results[-1].history == expected.history
+    np.testing.assert_array_equal(results[-1].model.parameters, expected.model.parameters)
+
+
+def test_a_checkpoint_of_another_fit_is_refused(alloys, tmp_path):
+    options = {"level": 6, "prior": "off", "max_iter": 1, "checkpoint": tmp_path / "fit.checkpoint"}
+    tnmlip.fit(alloys, **options)
+    for data, other in ((alloys[1:], {}), (alloys, {"rank": 2}), (alloys, {"force_weight": 1})):
+        with pytest.raises(tnmlip.InputError, match="other data or options"):
+            tnmlip.fit(data, resume=True, **options, **other)
+
+
+@pytest.fixture(scope="module")
+def job(alloys, tmp_path_factory):
+    """A command that takes a few seconds, and the file that it writes when left alone."""
+    folder = tmp_path_factory.mktemp("job")
+    tnmlip.write(folder / "train.extxyz", alloys)
+    command = [
+        sys.executable,
+        "-m",
+        "tnmlip",
+        "fit",
+        str(folder / "train.extxyz"),
+        "--level=8",
+        "--rank=3",
+        "--json",
+    ]
+    command += ["--prior=off", "--optimizer=bfgs", "--max-iter=400", "--threads=1"]
+    subprocess.run([*command, "-o", folder / "whole.tnmlip"], check=True, capture_output=True)
+    return command, (folder / "whole.tnmlip").read_bytes()
+
+
+def started(command, checkpoint):
+    """The process, once it has written a new checkpoint."""
+    before = checkpoint.exists() and checkpoint.stat().st_mtime_ns
+    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    while process.poll() is None and (checkpoint.exists() and checkpoint.stat().st_mtime_ns) == before:
+        time.sleep(0.005)
+    return process
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_the_best_model_so_far(job, tmp_path, number):
+    command, expected = job
+    command, checkpoint = [*command, "-o", tmp_path / "a.tnmlip"], tmp_path / "a.tnmlip.checkpoint"
+    process = started(command, checkpoint)
+    process.send_signal(number)
+    output, errors = process.communicate(timeout=120)
+    assert (process.returncode, json.loads(output)["stop"]) == (128 + number, "interrupted")
+    assert "--resume" in errors
+    assert tnmlip.load(tmp_path / "a.tnmlip").record["errors"]["train"] == json.loads(output)["train"]
+    subprocess.run([*command, "--resume"], check=True, capture_output=True)
+    assert (tmp_path / "a.tnmlip").read_bytes() == expected
+    assert not checkpoint.exists()
+
+
+def test_a_fit_killed_at_random_moments_resumes_to_the_same_file(job, tmp_path):
+    command, expected = job
+    command, moments = [*command, "-o", tmp_path / "a.tnmlip", "--resume", "--force"], random.Random(0)
+    for _ in range(3):
+        process = started(command, tmp_path / "a.tnmlip.checkpoint")
+        time.sleep(moments.uniform(0, 0.15))
+        process.kill()
+        process.communicate()
+    subprocess.run(command, check=True, capture_output=True)
+    assert (tmp_path / "a.tnmlip").read_bytes() == expected
