@@ -89,7 +89,8 @@ def describe(summary):
     for name in ("train", "valid", "quaternary"):
         if errors := summary.get(name):
             parts.append(
-                f"{name} {1e3 * errors['loss']:.2f}e-3, {1e3 * errors['energy_rmse']:.1f} meV/atom, {1e3 * errors['force_rmse']:.1f} meV/Å"
+                f"{name} {1e3 * errors['loss']:.2f}e-3, {1e3 * errors['energy_rmse']:.1f} meV/atom, "
+                f"{1e3 * errors['force_rmse']:.1f} meV/Å"
             )
     return "; ".join([*parts, f"{summary['cpu_seconds']:.0f} CPU s, {summary['peak_bytes'] / 1e6:.0f} MB"])
 

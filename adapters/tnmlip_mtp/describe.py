@@ -54,7 +54,7 @@ def _summed_moments(basic: list[Moment]) -> list[Moment]:
         for i in range(c // 2 + 1)
         for j in range(c // 2 + 1 - i)
     }
-    return sorted(min(set(basic), reduced, key=len))
+    return sorted(reduced if len(reduced) < len(set(basic)) else set(basic))
 
 
 def _scalars(

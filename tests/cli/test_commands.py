@@ -29,7 +29,7 @@ def tnmlip_(alloys, model, tmp_path, monkeypatch, capsys):
 
 def test_fit_export_and_evaluate_agree(tnmlip_):
     fit = tnmlip_(
-        f"fit train.cfg --valid valid.extxyz --species Au,Cu,Ni -o a.tnmlip --method tf --rank 2,3,2 {QUICK} --json"
+        f"fit train.cfg --valid valid.extxyz --species Au,Cu,Ni -o a.tnmlip --rank 2,3,2 {QUICK} --json"
     )
     assert fit["parameters"] == {"radial_dense": 144, "radial_stored": 52, "radial_free": 35, "total": 64}
     assert "0 = Au, 1 = Cu, 2 = Ni" in tnmlip_("export a.tnmlip -o a.mtp")

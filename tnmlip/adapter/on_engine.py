@@ -122,8 +122,7 @@ class EnginePotential(Potential):
     def radial_functions(self, arrays: Arrays, distances: Array) -> Array:
         coefficients = np.append(self.flatten(arrays), 0.0)[self.description.coefficients]
         functions = np.empty((*coefficients.shape[:3], len(distances)))
-        for pair in np.ndindex(coefficients.shape[:2]):
-            functions[pair] = (
-                coefficients[pair] @ reference.radial_basis(self.description, *pair, distances).T
-            )
+        for centre, neighbour in np.ndindex(coefficients.shape[:2]):
+            basis = reference.radial_basis(self.description, centre, neighbour, distances)
+            functions[centre, neighbour] = coefficients[centre, neighbour] @ basis.T
         return functions

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase.build import bulk
-from ase.data import atomic_numbers, reference_states
 
 from tnmlip.data.dataset import Dataset
 from tnmlip.data.reading import read
@@ -19,9 +18,10 @@ def emt_alloys(count: int, species: Sequence[str], seed: int = 0) -> Dataset:
     from ase.calculators.emt import EMT
 
     rng, structures = np.random.default_rng(seed), []
+    spacings = {symbol: bulk(symbol, cubic=True).cell[0, 0] for symbol in species}
     for _ in range(count):
         symbols = rng.choice(species, size=12, p=rng.dirichlet(np.ones(len(species))))
-        spacing = np.mean([reference_states[atomic_numbers[symbol]]["a"] for symbol in symbols])  # type: ignore[index]
+        spacing = np.mean([spacings[symbol] for symbol in symbols])
         atoms = bulk("Cu", a=spacing * rng.uniform(0.97, 1.04)).repeat((2, 2, 3))
         atoms.symbols = symbols
         atoms.set_cell(atoms.cell @ (np.eye(3) + rng.normal(scale=0.015, size=(3, 3))), scale_atoms=True)

@@ -1,7 +1,7 @@
 """ASE calculators."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -26,10 +26,9 @@ def predictor(potential: Potential, arrays: Arrays, skin: float, threads: int | 
 class ModelCalculator(Calculator):
     """Energy, forces, stress and site energies, all from one pass. `Model.calculator` makes it."""
 
-    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "energies", "forces", "stress"]  # type: ignore[misc]
-
     def __init__(self, predict: Predictor) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]
         self._predict = predict
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
@@ -45,8 +44,9 @@ class ModelCalculator(Calculator):
         properties: Sequence[str] = ("energy",),
         system_changes: Sequence[str] = tuple(all_changes),
     ) -> None:
-        super().calculate(atoms, properties, system_changes)
-        self.results = {}
+        super().calculate(atoms, properties, system_changes)  # type: ignore[no-untyped-call]
+        assert self.atoms is not None
+        self.results = {}  # so that a failure leaves no stale results
         self.results = self._results(frame_from_atoms(self.atoms))
         if "stress" in properties and "stress" not in self.results:
             raise PropertyNotImplementedError("the structure has no volume, and so no stress; give it a cell")
@@ -58,13 +58,9 @@ class ModelCalculator(Calculator):
 class EnsembleCalculator(ModelCalculator):
     """The members' mean, and their standard deviations as `energy_std`, `forces_std` and `stress_std`."""
 
-    implemented_properties: ClassVar[list[str]] = [
-        *ModelCalculator.implemented_properties,
-        *("energy_std", "forces_std", "stress_std"),
-    ]
-
     def __init__(self, members: Sequence[Predictor]) -> None:
         super().__init__(members[0])
+        self.implemented_properties += ["energy_std", "forces_std", "stress_std"]
         self._members = members
 
     def _results(self, frame: Frame) -> dict[str, Any]:

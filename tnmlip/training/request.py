@@ -3,8 +3,10 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
-from typing import TypeAlias
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from tnmlip.adapter import Block, Potential
 from tnmlip.errors import InputError
@@ -89,7 +91,7 @@ def parse_request(
     if options:
         if method != "mfra":
             raise InputError("--mfra-start, --mfra-increment and --mfra-interval need --method mfra")
-        make(method, max(options.get("start_rank") or 1, 1), **options)
+        make(method, max(options.get("start_rank") or 1, 1), None, **options)
     if keep is not None and not (isinstance(keep, Real) and 0 < keep <= 1):
         raise InputError(f"--keep is {keep!r}; give the fraction of radial parameters to keep, such as 0.5")
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < float("inf")):
@@ -140,18 +142,19 @@ def _ranks_by_block(rank: Rank, names: list[str]) -> dict[str, tuple[int, ...]]:
         if not re.fullmatch(r"[0-9]{1,9}([,/][0-9]{1,9})*", text := "".join(rank.split())):
             raise InputError(f"--rank is {rank!r}; give whole numbers such as 5, 4,8,4 or 2/2/1, or auto")
         ranks = [tuple(map(int, part.split(","))) for part in text.split("/")]
-    elif not hasattr(rank, "__len__"):
-        ranks = [(rank,)]  # type: ignore[list-item]
-    elif all(isinstance(each, Integral) for each in rank):  # type: ignore[union-attr]
-        ranks = [tuple(rank)]  # type: ignore[arg-type]
     else:
-        ranks = [tuple(each) if hasattr(each, "__len__") else (each,) for each in rank]  # type: ignore[arg-type,union-attr]
+        items = _as_tuple(rank)
+        ranks = [_as_tuple(each) for each in items] if any(map(np.iterable, items)) else [items]
     if not 0 < len(ranks) <= len(names):
         raise InputError(
             f"--rank has {len(ranks)} parts, but there are {len(names)} radial blocks ({', '.join(names)}); "
             "give at most one for each; the last serves the rest"
         )
     return dict(zip(names, ranks + ranks[-1:] * (len(names) - len(ranks)), strict=True))
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if np.iterable(value) else (value,)
 
 
 def _method_for(ranks: Mapping[str, tuple[int, ...]], blocks: Mapping[str, Block]) -> str:

@@ -46,7 +46,9 @@ class FitResult:
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
         model = self.model.summary()
-        summary = {key: model[key] for key in ("potential", "species", "method", "ranks", "parameters")} | {
+        summary: dict[str, Any] = {
+            key: model[key] for key in ("potential", "species", "method", "ranks", "parameters")
+        } | {
             "train": _plain(self.train),
             "valid": _plain(self.valid),
             "prior": self.prior,

@@ -98,7 +98,7 @@ def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int])
     def held_out(strength: float, fold: Quadratic) -> float:
         others = matrix - fold.matrix + strength * prior.matrix
         step = -solve_semidefinite(others, gradient - fold.gradient + strength * prior.gradient)
-        return fold.loss + fold.gradient @ step + step @ fold.matrix @ step / 2
+        return float(fold.loss + fold.gradient @ step + step @ fold.matrix @ step / 2)
 
     losses = np.array([[held_out(STRENGTHS[place], fold) for fold in models] for place in places])
     losses = np.clip(np.nan_to_num(losses, nan=_FAILED), 0.0, _FAILED)

@@ -107,7 +107,7 @@ class Metric:
         roots = [_root(_partial_trace(matrix, shape, axis)) for axis in range(len(shape))]
         roots[0] *= np.sqrt(max(np.trace(matrix), np.finfo(float).eps ** 2))
         whitened = _along_axes(roots, block.reshape(shape)).reshape(block.shape)
-        return whitened, [np.linalg.inv(root) for root in roots]
+        return whitened, [np.asarray(np.linalg.inv(root), dtype=float) for root in roots]
 
 
 def _partial_trace(matrix: Array, shape: Shape, axis: int) -> Array:

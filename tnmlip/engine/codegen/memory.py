@@ -7,7 +7,7 @@ must use what it read before overwriting it.
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from math import prod
 from typing import Any, ClassVar, Self, TypeVar, get_type_hints
@@ -222,6 +222,4 @@ class Bundle:
         return Packed(entries, fields)
 
 
-@cache
-def _fields(bundle: type) -> dict[str, Any]:
-    return get_type_hints(bundle)
+_fields: Callable[[type], dict[str, Any]] = cache(get_type_hints)
