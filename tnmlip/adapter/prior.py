@@ -17,7 +17,7 @@ from tnmlip.engine import reference
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
 
-SPECIES_EFFECT = 1.0
+SPECIES_EFFECT = 3.0
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
 PAIR_EFFECT = 10.0
 """On the mean square of what is left for a pair."""
@@ -25,7 +25,7 @@ DEVIATION_CURVATURE = 1e-2
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
 MEAN_CURVATURE = 1e-5
 """The same for the mean."""
-WEIGHT_RIDGE = 1e-5
+WEIGHT_RIDGE = 1e-4
 """On the variance, in eV², of each weight's term of the site energy."""
 SCALE_DRIFT = 1e-2
 """On the squared logarithm of each function's change of scale, which nothing else holds."""

@@ -58,9 +58,14 @@ def warn_of_unseen_pairs(species: tuple[str, ...], counts: Indices) -> None:
         )
 
 
+def richest_mixture(data: Dataset) -> int:
+    """The most elements in one frame."""
+    return max(len(set(frame.numbers.tolist())) for frame in data)
+
+
 def warn_of_unseen_mixtures(potential: Potential, data: Dataset) -> None:
     """Compression keeps only what the structures show it."""
-    most = max(len(set(frame.numbers.tolist())) for frame in data)
+    most = richest_mixture(data)
     if most < len(potential.species):
         warn(
             f"no structure mixes more than {most} of the model's {len(potential.species)} elements, so its accuracy "

@@ -16,6 +16,7 @@ from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Quadratic, Sums, add_up
 from tnmlip.optimize import LevenbergMarquardt, Space
 from tnmlip.optimize.space import Points
+from tnmlip.training.diagnostics import richest_mixture
 from tnmlip.training.job import Frames, Job
 from tnmlip.training.problem import prior_model, solve_semidefinite
 
@@ -27,7 +28,9 @@ STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(2, -8, -1) fo
 WEAK = 0.01
 """Where the path starts: enough to fix what the data leaves free. From a strong start, unlike elements end in
 worse minima."""
-_TIE, _WIDEST_TIE = 0.02, 0.25
+_TIE = 0.02
+_TIE_FOR_UNSEEN_MIXTURES = 0.06  # no fold can show what the prior is worth there; this is 3 % in the errors
+_MOST_NOISE = 0.25
 _FAILED = 1e100
 _VIEW = 5  # candidates to each side; a linearisation cannot be trusted much further
 _SHORTEST_MOVE = 3  # that is worth another stop
@@ -71,9 +74,10 @@ def find_strength(
     order = rng.permutation(len(data))
     folds = Folds([job.frames(data[np.sort(order[fold::FOLDS])]).sums for fold in range(FOLDS)])
     frames, factors = Frames(folds, len(data)), start
+    tie = _TIE if richest_mixture(data) == len(data.species) else _TIE_FOR_UNSEEN_MIXTURES
     place = int(np.argmin(np.abs(STRENGTHS - WEAK)))
     if is_fitted:
-        place = _best_place(job, folds, factors, range(0, len(STRENGTHS), 2))
+        place = _best_place(job, folds, factors, range(0, len(STRENGTHS), 2), tie)
     iterations, last_move = _LATER_ITERATIONS if is_fitted else _FIRST_ITERATIONS, 0
     while True:
         strength, optimizer = float(STRENGTHS[place]), LevenbergMarquardt()
@@ -81,14 +85,14 @@ def find_strength(
             f"prior {strength:g}", frames, factors, strength, optimizer, min(iterations, max_iter)
         )
         factors, nearby = fitted.factors, range(max(place - _VIEW, 0), min(place + _VIEW + 1, len(STRENGTHS)))
-        move = _best_place(job, folds, factors, nearby) - place
+        move = _best_place(job, folds, factors, nearby, tie) - place
         if abs(move) < _SHORTEST_MOVE or move * last_move < 0:
             return float(STRENGTHS[place + move]), factors
         place, iterations, last_move = place + move, _LATER_ITERATIONS, move
 
 
-def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int]) -> int:
-    """The strongest candidate whose held-out loss is within 2 % and one standard error of the least."""
+def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int], tie: float) -> int:
+    """The strongest candidate whose held-out loss is within the fraction `tie` and one standard error of the least."""
     assert job.prior is not None
     space = space_of(job.potential, factors.formats)
     models = [part.gauss_newton(space, factors.points) for part in folds.parts]
@@ -107,5 +111,5 @@ def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int])
         "held-out loss by strength: %s", dict(zip(STRENGTHS[places].tolist(), means.tolist(), strict=True))
     )
     excess = losses - losses[means.argmin()]
-    noise = np.minimum(excess.std(axis=1, ddof=1) / np.sqrt(FOLDS), _WIDEST_TIE * means.min())
-    return places[int(np.argmax(excess.mean(axis=1) <= _TIE * means.min() + noise))]
+    noise = np.minimum(excess.std(axis=1, ddof=1) / np.sqrt(FOLDS), _MOST_NOISE * means.min())
+    return places[int(np.argmax(excess.mean(axis=1) <= tie * means.min() + noise))]
