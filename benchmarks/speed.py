@@ -13,8 +13,11 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from ase import Atoms
@@ -26,6 +29,7 @@ import tnmlip
 from tnmlip.data import neighbour_list
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
+from tnmlip.training.checkpoint import Checkpoint
 
 
 def seconds(work, repeats=5):
@@ -110,7 +114,7 @@ def potentials():
             "gradient": (sums.loss_and_gradient, [arrays], 5),
             "normal equations": (sums.normal_equations, [arrays, model.potential.blocks], 1),
         }
-        costs = {key: seconds(lambda: work(*given), count) for key, (work, given, count) in passes.items()}  # noqa: B023
+        costs = {key: seconds(partial(work, *given), count) for key, (work, given, count) in passes.items()}
         print(
             f"{name} {options}:",
             ", ".join(f"{key} {1e6 * cost / data.atom_count:.1f}" for key, cost in costs.items()),
@@ -128,14 +132,14 @@ def threads():
     """Two threads against one."""
     data, model = alloy("train500"), published_alloy_model()
     one, two = (LocalSums(model.potential, data, Weights(), count) for count in (1, 2))
-    passes = {
-        "gradient": (lambda sums: sums.loss_and_gradient(model.arrays), 30),
-        "normal equations": (lambda sums: sums.normal_equations(model.arrays, model.potential.blocks), 3),
-    }
-    for name, (work, count) in passes.items():
-        print(
-            f"{name}: {seconds(lambda: work(one), count) / seconds(lambda: work(two), count):.2f} times as fast"
-        )  # noqa: B023
+    for name, given, count in (
+        ("loss_and_gradient", [], 30),
+        ("normal_equations", [model.potential.blocks], 3),
+    ):
+        alone, shared = (
+            seconds(partial(getattr(sums, name), model.arrays, *given), count) for sums in (one, two)
+        )
+        print(f"{name}: {alone / shared:.2f} times as fast")
     fits = [tnmlip.fit(data, rank=5, prior=1, max_iter=5, threads=count) for count in (1, 2)]
     same = np.array_equal(*(each.model.parameters for each in fits))
     print(f"a whole fit: {fits[0].seconds / fits[1].seconds:.2f} times as fast; the same model: {same}")
@@ -143,8 +147,6 @@ def threads():
 
 def one_iteration(copies):
     """Time and peak memory of a fit of one iteration, on that many shaken copies of train500."""
-    from dataclasses import replace
-
     warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
     rng, data = np.random.default_rng(0), alloy("train500")
     frames = [
@@ -176,7 +178,8 @@ def scaling():
             calculator_seconds(model, rattled(model, (10, 10, n)), new_list=new_list) for n in (10, 100)
         )
         print(
-            f"calculator, {'new' if new_list else 'kept'} list: {500 * small:.1f} µs an atom for 2000; 20000 cost {large / small:.1f} times as much"
+            f"calculator, {'new' if new_list else 'kept'} list: {500 * small:.1f} µs an atom for 2000; "
+            f"20000 cost {large / small:.1f} times as much"
         )
 
 
@@ -203,10 +206,6 @@ def start():
 
 def convergence():
     """CPU time until an mf 5 fit of all of train is within 2 % of its last validation loss."""
-    from unittest.mock import patch
-
-    from tnmlip.training.checkpoint import Checkpoint
-
     train, valid, steps = alloy("train"), alloy("valid"), []
 
     def record(_, number, state, *, urgent):

@@ -84,11 +84,12 @@ class RadialPrior(Prior):
         self._curvature = _mean_products(bends) / len(species) ** 2
 
         layout = engine.layout(types, _scrambled(pairs))
-        self._variances = _sensitivities(engine, parameters, layout) * ~self._members.any(axis=0)
+        others = ~self._members.any(axis=0)
+        self._variances = _sensitivities(engine, parameters, layout, others)
         self._degrees = np.zeros_like(self._members)  # of each weight's term, in each radial function
         weights = self._variances > 0
         for degrees, members in zip(self._degrees, self._members, strict=True):
-            doubled = _sensitivities(engine, parameters * (1 + members), layout)
+            doubled = _sensitivities(engine, parameters * (1 + members), layout, others)
             degrees[weights] = np.log2(np.maximum(doubled[weights] / self._variances[weights], 1.0)) / 2
         self._first_squares = self._mean_squares(parameters)[0]
 
@@ -126,12 +127,17 @@ class RadialPrior(Prior):
     def _multiply(self, gauge: _Gauge, vectors: Array) -> Array:
         """P·x along the last axis."""
         coefficients = self._gather(vectors)
-        mean = coefficients.mean(axis=(-4, -3), keepdims=True)
-        deviation = coefficients - mean
-        effects = deviation.mean(axis=-3, keepdims=True) + deviation.mean(axis=-4, keepdims=True)
-        product = _times(SPECIES_EFFECT * effects + PAIR_EFFECT * (deviation - effects), self._square)
-        product += _times(DEVIATION_CURVATURE * deviation + MEAN_CURVATURE * mean, self._curvature)
-        return self._scatter(product / gauge.squares[:, None]) + gauge.ridge * vectors
+        by_centre, by_neighbour = (coefficients.mean(axis=axis, keepdims=True) for axis in (-3, -4))
+        mean = by_centre.mean(axis=-4, keepdims=True)
+        # Weigh everything as a pair remainder, then correct the three means, which are far smaller arrays.
+        as_pair = PAIR_EFFECT * self._square + DEVIATION_CURVATURE * self._curvature
+        as_effect = (SPECIES_EFFECT - PAIR_EFFECT) * self._square
+        as_mean = MEAN_CURVATURE * self._curvature - as_pair - 2 * as_effect
+        product = _times(coefficients, as_pair)
+        product += _times(by_centre, as_effect) + _times(mean, as_mean)
+        product += _times(by_neighbour, as_effect)
+        product /= gauge.squares[:, None]
+        return self._scatter(product) + gauge.ridge * vectors
 
     def _gather(self, vectors: Array) -> Array:
         return (vectors @ self._selection.T).reshape(*vectors.shape[:-1], *self._shape)
@@ -165,9 +171,9 @@ def _scrambled(pairs: Sequence[Pairs]) -> list[Pairs]:
     return scrambled
 
 
-def _sensitivities(engine: Engine, parameters: Array, layout: Layout) -> Array:
+def _sensitivities(engine: Engine, parameters: Array, layout: Layout, wanted: np.ndarray) -> Array:
     """The variance of dE_i/dθ among atoms of one species. It is zero for their constants, which go free."""
-    columns, gradients = engine.site_gradients(parameters, layout)
+    columns, gradients = engine.site_gradients(parameters, layout, wanted)
     variances = np.zeros(len(parameters))
     for species in layout.centre_species:
         variances[columns] += gradients[layout.types == species].var(axis=0) * np.mean(

@@ -98,9 +98,11 @@ class Engine:
         """The prediction, and its derivatives with respect to the `wanted` entries of θ that the frames touch."""
         return self._jacobian(parameters, layout, wanted, forces=True, virials=virials, by_site=False)
 
-    def site_gradients(self, parameters: Array, layout: Layout) -> tuple[Indices, Array]:
-        """The entries of θ that the frames touch, and each site energy's derivatives: shape (atoms, entries)."""
-        wanted = np.ones(self.parameter_count, dtype=bool)
+    def site_gradients(
+        self, parameters: Array, layout: Layout, wanted: Mask | None = None
+    ) -> tuple[Indices, Array]:
+        """The wanted entries of θ that the frames touch, and each site energy's derivatives by them."""
+        wanted = np.ones(self.parameter_count, dtype=bool) if wanted is None else wanted
         _, jacobian = self._jacobian(parameters, layout, wanted, forces=False, virials=False, by_site=True)
         return jacobian.columns, jacobian.energies
 

@@ -8,7 +8,7 @@ from tnmlip.model.sums import Quadratic, Sums
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 
-_CHUNK = 2**22  # numbers in a stack of dense directions
+_CHUNK = 2**18  # numbers in a stack of dense directions, which then stays in the cache
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 _LOST_DIGITS = 1e6
 

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from tnmlip.adapter import prior as weights
+
+
+@pytest.fixture(scope="module")
+def prior(model, alloys):
+    return model.potential.prior(model.arrays, alloys)
+
+
+def test_the_radial_penalty_is_its_formula(model, prior):
+    potential = model.potential
+    arrays = {**model.arrays, "moments": np.zeros(9)}
+    distances = np.linspace(potential.min_distance, potential.cutoff, 202)[1:-1]
+    functions = potential.radial_functions(arrays, distances)
+    functions /= np.sqrt((functions**2).mean(axis=(0, 1, 3), keepdims=True))
+    mean = functions.mean(axis=(0, 1), keepdims=True)
+    centre, neighbour = (functions.mean(axis=axis, keepdims=True) - mean for axis in (1, 0))
+
+    def square(part, derivative=0):
+        values = np.diff(part, derivative) / (distances[1] - distances[0]) ** derivative
+        return (values**2).mean(axis=(0, 1, 3)).sum()
+
+    expected = (
+        weights.SPECIES_EFFECT * (square(centre) + square(neighbour))
+        + weights.PAIR_EFFECT * square(functions - mean - centre - neighbour)
+        + weights.DEVIATION_CURVATURE * square(functions - mean, 2)
+        + weights.MEAN_CURVATURE * square(mean, 2)
+    )
+    assert prior.penalty(potential.flatten(arrays))[0] == pytest.approx(expected, rel=1e-9)
+
+
+def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, alloys, prior):
+    potential, (frame,) = model.potential, model.predict(alloys[0])
+    batch = potential.prepare([frame])
+    halved = {**model.arrays, "radial": model.arrays["radial"] / 2, "species": model.arrays["species"] + 5}
+    before, after = (potential.site_gradients(each, batch)[1][0, -9:] for each in (model.arrays, halved))
+    halved["moments"] = model.arrays["moments"] * before / after
+    np.testing.assert_allclose(potential.predict(halved, batch).forces, frame.forces, atol=1e-10)
+    rise = prior.penalty(potential.flatten(halved))[0] - prior.penalty(potential.flatten(model.arrays))[0]
+    assert rise == pytest.approx(2 * weights.SCALE_DRIFT * np.log(2) ** 2, rel=1e-6)
