@@ -7,8 +7,11 @@ import numpy as np
 from tnmlip import InputError, limits
 from tnmlip.arrays import Indices
 
-MAX_DEGREE = 32
-MAX_RADIAL = 64
+# These bound the code that is compiled for a file. Level 28 has degree 10, 6 functions and 866 basic moments.
+MAX_DEGREE = 20
+MAX_FUNCTIONS = 16
+MAX_RADIAL_BASIS = 64
+MAX_BASIC = 3000
 
 
 class MomentTable(NamedTuple):

@@ -13,7 +13,7 @@ from types import FrameType
 from tnmlip.cli import DONE
 from tnmlip.cli.options import check_outputs
 from tnmlip.cli.output import ERROR_HEADINGS, describe_counts, error_cells, note, print_json, print_table
-from tnmlip.errors import InputError
+from tnmlip.errors import InputError, TnmlipError
 from tnmlip.model.loading import is_foreign_name
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize import Stop
@@ -109,6 +109,11 @@ def _checkpoint(arguments: argparse.Namespace) -> Path:
     return Path(f"{arguments.output}.checkpoint").expanduser()
 
 
+def _remove_checkpoint(arguments: argparse.Namespace) -> None:
+    with suppress(OSError):
+        _checkpoint(arguments).unlink()
+
+
 def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) -> int:
     """Call `fit` or `compress` with a checkpoint and a callback, save what it returns, and report."""
     with ExitStack() as stack:
@@ -118,7 +123,15 @@ def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) 
             show(step)
             return bool(signals.received)
 
-        result = work(checkpoint=_checkpoint(arguments), resume=arguments.resume, callback=callback)
+        is_new = not _checkpoint(arguments).exists()
+        try:
+            result = work(checkpoint=_checkpoint(arguments), resume=arguments.resume, callback=callback)
+        except TnmlipError:
+            if (
+                is_new and not arguments.scheduler
+            ):  # resuming would only fail again, unless a cluster was at fault
+                _remove_checkpoint(arguments)
+            raise
         result.model.save(arguments.output)
         for path, member in zip(
             member_paths(arguments.output, len(result.members)), result.members, strict=True
@@ -126,8 +139,7 @@ def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) 
             member.model.save(path)
     finished = result.stop is not Stop.INTERRUPTED
     if finished:
-        with suppress(OSError):
-            _checkpoint(arguments).unlink()
+        _remove_checkpoint(arguments)
 
     if arguments.json:
         print_json(result.summary() | {"output": arguments.output})

@@ -14,7 +14,8 @@ from tnmlip.model.shard import Weights
 from tnmlip.training.diagnostics import fitted_frames, warn_of_unseen_mixtures
 from tnmlip.training.fitting import read_for
 from tnmlip.training.job import Callback, Frames
-from tnmlip.training.pipeline import Acceptance, Settings, Task
+from tnmlip.training.pipeline import Settings, Task
+from tnmlip.training.planning import Acceptance
 from tnmlip.training.request import DEFAULT_KEEP, Rank, parse_request
 from tnmlip.training.result import FitResult
 

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from math import isfinite
@@ -18,7 +18,7 @@ from tnmlip.data.summary import pair_statistics
 from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike
 from tnmlip.lowrank import AugmentedSkeleton
-from tnmlip.model import Errors, Model
+from tnmlip.model import Model
 from tnmlip.model.checks import warn_of_short_distances
 from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Weights
@@ -27,14 +27,12 @@ from tnmlip.threads import thread_count
 from tnmlip.training.checkpoint import Checkpoint, fingerprint
 from tnmlip.training.diagnostics import warn_of_odd_stresses, warn_of_unseen_pairs
 from tnmlip.training.job import Callback, Fitted, Frames, Interrupted, Job, computing
-from tnmlip.training.planning import Planner
+from tnmlip.training.planning import Acceptance, Planner
 from tnmlip.training.request import Request
 from tnmlip.training.resources import Resources
 from tnmlip.training.result import FitResult
 
 logger = logging.getLogger(__name__)
-
-Acceptance = Callable[[Frames], Callable[[Errors], bool]]
 
 
 @dataclass(frozen=True)

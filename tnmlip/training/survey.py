@@ -74,6 +74,7 @@ class Survey:
     Args:
         reference: Where the reference fit starts. It is dense unless that is too large.
         max_iter: Caps the iterations of each optimisation.
+        iterations: Levenberg-Marquardt's, for the reference fit and for each trial.
     """
 
     def __init__(
@@ -84,7 +85,7 @@ class Survey:
         reference: Factors,
         strength: float,
         max_iter: int,
-        iterations: tuple[int, int] = (DENSE_ITERATIONS, TRIAL_ITERATIONS),
+        iterations: tuple[int, int],
     ) -> None:
         self._job, self._resources, self._strength, self._max_iter = job, resources, strength, max_iter
         self.train, self.held_out = map(job.frames, split)
