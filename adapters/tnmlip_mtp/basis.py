@@ -6,7 +6,6 @@ time, in its cheapest order. Partial results are symmetrised over the legs that 
 between graphs.
 """
 
-import hashlib
 import io
 from collections import Counter
 from contextlib import suppress
@@ -38,8 +37,7 @@ def moment_table(level: int) -> MomentTable:
     folder = cache_folder()
     if folder is None:
         return generate(int(level))
-    key = hashlib.sha256(repr((_REVISION, MAX_MU, MAX_NU)).encode()).hexdigest()[:8]
-    path = folder / f"mtp-level{int(level)}-{key}.npz"
+    path = folder / f"mtp-level{int(level)}-r{_REVISION}.npz"
     with (
         suppress(OSError, ValueError, KeyError, EOFError, BadZipFile),
         np.load(io.BytesIO(path.read_bytes())) as file,

@@ -95,6 +95,6 @@ class MTP(EnginePotential):
 
     def lammps_lines(self, file_name: str) -> list[str]:
         return [
-            f"pair_style mlip load_from={file_name}  # MLIP-3; with lammps-mtp-kokkos: pair_style mtp {file_name}",
+            f"pair_style mlip load_from={file_name}  # with MLIP-3's interface",
             "pair_coeff * *",
         ]

@@ -8,7 +8,7 @@ import numpy as np
 
 from tnmlip import InputError
 from tnmlip.engine import RadialBasis, Real, exp, where
-from tnmlip_mtp.table import MAX_RADIAL
+from tnmlip_mtp.table import MAX_RADIAL_BASIS
 
 KINDS = ("RBChebyshev", "RBChebyshev_repuls", "RBTaylor", "BChebyshev", "BChebyshev_repuls")
 
@@ -30,9 +30,9 @@ class Radial:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"radial_basis_type {self.kind} is not supported, only {', '.join(KINDS)}")
-        if not isinstance(self.size, int | np.integer) or not 0 < self.size <= MAX_RADIAL:
+        if not isinstance(self.size, int | np.integer) or not 0 < self.size <= MAX_RADIAL_BASIS:
             raise InputError(
-                f"radial_basis_size is {self.size}; it must be a whole number from 1 to {MAX_RADIAL}"
+                f"radial_basis_size is {self.size}; it must be a whole number from 1 to {MAX_RADIAL_BASIS}"
             )
         if not (0 <= self.min_dist < self.max_dist and isfinite(self.max_dist) and isfinite(self.scaling)):
             raise InputError(

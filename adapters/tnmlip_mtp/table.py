@@ -44,17 +44,19 @@ class MomentTable(NamedTuple):
             raise InputError("the alpha_ tables must hold whole numbers")
         if basic.shape[1:] != (4,) or times.shape[1:] != (4,) or mapping.ndim != 1:
             raise InputError("the rows of alpha_index_basic and alpha_index_times must have four numbers")
-        if not len(basic) or not 0 < len(mapping) <= limits.MAX_BASIS_SIZE:
+        if not 0 < len(basic) <= MAX_BASIC:
+            raise InputError(f"alpha_index_basic: {len(basic)} moments; the limit is 1 to {MAX_BASIC}")
+        if not 0 < len(mapping) <= limits.MAX_BASIS_SIZE:
             raise InputError(
-                f"alpha_moment_mapping: the basis needs a basic moment, and 1 to {limits.MAX_BASIS_SIZE} functions"
+                f"alpha_moment_mapping: {len(mapping)} functions; the limit is 1 to {limits.MAX_BASIS_SIZE}"
             )
         if (
             basic.min() < 0
-            or basic[:, 0].max() >= MAX_RADIAL
+            or basic[:, 0].max() >= MAX_FUNCTIONS
             or basic[:, 1:].sum(1, float).max() > MAX_DEGREE
         ):
             raise InputError(
-                f"alpha_index_basic: μ must be in 0..{MAX_RADIAL - 1}, and the degree in 0..{MAX_DEGREE}"
+                f"alpha_index_basic: μ must be in 0..{MAX_FUNCTIONS - 1}, and the degree in 0..{MAX_DEGREE}"
             )
         if times[:, [0, 1, 3]].min(initial=0) < 0 or mapping.min() < 0:
             raise InputError("alpha_index_times or alpha_moment_mapping has a negative index")

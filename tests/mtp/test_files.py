@@ -152,7 +152,7 @@ def test_each_radial_basis_gives_a_dimer_its_formulas_energy(kind, distance, tmp
         ("\t1-2\n", "\t2-1\n", "needs its label"),
         (r"mapping = \{\d+", "mapping = {99999999", "alpha_moments_count: the tables use 100000000"),
         (r"times = \{\{\d+", "times = {{17", "row 1 reads a moment before it is complete"),
-        (r"basic = \{\{0, 0", "basic = {{0, 999", "the degree in 0..32"),
+        (r"basic = \{\{0, 0", "basic = {{0, 999", "the degree in 0..20"),
         (r"max_dist = \S+", "max_dist = 1", "must be below the cutoff"),
     ],
 )

@@ -128,8 +128,8 @@ class Planner:
         if formats is None:
             strength = 0.0 if self.is_fitted else WEAK  # a fitted model has its own regularity
             warnings.warn(
-                f"this model is too large to cross-validate, or has no Jacobian, so the prior has the strength {strength:g}; "
-                "try others with --prior NUMBER",
+                "this model is too large to cross-validate, or has no Jacobian, so the prior has the "
+                f"strength {strength:g}; try others with --prior NUMBER",
                 TnmlipWarning,
                 stacklevel=2,
             )
