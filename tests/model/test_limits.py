@@ -55,7 +55,7 @@ def test_yaml_aliases_that_multiply(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--potential ace --order 4 --n-max 16 --l-max 6", "100"),
+        ("--potential ace --order 4 --n-max 9 --l-max 6", "100"),
         ("--potential etn --channels 32,32,32,32 --depth 8", "100"),
         ("--level 14 --radial-basis-size 1000000", "from 1 to 64"),
         (

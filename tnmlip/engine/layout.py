@@ -110,7 +110,7 @@ class Layout:
 
 def _blocks(types: Indices, counts: Indices, width: int) -> tuple[Indices, np.ndarray]:
     """The atoms of each block, shape (blocks, width), and which lanes hold an atom of their own."""
-    order = np.lexsort((*counts.T, counts.sum(axis=1), types))
+    order = np.lexsort((*counts.T, counts.sum(axis=1), *(counts.T > 0), types))
     atoms, live = [], []
     for members in np.split(order, np.flatnonzero(np.diff(types[order])) + 1):
         lanes = np.arange(-(-len(members) // width) * width)

@@ -157,7 +157,7 @@ class Model:
     ) -> Objective:
         """The loss on `data` as a function of `parameters`. Neighbour lists are made once, here."""
         frames, weights = self._read(data), Weights(energy_weight, force_weight, stress_weight)
-        sums = LocalSums(self.potential, frames, weights, thread_count(threads))
+        sums = LocalSums(self.potential, frames, weights, thread_count(threads), mixed=True)
         return Objective(self.potential, self.factors, sums, len(frames))
 
     def calculator(self, *, skin: float = 0.4, threads: int | None = None) -> "ModelCalculator":

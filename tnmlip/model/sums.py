@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -58,13 +59,17 @@ def add_up(tuples: Iterable[Sequence[Any]]) -> list[Any]:
     return totals
 
 
-def shard_indices(frames: Sequence[Frame]) -> list[list[int]]:
-    """Group frames of the same elements, whose Jacobians have the same columns, into shards of even size."""
+def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[int]]:
+    """Group frames of the same elements, whose Jacobians have the same columns, into shards of even size.
+
+    Args:
+        mixed: Fill shards up with frames of other elements. Fewer are quicker, where no Jacobian is needed.
+    """
     groups = defaultdict(list)
     for index, frame in enumerate(frames):
         groups[frozenset(frame.numbers.tolist())].append(index)
     shards: list[list[int]] = []
-    for indices in groups.values():
+    for indices in [list(chain(*groups.values()))] if mixed and groups else groups.values():
         ends = np.cumsum([len(frames[index]) for index in indices])
         numbers = (ends - 1) * -(-ends[-1] // SHARD_ATOMS) // ends[-1]
         shards += [
@@ -76,9 +81,9 @@ def shard_indices(frames: Sequence[Frame]) -> list[list[int]]:
 class LocalSums:
     """`Sums` in this process. The shards and their order do not depend on the threads, so nor does a result."""
 
-    def __init__(self, potential: Potential, frames: Sequence[Frame], weights: Weights, threads: int) -> None:
+    def __init__(self, potential: Potential, frames: Sequence[Frame], weights: Weights, threads: int, *, mixed: bool = False) -> None:
         self.potential, self.threads = potential, threads
-        self.indices = shard_indices(frames)
+        self.indices = shard_indices(frames, mixed=mixed)
         self.shards = [Shard(potential, [frames[index] for index in each], weights) for each in self.indices]
 
     def loss(self, arrays: Arrays) -> float:

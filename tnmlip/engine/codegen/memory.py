@@ -7,6 +7,7 @@ must use what it read before overwriting it.
 from __future__ import annotations
 
 import ctypes
+from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
 from math import prod
@@ -113,10 +114,11 @@ class Scalars(Memory):
 
     def add_total(self, index: Index, value: Real) -> None:
         """self[index] += the sum over the lanes."""
-        total = self._load(index)
-        for scalar in self._scalars(value):
-            total = self.code.builder.fadd(total, scalar)
-        self._store(index, total)
+        add, parts = self.code.builder.fadd, self._scalars(value)
+        while len(parts) > 1:  # by halves, which the CPU adds at once
+            half = len(parts) // 2
+            parts = [*map(add, parts[:half], parts[half:]), *parts[2 * half :]]
+        self._store(index, add(self._load(index), parts[0]))
 
     def _scalars(self, value: Real) -> list[Any]:
         vector = self.code.value(value)
@@ -165,12 +167,12 @@ def accumulators(code: Code, count: int) -> Vectors:
     return totals
 
 
-def address_of(array: np.ndarray) -> int:
-    """`array.ctypes.data`, by a quicker way where there is one."""
+def address_of(values: np.ndarray) -> int:
+    """`values.ctypes.data`, by a quicker way where there is one."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+        return ctypes.addressof(ctypes.c_char.from_buffer(values))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # it is read-only or empty
-        return array.ctypes.data
+        return values.ctypes.data
 
 
 def aligned_empty(*shape: int) -> Array:
@@ -185,8 +187,8 @@ class Packed:
     """The table of addresses that a kernel receives. It keeps their arrays alive."""
 
     def __init__(self, entries: list[int], owners: object) -> None:
-        self._table, self._owners = np.array(entries, dtype=np.int64), owners
-        self.address: int = address_of(self._table)
+        self._table, self._owners = array("q", entries), owners
+        self.address: int = self._table.buffer_info()[0]
 
 
 class Bundle:
@@ -212,13 +214,13 @@ class Bundle:
         """
         entries = []
         for name, kind in _fields(cls).items():
-            if kind is Index:
-                entries.append(fields[name])
-            elif issubclass(kind, Bundle):
-                entries.append(fields[name].address)
-            else:
-                fields[name] = np.ascontiguousarray(fields[name], dtype=kind.dtype)
-                entries.append(address_of(fields[name]))
+            entry = fields[name]
+            if type(entry) is Packed:
+                entry = entry.address
+            elif kind is not Index:
+                fields[name] = np.ascontiguousarray(entry, kind.dtype)
+                entry = address_of(fields[name])
+            entries.append(entry)
         return Packed(entries, fields)
 
 
