@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tnmlip.adapter import prior as weights
+from tnmlip.training.strength import strongest_tie
 
 
 @pytest.fixture(scope="module")
@@ -40,3 +41,13 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
     np.testing.assert_allclose(potential.predict(halved, batch).forces, frame.forces, atol=1e-10)
     rise = prior.penalty(potential.flatten(halved))[0] - prior.penalty(potential.flatten(model.arrays))[0]
     assert rise == pytest.approx(2 * weights.SCALE_DRIFT * np.log(2) ** 2, rel=1e-6)
+
+
+def test_a_prior_that_gains_nothing_is_kept_weak():
+    losses = np.outer([1.5, 1.1, 1.01, 1.0, 1.0], np.ones(5))
+    assert strongest_tie(losses, 0.02) == 2
+
+
+def test_a_prior_that_stops_overfitting_is_made_stronger_than_the_folds_ask():
+    losses = np.outer([1.5, 1.1, 1.01, 1.0, 1.4], np.ones(5))
+    assert strongest_tie(losses, 0.02) == 1

@@ -81,7 +81,15 @@ def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[
 class LocalSums:
     """`Sums` in this process. The shards and their order do not depend on the threads, so nor does a result."""
 
-    def __init__(self, potential: Potential, frames: Sequence[Frame], weights: Weights, threads: int, *, mixed: bool = False) -> None:
+    def __init__(
+        self,
+        potential: Potential,
+        frames: Sequence[Frame],
+        weights: Weights,
+        threads: int,
+        *,
+        mixed: bool = False,
+    ) -> None:
         self.potential, self.threads = potential, threads
         self.indices = shard_indices(frames, mixed=mixed)
         self.shards = [Shard(potential, [frames[index] for index in each], weights) for each in self.indices]

@@ -30,7 +30,8 @@ WEAK = 0.01
 worse minima."""
 _TIE = 0.02
 _TIE_FOR_UNSEEN_MIXTURES = 0.06  # no fold can show what the prior is worth there; this is 3 % in the errors
-_MOST_NOISE = 0.25
+_SHARE_OF_GAIN = 0.5
+_WIDEST_TIE = 0.25
 _FAILED = 1e100
 _VIEW = 5  # candidates to each side; a linearisation cannot be trusted much further
 _SHORTEST_MOVE = 3  # that is worth another stop
@@ -86,13 +87,15 @@ def find_strength(
         )
         factors, nearby = fitted.factors, range(max(place - _VIEW, 0), min(place + _VIEW + 1, len(STRENGTHS)))
         move = _best_place(job, folds, factors, nearby, tie) - place
+        if last_move < 0:  # a linear model cannot fail as a real fit does, so it flatters the way back
+            move = min(move, 0)
         if abs(move) < _SHORTEST_MOVE or move * last_move < 0:
             return float(STRENGTHS[place + move]), factors
         place, iterations, last_move = place + move, _LATER_ITERATIONS, move
 
 
 def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int], tie: float) -> int:
-    """The strongest candidate whose held-out loss is within the fraction `tie` and one standard error of the least."""
+    """The strongest candidate whose held-out loss ties with the least."""
     assert job.prior is not None
     space = space_of(job.potential, factors.formats)
     models = [part.gauss_newton(space, factors.points) for part in folds.parts]
@@ -110,6 +113,18 @@ def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int],
     logger.debug(
         "held-out loss by strength: %s", dict(zip(STRENGTHS[places].tolist(), means.tolist(), strict=True))
     )
-    excess = losses - losses[means.argmin()]
-    noise = np.minimum(excess.std(axis=1, ddof=1) / np.sqrt(FOLDS), _MOST_NOISE * means.min())
-    return places[int(np.argmax(excess.mean(axis=1) <= tie * means.min() + noise))]
+    return places[strongest_tie(losses, tie)]
+
+
+def strongest_tie(losses: Array, tie: float) -> int:
+    """The first row of held-out losses, (strengths from strong to weak, folds), that ties with the best.
+
+    A tie is the fraction `tie` and one standard error. Where weaker priors are seen to overfit, rarer failures
+    are likely that no fold has met, so a share of the prior's gain is given up to guard against those too.
+    """
+    means = losses.mean(axis=1)
+    best, least = means.argmin(), means.min()
+    margin = np.clip(_SHARE_OF_GAIN * (means[best:].max() - least), tie * least, _WIDEST_TIE * least)
+    excess = losses - losses[best]
+    noise = np.minimum(excess.std(axis=1, ddof=1) / np.sqrt(losses.shape[1]), _WIDEST_TIE * least)
+    return int(np.argmax(excess.mean(axis=1) <= margin + noise))
