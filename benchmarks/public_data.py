@@ -31,10 +31,15 @@ def split(name):
         return [tnmlip.read(data_path(f"kcl-thcl4/{part}.xyz.gz")) for part in ("train", "test")]
     if name == "hea25":
         return tnmlip.read(data_path("hea25/sample.xyz.gz")), None
-    files = {
-        "3bpa": ["3bpa/train_300K.xyz.gz"],
-        "oxalic-acid": ["oxalic-acid/alpha.traj", "oxalic-acid/beta.traj"],
-    }
-    data = tnmlip.read(map(data_path, files[name]))
+    files = {"3bpa": data_path("3bpa/train_300K.xyz.gz"), "oxalic-acid": polymorph_files()}
+    return every_fifth(tnmlip.read(files[name]))
+
+
+def polymorph_files():
+    return [data_path(f"oxalic-acid/{name}.traj") for name in ("alpha", "beta")]
+
+
+def every_fifth(data):
+    """Four fifths to train on, and the rest."""
     held_out = [index % 5 == 4 for index in range(len(data))]
     return data[[not each for each in held_out]], data[held_out]

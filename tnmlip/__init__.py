@@ -6,7 +6,7 @@ Names are imported on first use, so `tnmlip.minimize` never loads ASE and the co
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tnmlip.errors import FitError, InputError, TnmlipError, TnmlipWarning
+from tnmlip.errors import FitError, InputError, SimulationError, TnmlipError, TnmlipWarning
 
 if TYPE_CHECKING:
     from tnmlip.data import Dataset, read, write
@@ -33,6 +33,7 @@ __all__ = [
     "FitResult",
     "InputError",
     "Model",
+    "SimulationError",
     "TnmlipError",
     "TnmlipWarning",
     "compress",

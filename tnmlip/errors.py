@@ -17,5 +17,9 @@ class FitError(TnmlipError, RuntimeError):
     """A fit failed, for instance by turning non-finite. The command line exits with status 1."""
 
 
+class SimulationError(TnmlipError, RuntimeError):
+    """A simulation cannot go on."""
+
+
 class TnmlipWarning(UserWarning):
     """The work goes on, but its result may not be what was meant."""

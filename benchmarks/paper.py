@@ -1,0 +1,233 @@
+"""Repeats the paper's study, and prints the tables of docs/study.md.
+
+    python benchmarks/paper.py FOLDER [PART ...]
+
+Every fit and run is kept in FOLDER, so the same command goes on where it was stopped. Different parts can run
+side by side. Data that is not named comes from TNMLIP_DATA.
+"""
+
+import argparse
+import sys
+import warnings
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+from public_data import every_fifth, polymorph_files, split
+from study import ERROR_HEADINGS, Study, error_cells, print_table, size_cells, spread
+
+import tnmlip
+from tnmlip.lammps import Simulation
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
+from npt_density import density, supercell
+from rank_crystals import relax
+
+SIZE_HEADINGS = ["Model", "Radial / all parameters"]
+HALF = {"method": "mf", "keep": 0.5}
+BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it
+
+
+class Paper:
+    """Each public method is a part of the study."""
+
+    def __init__(self, arguments):
+        self._arguments, self._quick = arguments, arguments.quick
+
+    def ranks(self):
+        """The alloy at level 14, at four ranks of each method, and ETN beside it. Ensembles of five."""
+        alloy = self._alloy
+        mtp, etn = alloy.with_prior(level=self._scaled(14, 10)), alloy.with_prior(potential="etn")
+        sizes = [{"method": method, "rank": rank} for method in ("mf", "r-mf") for rank in (2, 4, 6, 8)]
+        sizes += [{"method": "tf", "rank": rank} for rank in ("2,2,2", "4,4,4", "4,6,4", "4,8,4")]
+        cases = [mtp | size for size in self._scaled([{}, *sizes], [{}, sizes[0]])]
+        cases += [etn | {"rank": rank, "max_iter": 25} for rank in self._scaled((1, 2, 3), (1,))]
+        print_table(
+            ["Potential", *SIZE_HEADINGS, *ERROR_HEADINGS],
+            (
+                [f"{fits[0]['potential']}, prior {case['prior']:g}", *size_cells(fits), *error_cells(fits)]
+                for case in cases
+                for fits in [alloy.ensemble(self._scaled(5, 2), **case)]
+            ),
+        )
+
+    def levels(self):
+        """The alloy, dense against half size, at each level. Ensembles of three."""
+
+        def row(level):
+            form = self._alloy.with_prior(level=level)
+            dense, half = (self._alloy.ensemble(self._scaled(3, 2), **form, **size) for size in ({}, HALF))
+            cells = [error_cells(fits)[column] for column in (0, 2) for fits in (dense, half)]
+            return [level, f"{form['prior']:g}", half[0]["size"], *cells]
+
+        headings = ["Loss × 1000, dense", "half", "Force, meV/Å, dense", "half"]
+        print_table(["Level", "Prior", "Half is", *headings], map(row, self._scaled(range(6, 20, 2), [6])))
+
+    def protocol(self):
+        """The alloy at level 14 by the paper's protocol, BFGS without a prior, beside the default."""
+        level, steps = self._scaled(14, 10), 2000
+        paper, half = {"optimizer": "bfgs", "max_iter": steps, "prior": "off"}, {"rank": 5}
+        cases = {"paper": paper, "paper ": paper | half}
+        for interval in (20, 80, 320):
+            cases[f"paper, s = {interval}"] = paper | half | {"method": "mfra", "mfra_interval": interval}
+        cases |= {"default": {}, "default ": half}
+        print_table(
+            ["Protocol", "Model", "Training loss × 1000", *ERROR_HEADINGS, "CPU s"],
+            (
+                [
+                    *(name.strip(), fits[0]["size"], error_cells(fits, "train")[0], *error_cells(fits)),
+                    spread([fit["cpu_seconds"] for fit in fits], 0),
+                ]
+                for name, case in cases.items()
+                for fits in [
+                    self._alloy.ensemble(self._scaled(self._arguments.seeds, 1), level=level, **case)
+                ]
+            ),
+        )
+
+    def melt(self):
+        """The melt at level 14, with each method at half size."""
+        methods = self._scaled(["mf", "mfra", "r-mf", "tf", "r-tf", "tucker"], ["mf"])
+        sizes = [{}, *({"method": method, "keep": 0.5} for method in methods)]
+        fits = ([self._melt.fit(**self._melt_form, **size)] for size in sizes)
+        print_table(
+            [*SIZE_HEADINGS, *ERROR_HEADINGS], ([*size_cells(each), *error_cells(each)] for each in fits)
+        )
+        print(f"\nPrior {self._melt_form['prior']:g}.")
+
+    def densities(self):
+        """The melt's density in g/cm³, from NPT runs of 50 ps."""
+        atoms, time = self._melt_cell(self._scaled(1000, 1)), self._scaled(50, 0.1)
+
+        def cell(size, temperature):
+            def run():
+                try:
+                    model = self._melt.model(**self._melt_form, **size)
+                    return "{:.4f} ± {:.4f}".format(*density(model, atoms, temperature, time))
+                except tnmlip.TnmlipError as error:
+                    return f"failed: {error}"
+
+            return self._melt.kept(size | {"density": temperature, "of": atoms.get_chemical_formula()}, run)
+
+        print_table(
+            [atoms.get_chemical_formula(), "Dense", "Half size"],
+            ([f"{each:g} K", cell({}, each), cell(HALF, each)] for each in self._arguments.temperatures),
+        )
+
+    def polymorphs(self):
+        """Crystals at level 20 with stresses, and the first's relaxed energy less the second's. Ensembles of three."""
+        sets = [tnmlip.read(path) for path in self._arguments.polymorphs or polymorph_files()]
+        study = self._study(every_fifth(sets[0] + sets[1]))
+        starts = [_lowest_crystal(each) for each in sets]
+        form = study.with_prior(level=self._scaled(20, 6))
+
+        def difference(options):
+            first, second = (relax(study.model(**options), start) for start in starts)
+            return first.get_potential_energy() / len(first) - second.get_potential_energy() / len(second)
+
+        def row(size):
+            fits = study.ensemble(self._scaled(3, 1), **form, **size)
+            members = [form | size | {"seed": seed} for seed in range(len(fits))]
+            energies = [1000 * study.kept(each | {"relax": 1}, partial(difference, each)) for each in members]
+            stresses = spread([1000 * fit["valid"]["stress_rmse"] for fit in fits], 2)
+            each = ", ".join(f"{energy:.1f}" for energy in energies)
+            return [*size_cells(fits), *error_cells(fits), stresses, f"{spread(energies, 1)} ({each})"]
+
+        headings = [*SIZE_HEADINGS, *ERROR_HEADINGS, "Stress, meV/Å³", "Difference, meV/atom"]
+        print_table(headings, map(row, ({}, HALF)))
+        print(f"\nPrior {form['prior']:g}.")
+
+    def dynamics(self):
+        """The melt in NVE for 20 ps in steps of 1 fs, and LAMMPS against ASE at the end."""
+        atoms, temperature = self._melt_cell(self._scaled(400, 1)), self._arguments.temperatures[0]
+        others = [{"potential": name, "rank": 3, "max_iter": 15} for name in ("ace", "etn")]
+
+        def row(options):
+            def run():
+                return _conservation(self._melt.model(**options), atoms, temperature, self._scaled(20, 0.2))
+
+            fit, figures = self._melt.fit(**options), self._melt.kept(options | {"nve": len(atoms)}, run)
+            return [fit["potential"], fit["size"], error_cells([fit])[2], *(f"{x:.1e}" for x in figures)]
+
+        headings = ["Drift, eV/atom/ps", "Noise, eV/atom", "Energy", "Forces", "Pressure"]
+        cases = [self._melt_form | HALF, *self._scaled(others, [])]
+        print_table(["Potential", "Model", ERROR_HEADINGS[2], *headings], map(row, cases))
+
+    def _scaled(self, full, quick):
+        return quick if self._quick else full
+
+    def _study(self, frames, **options):
+        return Study(self._arguments.folder, *frames, **options | self._scaled({}, {"max_iter": 3}))
+
+    def _frames(self, files, default):
+        if not files:
+            return split(default)
+        train = tnmlip.read(files[0], self._arguments.species)
+        return train, tnmlip.read(files[1], train.species)
+
+    @cached_property
+    def _alloy(self):
+        return self._study(self._frames(self._arguments.alloy, 500), stress_weight=0)
+
+    @cached_property
+    def _melt(self):
+        return self._study(self._frames(self._arguments.melt, "kcl-thcl4"), stress_weight=0)
+
+    @property
+    def _melt_form(self):
+        return self._melt.with_prior(level=self._scaled(14, 8))
+
+    def _melt_cell(self, least_atoms):
+        """Of the training set's commonest composition."""
+        frames = self._melt.train.to_atoms()
+        formulas = [atoms.get_chemical_formula() for atoms in frames]
+        return supercell(frames[formulas.index(max(formulas, key=formulas.count))], least_atoms)
+
+
+def _lowest_crystal(data):
+    """The frame of least energy an atom, among those with a stress to fit."""
+    crystals = [frame for frame in data if frame.virial is not None and frame.weights.stress]
+    return tnmlip.Dataset([min(crystals, key=lambda frame: frame.energy / len(frame))]).to_atoms()[0]
+
+
+def _conservation(model, atoms, temperature, picoseconds, samples=100):
+    """The total energy's slope and its scatter about that line; then LAMMPS's relative differences from ASE."""
+    steps, energies = round(1000 * picoseconds / samples), []
+    with Simulation(model, atoms) as simulation:
+        simulation.command(
+            f"timestep 0.001\nvelocity all create {temperature} 1 mom yes\nfix dynamics all nve"
+        )
+        for _ in range(samples):
+            simulation.command(f"run {steps}")
+            energies.append(simulation.thermo("etotal") / len(atoms))
+        simulation.command("velocity all set 0 0 0\nrun 0")
+        last, forces = simulation.to_atoms(), np.reshape(simulation.lammps.gather_atoms("f", 1, 3), (-1, 3))
+        theirs = simulation.thermo("pe"), forces, simulation.thermo("press")
+    last.calc = model.calculator()
+    ours = last.get_potential_energy(), last.get_forces(), -BAR * last.get_stress()[:3].mean()
+    times = np.linspace(0, picoseconds, samples, endpoint=False)
+    line = np.polyfit(times, energies, 1)
+    differences = [np.abs(a - b).max() / np.abs(a).max() for a, b in zip(ours, theirs, strict=True)]
+    return [line[0], np.std(energies - np.polyval(line, times)), *differences]
+
+
+if __name__ == "__main__":
+    parts = [name for name in vars(Paper) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--alloy", nargs=2, metavar=("TRAIN", "VALID"))
+    parser.add_argument("--melt", nargs=2, metavar=("TRAIN", "VALID"))
+    parser.add_argument("--polymorphs", nargs=2, metavar=("FIRST", "SECOND"), help="a fifth is held out")
+    parser.add_argument("--species", metavar="A,B", help="for .cfg files of the alloy or the melt")
+    parser.add_argument("--temperatures", nargs="+", type=float, default=[1000, 1100, 1200], metavar="K")
+    parser.add_argument("--seeds", type=int, default=5, help="for the part protocol")
+    parser.add_argument("--quick", action="store_true", help="a rehearsal, with few and tiny fits")
+    arguments = parser.parse_intermixed_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")
+    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
+    paper = Paper(arguments)
+    for name in arguments.parts or parts:
+        print(f"\n## {name}: {getattr(paper, name).__doc__}")
+        getattr(paper, name)()

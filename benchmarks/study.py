@@ -1,0 +1,92 @@
+"""Fits and measurements that are kept in a folder, so that a long study can be stopped and resumed."""
+
+import json
+import re
+import time
+from functools import cached_property
+
+import numpy as np
+
+import tnmlip
+from tnmlip.files import write_atomic
+from tnmlip.model.model import spell_ranks
+from tnmlip.training.checkpoint import fingerprint
+
+ERROR_HEADINGS = ["Loss × 1000", "Energy, meV/atom", "Force, meV/Å"]
+ERROR_KEYS = ["loss", "energy_rmse", "force_rmse"]
+
+
+class Study:
+    """The work on one set of training and validation frames.
+
+    Args:
+        options: Keywords for every fit, which win over a fit's own.
+    """
+
+    def __init__(self, folder, train, valid, **options):
+        self.train, self.valid, self._folder, self._options = train, valid, folder, options
+
+    @cached_property
+    def folder(self):
+        """Named after the data and the options, so that others never reuse its results."""
+        path = self._folder / fingerprint(self.train + self.valid, len(self.train), self._options)[:12]
+        path.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def path(self, key, suffix):
+        name = " ".join(f"{name} {value}" for name, value in sorted(key.items()))
+        return self.folder / (re.sub(r"[^\w.]+", "-", name) + suffix)
+
+    def kept(self, key, work):
+        """The JSON value that `work()` returns, computed once."""
+        if not (path := self.path(key, ".json")).exists():
+            write_atomic(path, json.dumps(work()))
+        return json.loads(path.read_text())
+
+    def fit(self, **options):
+        """A fit's summary, with its CPU time."""
+
+        def work():
+            began = time.process_time()
+            result = tnmlip.fit(self.train, valid=self.valid, threads=1, **options | self._options)
+            result.model.save(self.path(options, ".tnmlip"))
+            size = f"{result.model.method} {spell_ranks(result.model.ranks)}".strip()
+            return result.summary() | {"size": size, "cpu_seconds": time.process_time() - began}
+
+        return self.kept(options, work)
+
+    def model(self, **options):
+        self.fit(**options)
+        return tnmlip.load(self.path(options, ".tnmlip"))
+
+    def with_prior(self, **form):
+        """A potential's options, with the strength that `--prior auto` finds for its dense form."""
+        return form | {"prior": self.fit(**form, max_iter=10)["prior"]}
+
+    def ensemble(self, members, **options):
+        return [self.fit(**options, seed=seed) for seed in range(members)]
+
+
+def spread(values, digits):
+    """The mean and, of several, 1σ."""
+    mean = f"{np.mean(values):.{digits}f}"
+    return f"{mean} ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else mean
+
+
+def error_cells(fits, frames="valid"):
+    """The cells under `ERROR_HEADINGS`."""
+    return [
+        spread([1000 * fit[frames][key] for fit in fits], 2 if key == "loss" else 1) for key in ERROR_KEYS
+    ]
+
+
+def size_cells(fits):
+    counts = fits[0]["parameters"]
+    return [fits[0]["size"], f"{counts['radial_stored']} / {counts['total']}"]
+
+
+def print_table(headings, rows):
+    """As Markdown, each row as soon as it is known."""
+    print("\n| " + " | ".join(headings) + " |\n" + "|---" * len(headings) + "|", flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

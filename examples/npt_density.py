@@ -1,0 +1,56 @@
+"""Density against temperature, from NPT runs in LAMMPS.
+
+python examples/npt_density.py salt.tnmlip melt.extxyz 1000 1100 1200
+"""
+
+import argparse
+
+import numpy as np
+
+import tnmlip
+from tnmlip.lammps import Simulation
+
+TIMESTEP = 0.002  # ps; take a quarter of it if there is hydrogen
+BLOCKS = 5
+
+
+def density(model, atoms, temperature, picoseconds, seed=1):
+    """The mean at 1 bar in g/cm³ and its standard error, after a further fifth of the time to settle."""
+    steps = 10 * max(1, round(picoseconds / TIMESTEP / BLOCKS / 10))
+    with Simulation(model, atoms) as simulation:
+        simulation.command(f"""
+            timestep {TIMESTEP}
+            velocity all create {temperature} {seed} mom yes
+            fix dynamics all npt temp {temperature} {temperature} 0.1 iso 1 1 1.0
+            run {steps}
+            variable density equal density
+            fix mean all ave/time 10 {steps // 10} {steps} v_density
+        """)
+        means = []
+        for _ in range(BLOCKS):
+            simulation.command(f"run {steps}")
+            means.append(simulation.lammps.extract_fix("mean", 0, 0))
+    return np.mean(means), np.std(means, ddof=1) / np.sqrt(BLOCKS)
+
+
+def supercell(atoms, least):
+    """Repeat the shortest edge until there are at least that many atoms."""
+    repeats = np.ones(3, dtype=int)
+    while len(atoms) * repeats.prod() < least:
+        repeats[np.argmin(repeats * atoms.cell.lengths())] += 1
+    return atoms.repeat(repeats)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model")
+    parser.add_argument("structure", help="a file, whose first frame is the start")
+    parser.add_argument("temperatures", type=float, nargs="+", help="in K")
+    parser.add_argument("--atoms", type=int, default=1000)
+    parser.add_argument("--picoseconds", type=float, default=50)
+    arguments = parser.parse_args()
+    model = tnmlip.load(arguments.model)
+    start = supercell(tnmlip.read(arguments.structure, model.species)[:1].to_atoms()[0], arguments.atoms)
+    for temperature in arguments.temperatures:
+        mean, error = density(model, start, temperature, arguments.picoseconds)
+        print(f"{temperature:g} K: {mean:.4f} ± {error:.4f} g/cm³")
