@@ -13,14 +13,14 @@ if TYPE_CHECKING:
     from tnmlip.inspection import inspect
     from tnmlip.model import Ensemble, Errors, Model, load
     from tnmlip.optimize import minimize
-    from tnmlip.training import FitResult, compress, fit, scan_ranks
+    from tnmlip.training import FitResult, compress, fit, prune, scan_ranks
 
 __version__ = "0.1.0"
 
 _HOMES = {
     **dict.fromkeys(["Dataset", "read", "write"], "tnmlip.data"),
     **dict.fromkeys(["Ensemble", "Errors", "Model", "load"], "tnmlip.model"),
-    **dict.fromkeys(["FitResult", "compress", "fit", "scan_ranks"], "tnmlip.training"),
+    **dict.fromkeys(["FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
     "inspect": "tnmlip.inspection",
     "minimize": "tnmlip.optimize",
 }
@@ -41,6 +41,7 @@ __all__ = [
     "inspect",
     "load",
     "minimize",
+    "prune",
     "read",
     "scan_ranks",
     "write",

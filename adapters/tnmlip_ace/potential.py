@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from ase.data import atomic_numbers
 
-from tnmlip.adapter import Block, EnginePotential, Prior, Settings
-from tnmlip.arrays import Arrays, Indices
+from tnmlip.adapter import Block, Costs, EnginePotential, Prior, Settings
+from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame, Pairs
 from tnmlip.engine import Description
 from tnmlip_ace.basis import invariant_functions
@@ -17,8 +17,9 @@ from tnmlip_ace.describe import describe
 from tnmlip_ace.embedding import SiteEnergy
 from tnmlip_ace.expansion import Expansion
 from tnmlip_ace.fields import Fields
-from tnmlip_ace.matrices import Matrices
+from tnmlip_ace.matrices import Matrices, Pair
 from tnmlip_ace.options import OPTIONS, Choices
+from tnmlip_ace.pruning import by_whole_functions, keep_functions
 from tnmlip_ace.reader import YaceFile, read_yace
 from tnmlip_ace.short_range import ShortRange
 from tnmlip_ace.writer import write_yace
@@ -85,6 +86,25 @@ class ACE(EnginePotential):
             data = Dataset(mixed, self.species)
         return super().prior(arrays, data)
 
+    def costs(self, data: Dataset) -> Costs:
+        return by_whole_functions(super().costs(data), self.expansion, self.slices["weights"].start)
+
+    def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
+        kept = ~np.isin(self.indices("weights"), dropped)
+        expansion, radial = keep_functions(self.expansion, self._by_pair(arrays), kept)
+        potential = type(self)(self.species, expansion, self.matrices, self.min_distance)
+        return potential, potential._arrays(radial, arrays["species"], arrays["weights"][kept])
+
+    def _by_pair(self, arrays: Arrays) -> dict[Pair, Array]:
+        vector = self.flatten(arrays)
+        return {pair: vector[indices] for pair, indices in self.matrices.indices(self.expansion).items()}
+
+    def _arrays(self, radial: Mapping[Pair, Array], constants: Array, weights: Array) -> Arrays:
+        vector = np.zeros(self.parameter_count)
+        for pair, indices in self.matrices.indices(self.expansion).items():
+            vector[indices] = radial[pair]
+        return self.unflatten(vector) | {"species": constants, "weights": weights}
+
     def check_pairs(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
         self._short_range.check(frame, types, pairs)
 
@@ -124,14 +144,10 @@ class ACE(EnginePotential):
         expansion, matrices = file.expansion, Matrices.found(file.expansion, file.radial)
         min_distance = min(bond.inner_cutoff for bond in expansion.distinct_bonds)
         potential = cls(file.species, expansion, matrices, min_distance)
-        vector = np.zeros(potential.parameter_count)
-        for pair, indices in matrices.indices(expansion).items():
-            vector[indices] = file.radial[pair]
-        return potential, potential.unflatten(vector) | {"species": file.constants, "weights": file.weights}
+        return potential, potential._arrays(file.radial, file.constants, file.weights)
 
     def export(self, arrays: Arrays) -> str:
-        vector = self.flatten(arrays)
-        radial = {pair: vector[indices] for pair, indices in self.matrices.indices(self.expansion).items()}
+        radial = self._by_pair(arrays)
         return write_yace(
             YaceFile(self.species, self.expansion, radial, arrays["species"], arrays["weights"])
         )

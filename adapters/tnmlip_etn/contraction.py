@@ -1,7 +1,7 @@
 """The tensor train as the engine's polynomial. Arrays here hold slots of that polynomial, not numbers."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from math import prod
 
@@ -17,24 +17,35 @@ Terms = Iterator[tuple[int, int, Term]]
 """(n₃, m₃, a term of that entry of the next u)."""
 
 
-def contract(train: Train, cores: Sequence[Indices]) -> Polynomial:
-    """u^depth, given each core's indices into θ."""
-    polynomial = Polynomial(len(train.densities))
-    slots = np.array([polynomial.density(number) for number in range(polynomial.density_count)])
+ZERO = -1
+"""In place of a slot or of an index into θ: a weight that was pruned, or what depends on such weights alone."""
+
+
+def contract(train: Train, cores: Sequence[Indices], densities: Sequence[int]) -> Polynomial:
+    """u^depth, given each core's indices into θ, as a polynomial in these of the train's densities."""
+    polynomial, slots = Polynomial(len(densities)), np.full(len(train.densities), ZERO)
+    slots[list(densities)] = [polynomial.density(number) for number in range(len(densities))]
     u, v = [np.array([[polynomial.ONE]])], train.features_of(slots, polynomial.ONE)
     for paths, indices, ranks in zip(train.cores, cores, train.bonds[1:], strict=True):
-        weights = np.array([polynomial.weight(index) for index in indices.tolist()])
+        weights = np.array(
+            [ZERO if index == ZERO else polynomial.weight(index) for index in indices.tolist()]
+        )
         sums: dict[tuple[int, int, int], list[Term]] = defaultdict(list)
         for path in paths:
             l1, l2, l3 = path.degrees
             for n3, m3, term in _path_terms(polynomial, path, path.view(weights), u[l1], v[l2]):
                 sums[l3, n3, m3].append(term)
         u = [
-            np.array([[polynomial.sum(sums[l3, n3, m3]) for m3 in range(2 * l3 + 1)] for n3 in range(rank)])
+            np.array([[_sum(polynomial, sums[l3, n3, m3]) for m3 in range(2 * l3 + 1)] for n3 in range(rank)])
             for l3, rank in enumerate(ranks)
         ]
-    polynomial.outputs = [int(u[0][0, 0])]
+    polynomial.outputs = [polynomial.sum([]) if u[0][0, 0] == ZERO else int(u[0][0, 0])]
     return polynomial
+
+
+def _sum(polynomial: Polynomial, terms: Iterable[Term]) -> int:
+    present = [term for term in terms if ZERO not in term[1:]]
+    return polynomial.sum(present) if present else ZERO
 
 
 def _path_terms(polynomial: Polynomial, path: Path, xi: Indices, u: Indices, v: Indices) -> Terms:
@@ -59,7 +70,7 @@ def _couple_then_mix(
 ) -> Terms:
     for n1, n2, m3 in product(range(len(u)), range(len(v)), range(coupling.shape[2])):
         entries = np.argwhere(coupling[:, :, m3])
-        coupled = polynomial.sum((coupling[m1, m2, m3], u[n1, m1], v[n2, m2]) for m1, m2 in entries)
+        coupled = _sum(polynomial, [(coupling[m1, m2, m3], u[n1, m1], v[n2, m2]) for m1, m2 in entries])
         for n3, weight in enumerate(xi[n1, n2]):
             yield n3, m3, (1.0, weight, coupled)
 
@@ -69,7 +80,7 @@ def _mix_then_couple(
 ) -> Terms:
     for n1, n3 in product(range(len(u)), range(xi.shape[2])):
         mixed = [
-            polynomial.sum((1.0, weight, slot) for weight, slot in zip(xi[n1, :, n3], column, strict=True))
+            _sum(polynomial, [(1.0, *factors) for factors in zip(xi[n1, :, n3], column, strict=True)])
             for column in v.T
         ]
         for m1, m2, m3 in np.argwhere(coupling).tolist():

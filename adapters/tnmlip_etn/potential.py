@@ -1,6 +1,6 @@
 """The ETN adapter."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from sys import float_info
 from typing import Any, ClassVar, Self
@@ -9,10 +9,10 @@ import numpy as np
 
 from tnmlip import InputError, limits
 from tnmlip.adapter import Block, EnginePotential, Option, Settings
-from tnmlip.arrays import Arrays
+from tnmlip.arrays import Arrays, Indices
 from tnmlip.data import Dataset
-from tnmlip.engine import Description, Harmonics
-from tnmlip_etn.contraction import contract
+from tnmlip.engine import Description, Harmonics, Polynomial
+from tnmlip_etn.contraction import ZERO, contract
 from tnmlip_etn.radial import radial_basis
 from tnmlip_etn.start import random_cores
 from tnmlip_etn.train import Train, parse_sizes
@@ -28,6 +28,9 @@ class ETN(EnginePotential):
                                         · u^(c−1)[l₁, n₁, m₁] · v[l₂, n₂, m₂]
 
     Degree 0 of v also has a constant channel, which brings in the lower body orders.
+
+    Attributes:
+        kept: Which entries of the cores, all joined, are weights; pruning has made the others zero.
     """
 
     name = "etn"
@@ -51,7 +54,13 @@ class ETN(EnginePotential):
     }
 
     def __init__(
-        self, species: tuple[str, ...], train: Train, cutoff: float, min_distance: float, scale: float
+        self,
+        species: tuple[str, ...],
+        train: Train,
+        cutoff: float,
+        min_distance: float,
+        scale: float,
+        kept: np.ndarray | None = None,
     ) -> None:
         self.species, self.train = species, train
         self.cutoff, self.min_distance, self.scale = float(cutoff), float(min_distance), float(scale)
@@ -67,9 +76,10 @@ class ETN(EnginePotential):
                 zip(train.channels, train.radial_basis_size, strict=True)
             )
         }
+        self.kept = np.ones(train.weight_count, dtype=bool) if kept is None else kept
         self._cores = {
-            f"core{number}": Block((paths[-1].end,), ("weight",), linear=number == train.depth)
-            for number, paths in enumerate(train.cores, 1)
+            f"core{number}": Block((int(own.sum()),), ("weight",), linear=number == train.depth)
+            for number, own in enumerate(train.by_core(self.kept), 1)
         }
         self.blocks = self._radials | self._cores | {"species": Block((count,), ("centre",), linear=True)}
 
@@ -96,18 +106,46 @@ class ETN(EnginePotential):
             np.pad(self.indices(name), [(0, 0)] * 3 + [(0, size - block.shape[3])], constant_values=-1)
             for name, block in self._radials.items()
         ]
+        densities = self.train.densities
+        polynomial = self._contract(self.kept, range(len(densities)))
+        if not self.kept.all():
+            needed = polynomial.needed()
+            used = [number for number in range(len(densities)) if polynomial.density(number) in needed] or [0]
+            polynomial, densities = self._contract(self.kept, used), [densities[number] for number in used]
         return Description(
             cutoff=self.cutoff,
             basis=radial_basis(size, self.min_distance, self.cutoff, self.scale),
             coefficients=np.concatenate(coefficients, axis=2),
             angular=Harmonics(len(self.train.channels) - 1),
-            densities=self.train.densities,
-            polynomials=[contract(self.train, [*map(self.indices, self._cores)])] * count,
+            densities=densities,
+            polynomials=[polynomial] * count,
             offsets=self.indices("species"),
         )
 
+    def _contract(self, kept: np.ndarray, densities: Sequence[int]) -> Polynomial:
+        return contract(self.train, self.train.by_core(np.where(kept, self._places, ZERO)), densities)
+
+    @property
+    def _places(self) -> Indices:
+        """The index into θ of each kept entry of the cores."""
+        return self.slices["core1"].start + np.cumsum(self.kept) - 1
+
+    def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
+        """Weights that only fed, or were only fed by, the dropped ones go too."""
+        kept = self.kept & ~np.isin(self._places, dropped)
+        polynomial = self._contract(kept, range(len(self.train.densities)))
+        needed = polynomial.needed()
+        kept &= np.isin(self._places, [index for slot, index in polynomial.weights.items() if slot in needed])
+        if not kept.any():
+            raise InputError("that would prune every weight of this ETN; ask for less")
+        potential = type(self)(self.species, self.train, self.cutoff, self.min_distance, self.scale, kept)
+        return potential, potential.unflatten(
+            np.delete(self.flatten(arrays), self._places[self.kept & ~kept])
+        )
+
     def settings(self) -> Settings:
-        return Settings({**self.summary(), **{name: getattr(self, name) for name in _NUMBERS}})
+        values = {**self.summary(), **{name: getattr(self, name) for name in _NUMBERS}}
+        return Settings(values, {} if self.kept.all() else {"kept": np.flatnonzero(self.kept)})
 
     @classmethod
     def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
@@ -122,7 +160,12 @@ class ETN(EnginePotential):
         if not limits.MIN_DISTANCE <= values["min_distance"] < values["cutoff"] <= limits.MAX_COORDINATE:
             raise InputError("min_distance and cutoff must be distances in Å, and the first the shorter")
         train = Train.checked(*(values[name] for name in options))
-        return cls(species, train, *(values[name] for name in _NUMBERS))
+        listed = settings.tables.get("kept", np.arange(train.weight_count))
+        kept = np.isin(np.arange(train.weight_count), listed)
+        if not (np.array_equal(listed, np.flatnonzero(kept)) and all(map(np.any, train.by_core(kept)))):
+            raise InputError("the table `kept` must list entries of every core, in rising order")
+        cutoff, min_distance, scale = (values[name] for name in _NUMBERS)
+        return cls(species, train, cutoff, min_distance, scale, kept)
 
     def summary(self) -> Mapping[str, Any]:
         return {

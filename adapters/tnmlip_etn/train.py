@@ -62,7 +62,7 @@ class Train:
             _sizes("core_ranks", channels if core_ranks is None else core_ranks, len(channels)),
             int(depth),
         )
-        if (weights := sum(core[-1].end for core in train.cores)) > limits.MAX_BASIS_SIZE:
+        if (weights := train.weight_count) > limits.MAX_BASIS_SIZE:
             raise InputError(
                 f"the cores would hold {weights} weights, more than the limit of {limits.MAX_BASIS_SIZE}; "
                 "lower channels, core_ranks or depth"
@@ -105,6 +105,15 @@ class Train:
                     paths.append(Path((l1, l2, l3), (n1, n2, n3), paths[-1].end if paths else 0))
             cores.append(paths)
         return cores
+
+    @property
+    def weight_count(self) -> int:
+        """The entries of all cores."""
+        return sum(paths[-1].end for paths in self.cores)
+
+    def by_core(self, entries: np.ndarray) -> list[np.ndarray]:
+        """Cut an array over all cores' entries into one for each core."""
+        return np.split(entries, np.cumsum([paths[-1].end for paths in self.cores[:-1]]))
 
 
 def parse_sizes(text: str) -> Sizes:

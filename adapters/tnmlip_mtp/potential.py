@@ -8,7 +8,7 @@ import numpy as np
 
 from tnmlip import InputError
 from tnmlip.adapter import Block, EnginePotential, Option, Settings
-from tnmlip.arrays import Arrays
+from tnmlip.arrays import Arrays, Indices
 from tnmlip.data import Dataset
 from tnmlip.engine import Description
 from tnmlip_mtp.basis import moment_table
@@ -69,6 +69,12 @@ class MTP(EnginePotential):
 
     def describe(self) -> Description:
         return describe(self.radial, self.table, *map(self.indices, self.blocks))
+
+    def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
+        kept = ~np.isin(self.indices("moments"), dropped)
+        table, functions = self.table.keeping(kept)
+        smaller = {"radial": arrays["radial"][:, :, functions], "moments": arrays["moments"][kept]}
+        return type(self)(self.species, self.radial, table, None), {**arrays, **smaller}
 
     def settings(self) -> Settings:
         return Settings({"level": self.level, "radial": asdict(self.radial)}, self.table._asdict())

@@ -37,6 +37,19 @@ class MomentTable(NamedTuple):
         last = max(self.times[:, [0, 1, 3]].max(initial=0), self.mapping.max())
         return max(len(self.basic), int(last) + 1)
 
+    def keeping(self, kept: np.ndarray) -> tuple["MomentTable", Indices]:
+        """The table of only the `kept` basis functions, and the radial functions that it still uses."""
+        needed = np.zeros(self.moment_count, dtype=bool)
+        needed[self.mapping[kept]] = True
+        for left, right, _, target in self.times[::-1].tolist():
+            needed[[left, right]] |= needed[target]
+        needed[0] |= not needed[: len(self.basic)].any()  # the format needs one basic moment
+        slots = np.cumsum(needed) - 1
+        basic, times = self.basic[needed[: len(self.basic)]], self.times[needed[self.times[:, 3]]]
+        functions, basic[:, 0] = np.unique(basic[:, 0], return_inverse=True)
+        times[:, [0, 1, 3]] = slots[times[:, [0, 1, 3]]]
+        return MomentTable(basic, times, slots[self.mapping[kept]]), functions
+
     def validate(self) -> None:
         """Raise `InputError`, naming the field, unless it is a table that MLIP would evaluate correctly."""
         basic, times, mapping = self

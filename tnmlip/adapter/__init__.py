@@ -7,10 +7,12 @@ densities and the polynomial. Register either in the entry-point group `tnmlip.a
 from tnmlip.adapter.contract import Block, Option, Potential, Prior, Settings
 from tnmlip.adapter.on_engine import EnginePotential
 from tnmlip.adapter.registry import find_adapter, installed_adapters
+from tnmlip.engine.costs import Costs
 from tnmlip.engine.results import Jacobian, Prediction
 
 __all__ = [
     "Block",
+    "Costs",
     "EnginePotential",
     "Jacobian",
     "Option",

@@ -11,6 +11,7 @@ import numpy as np
 
 from tnmlip.arrays import Array, Arrays, Indices, Shape
 from tnmlip.data import Dataset, Frame
+from tnmlip.engine.costs import Costs
 from tnmlip.engine.results import Jacobian, Prediction
 
 
@@ -142,6 +143,18 @@ class Potential(ABC):
 
     def site_gradients(self, arrays: Arrays, batch: Any) -> tuple[Indices, Array]:
         """Columns as in `Jacobian`, and each site energy's derivatives by them. Adds extrapolation grades."""
+        raise NotImplementedError
+
+    def costs(self, data: Dataset) -> Costs:
+        """What energies and forces cost on such structures, and which weights that work serves. See `without`."""
+        raise NotImplementedError
+
+    def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
+        """A cheaper potential that predicts what this one does with those entries of the flat vector at zero.
+
+        They are a union of sets from `costs`. Radial blocks keep their names, but may lose slices. Together with
+        `costs` and `jacobian`, it adds `tnmlip prune`.
+        """
         raise NotImplementedError
 
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:

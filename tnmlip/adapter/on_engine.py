@@ -15,6 +15,7 @@ from tnmlip.data.sampling import sample_frames
 from tnmlip.data.species import type_table
 from tnmlip.data.summary import pair_statistics
 from tnmlip.engine import Description, reference
+from tnmlip.engine.costs import Costs, count_costs
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
@@ -114,6 +115,12 @@ class EnginePotential(Potential):
 
     def site_gradients(self, arrays: Arrays, batch: Layout) -> tuple[Indices, Array]:
         return self._engine.site_gradients(self.flatten(arrays), batch)
+
+    def costs(self, data: Dataset) -> Costs:
+        types, pairs = self._neighbourhoods(data)
+        counts = np.bincount(np.concatenate(types), minlength=len(self.species)) + 1
+        neighbours = sum(len(each.centre) for each in pairs) / data.atom_count
+        return count_costs(self.description, counts / counts.sum(), neighbours)
 
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:
         sample = self._neighbourhoods(sample_frames(data))

@@ -55,3 +55,11 @@ class Polynomial:
         self.terms += [(target, factor, left, right) for factor, left, right in products]
         self.depths.append(depth + 1)
         return target
+
+    def needed(self) -> set[int]:
+        """The slots on which the outputs depend."""
+        slots = set(self.outputs)
+        for target, _, left, right in reversed(self.terms):
+            if target in slots:
+                slots.update((left, right))
+        return slots

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections import defaultdict
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +42,7 @@ class Checkpoint:
     def __init__(self, path: PathLike, identity: str, *, resume: bool) -> None:
         self._path, self._identity = Path(path).expanduser(), identity
         self._states: dict[int, dict[str, Array]] = defaultdict(dict)
-        self._next_write = 0.0
+        self._next_write, self.numbers = 0.0, count()
         check_writable(path, overwrite=True)
         if resume and self._path.exists():
             self._read()

@@ -4,18 +4,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from tnmlip.data import Dataset, Source
+from tnmlip.data import Source
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.model.shard import Weights
-from tnmlip.training.diagnostics import fitted_frames, warn_of_unseen_mixtures
-from tnmlip.training.fitting import read_for
 from tnmlip.training.job import Callback, Frames
+from tnmlip.training.original import Original
 from tnmlip.training.pipeline import Settings, Task
-from tnmlip.training.planning import Acceptance
 from tnmlip.training.request import DEFAULT_KEEP, Rank, parse_request
 from tnmlip.training.result import FitResult
 
@@ -56,53 +52,17 @@ def compress(
     settings = Settings(
         weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
     )
-    original = model if isinstance(model, Model) else load(model, species)
     if method == "dense":
         raise InputError("--method dense compresses nothing; choose another, or fine-tune with `fit --start`")
     if keep is None and rank is None and tolerance is None:
         keep = DEFAULT_KEEP
-    request = parse_request(original.potential, method, rank, keep, tolerance)
-    given = read_for(original, data, species)
-    frames = fitted_frames(_labelled(original, given, threads), weights)
-    others = None if valid is None else _labelled(original, read_for(original, valid, species), threads)
+    model = model if isinstance(model, Model) else load(model, species)
+    request = parse_request(model.potential, method, rank, keep, tolerance)
+    original = Original.of(model, data, valid, species, settings)
 
-    def errors(frames: Dataset | None) -> Errors | None:
-        options = {
-            "energy_weight": energy_weight,
-            "force_weight": force_weight,
-            "stress_weight": stress_weight,
-        }
-        return None if frames is None else original.evaluate(frames, threads=threads, **options)
+    def acceptance(held_out: Frames) -> Callable[[Errors], bool]:
+        return original.acceptance(tolerance or 0.0, held_out.errors(model.arrays))
 
-    before = {"train": errors(frames), "valid": errors(others)}
-    warn_of_unseen_mixtures(original.potential, frames)
-    acceptance = (
-        None
-        if tolerance is None
-        else _acceptance(original, frames, tolerance, any(frame.labelled for frame in given))
-    )
-    task = Task(original.potential, original.arrays, original.factors, frames, others, settings)
-    return replace(task.run(request, acceptance=acceptance), before=before)
-
-
-def _labelled(model: Model, data: Dataset, threads: int | None) -> Dataset:
-    """With the model's predictions as the labels of bare frames."""
-    bare = [not frame.labelled for frame in data]
-    if not any(bare):
-        return data
-    predicted = iter(model.predict(data[bare], threads=threads))
-    return Dataset([frame if frame.labelled else next(predicted) for frame in data], data.species)
-
-
-def _acceptance(original: Model, data: Dataset, tolerance: float, has_labels: bool) -> Acceptance:
-    def for_frames(held_out: Frames) -> Callable[[Errors], bool]:
-        if not has_labels:
-            forces = np.concatenate([frame.forces for frame in data if frame.forces is not None])
-            return lambda errors: (errors.force_rmse or 0.0) <= tolerance * np.sqrt(np.mean(forces**2))
-        before, allowed = held_out.errors(original.arrays), 1 + tolerance
-        return lambda errors: (
-            (errors.loss or 0.0) <= allowed**2 * (before.loss or 0.0)
-            and (errors.force_rmse or 0.0) <= allowed * (before.force_rmse or 0.0)
-        )
-
-    return for_frames
+    before = original.errors
+    task = Task(model.potential, model.arrays, model.factors, original.train, original.valid, settings)
+    return replace(task.run(request, acceptance=None if tolerance is None else acceptance), before=before)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import count
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -72,7 +71,6 @@ class Job:
     ) -> None:
         self.potential, self.prior = potential, prior
         self._make_sums, self._callback, self._checkpoint = make_sums, callback, checkpoint
-        self._numbers = count()
 
     def frames(self, data: Sequence[Frame]) -> Frames:
         """Prepare frames, here or on the workers."""
@@ -91,7 +89,8 @@ class Job:
         self, stage: str, frames: Frames, start: Factors, strength: float, optimizer: Optimizer, max_iter: int
     ) -> Fitted:
         """One optimisation, resumed from the checkpoint if that has it."""
-        number, checkpoint = next(self._numbers), self._checkpoint
+        checkpoint = self._checkpoint
+        number = next(checkpoint.numbers) if checkpoint else 0
 
         def report(state: State) -> bool:
             stop = bool(

@@ -63,6 +63,16 @@ class Settings:
             raise InputError("there is nothing to resume from; give the checkpoint's path")
         thread_count(self.threads)
 
+    @property
+    def decisive(self) -> tuple[object, ...]:
+        """Those that the result depends on."""
+        return self.weights, self.prior, self.seed, self.max_iter, self.optimizer
+
+    @property
+    def iteration_cap(self) -> int:
+        """For every optimisation on the way."""
+        return np.iinfo(int).max if self.max_iter is None else self.max_iter
+
     def strength(self, potential: Potential) -> float | None:
         """The prior's, or None if it is to be found."""
         strength = None if self.prior == "auto" else 0.0 if self.prior == "off" else float(self.prior)
@@ -81,6 +91,8 @@ class Task:
 
     Attributes:
         fitted: The model that gave `arrays`, if they are not a random start.
+        chain: The checkpoint of a larger piece of work, of which this is a stage.
+        stage: What the progress display calls the main fit.
     """
 
     potential: Potential
@@ -89,6 +101,8 @@ class Task:
     data: Dataset
     valid: Dataset | None
     settings: Settings
+    chain: Checkpoint | None = None
+    stage: str = "fit"
 
     @contextmanager
     def planner(self, identity: object = None, request: Request | None = None) -> Iterator[Planner]:
@@ -99,11 +113,10 @@ class Task:
         resources = Resources(potential, 0 if settings.scheduler else int(counts.sum()))
         if request and request.formats is not None:
             resources.choose(settings.optimizer, request.formats)
-        checkpoint = None
+        checkpoint = self.chain
         if settings.checkpoint is not None:
-            decisive = settings.weights, settings.prior, settings.seed, settings.max_iter, settings.optimizer
             start = potential.name, potential.settings().values, potential.flatten(self.arrays).tobytes()
-            digest = fingerprint(self.data, decisive, start, identity, request)
+            digest = fingerprint(self.data, settings.decisive, start, identity, request)
             checkpoint = Checkpoint(settings.checkpoint, digest, resume=settings.resume)
 
         with computing(
@@ -118,8 +131,7 @@ class Task:
                 warn_of_odd_stresses(potential, self.arrays, self.data, is_fitted=is_fitted)
             prior = None if strength == 0 else potential.prior(self.arrays, self.data)
             job = Job(potential, prior, make_sums, settings.callback, checkpoint)
-            cap = np.iinfo(int).max if settings.max_iter is None else settings.max_iter
-            rng = np.random.default_rng([settings.seed, 1])
+            cap, rng = settings.iteration_cap, np.random.default_rng([settings.seed, 1])
             yield Planner(job, resources, self.data, self.arrays, is_fitted, strength, cap, rng)
 
     def run(self, request: Request, *, members: int = 1, acceptance: Acceptance | None = None) -> FitResult:
@@ -139,7 +151,7 @@ class Task:
                     seed = settings.seed + member
                     start = planned if member == 0 and self._goes_on(planned, optimizer) else None
                     start = start or job.factors(planned.formats, self._random_start(seed))
-                    stage = f"member {member + 1} of {members}" if members > 1 else "fit"
+                    stage = f"member {member + 1} of {members}" if members > 1 else self.stage
                     fitted = job.optimize(stage, train, start, strength, optimizer, max_iter)
                     results.append(self._result(fitted, strength, optimizer, seed, train, valid))
             except Interrupted as interrupted:

@@ -1,5 +1,7 @@
 """What a fit minimises: the loss, and a prior that fades as the data grows."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from tnmlip.adapter import Potential, Prior
@@ -64,19 +66,26 @@ class LeastSquaresProblem(GradientProblem):
     def linear(self) -> tuple[str, ...]:
         return linear_blocks(self.potential)
 
+    def normal_equations(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
+        """In the entries of the named blocks, and not divided by the frames. Its loss is without the prior."""
+        loss, gradient, matrix = self.sums.normal_equations(arrays, names)
+        if self.prior:
+            wanted, vector = self.potential.mask(names), self.potential.flatten(arrays)
+            directions = np.zeros((len(gradient), len(wanted)))
+            directions[:, wanted] = np.eye(len(gradient))
+            gradient += self._penalty(arrays)[1][wanted]
+            matrix += self.strength * self.prior.curvature(vector, directions)[:, wanted]
+        return Quadratic(loss, gradient, matrix)
+
     def solve_linear(self, arrays: Arrays) -> tuple[Arrays, float]:
         """Solves for the change of the linear blocks, so repeating it refines the result.
 
         That is done when the loss fell so far, as it does from a new start, that rounding would show.
         """
         potential, linear = self.potential, self.potential.mask(self.linear)
-        vector, directions = potential.flatten(arrays), np.zeros((linear.sum(), len(linear)))
-        directions[:, linear] = np.eye(len(directions))
+        vector = potential.flatten(arrays)
         for _ in range(3):
-            before, gradient, matrix = self.sums.normal_equations(arrays, self.linear)
-            if self.prior:
-                gradient += self._penalty(arrays)[1][linear]
-                matrix += self.strength * self.prior.curvature(vector, directions)[:, linear]
+            before, gradient, matrix = self.normal_equations(arrays, self.linear)
             if not (np.isfinite(gradient).all() and np.isfinite(matrix).all()):
                 return arrays, np.inf
             vector[linear] -= solve_semidefinite(matrix, gradient)

@@ -19,7 +19,10 @@ class FitResult:
         prior: The prior's strength; 0 if it was off.
         seconds: On the clock, for the whole call.
         members: With `ensemble`, every member's result. This result is that of least training loss.
-        before: From `compress`, the original's errors under "train" and "valid".
+        before: From `compress` and `prune`, the original's errors under "train" and "valid".
+        front: From `prune`, for the original and each stage: "cost", the share of the original's operations,
+            "parameters", and the errors under "train" and "valid".
+        speedup: From `prune`, the original's time for energies and forces over this model's, as measured.
     """
 
     model: Model
@@ -32,6 +35,8 @@ class FitResult:
     seconds: float = 0.0
     members: tuple["FitResult", ...] = ()
     before: dict[str, Errors | None] | None = None
+    front: tuple[dict[str, Any], ...] = ()
+    speedup: float | None = None
 
     @property
     def iterations(self) -> int:
@@ -60,6 +65,8 @@ class FitResult:
         }
         if self.before:
             summary["before"] = {name: _plain(errors) for name, errors in self.before.items()}
+        if self.front:
+            summary |= {"front": list(self.front), "speedup": self.speedup}
         if self.members:
             summary["ensemble"] = {"size": len(self.members), "mean": {}, "std": {}}
             for name in ("train", "valid"):

@@ -1,0 +1,84 @@
+"""What energies and forces cost, and which weights each part of that work serves."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from tnmlip.arrays import Array
+from tnmlip.engine.description import Description
+from tnmlip.engine.polynomial import Polynomial
+
+# In units of one product of the polynomial with its adjoints, fitted to timings of MTPs of many sizes.
+_ATOM = 40.0
+_PAIR = 12.0  # these five for each neighbour
+_BASIS_FUNCTION = 0.6
+_COEFFICIENT = 0.3
+_ANGULAR = 0.5
+_DENSITY = 0.6
+
+_NO_WEIGHT = 1
+"""Sets of weights are the bits of an integer, θ[k] being bit k + 1. Bit 0 marks work that cannot be saved."""
+
+
+class Costs(NamedTuple):
+    """The time that an atom takes, in any unit.
+
+    Attributes:
+        fixed: What no pruning saves.
+        parts: For sets of indices into the flat vector, what is saved once all of a set are dropped.
+    """
+
+    fixed: float
+    parts: Mapping[frozenset[int], float]
+
+    @property
+    def total(self) -> float:
+        return self.fixed + sum(self.parts.values())
+
+
+def count_costs(description: Description, shares: Array, neighbours: float) -> Costs:
+    """Count operations, given each species' share of the atoms and the mean number of neighbours."""
+    form, costs = description.form, defaultdict[int, float](float)
+    costs[_NO_WEIGHT] = _ATOM + neighbours * (_PAIR + _BASIS_FUNCTION * form.basis_size)
+    radials, angulars, densities = (defaultdict[int, int](int) for _ in range(3))
+    for polynomial in dict.fromkeys(description.polynomials):
+        share = float(shares[[each is polynomial for each in description.polynomials]].sum())
+        products, users = _users(polynomial)
+        for served in filter(None, products):
+            costs[served] += share
+        for number in range(polynomial.density_count):
+            densities[number % len(form.densities)] |= users[polynomial.density(number)]
+    for number, (radial, angular) in enumerate(form.densities):
+        costs[densities[number]] += neighbours * _DENSITY
+        angulars[angular] |= densities[number]
+        if radial < form.function_count:
+            radials[radial] |= densities[number]
+    for served in angulars.values():
+        costs[served] += neighbours * _ANGULAR
+    for served in radials.values():
+        costs[served] += neighbours * _COEFFICIENT * form.basis_size
+    parts = {_indices(served): cost for served, cost in costs.items() if served and not served & _NO_WEIGHT}
+    return Costs(sum(costs.values()) - sum(parts.values()), parts)
+
+
+def _users(polynomial: Polynomial) -> tuple[list[int], list[int]]:
+    """For each product, and for each slot, the first weights on its ways to an output."""
+    products, users = [], [0] * len(polynomial.depths)
+    for output in polynomial.outputs:
+        users[output] = _NO_WEIGHT
+    for target, _, left, right in reversed(polynomial.terms):
+        served = users[target]
+        for operand in (left, right):
+            if served and operand in polynomial.weights:
+                served = 2 << polynomial.weights[operand]
+        products.append(served)
+        users[left] |= served
+        users[right] |= served
+    return products, users
+
+
+def _indices(bits: int) -> frozenset[int]:
+    digits = np.frombuffer(bits.to_bytes(bits.bit_length() // 8 + 1, "little"), dtype=np.uint8)
+    return frozenset((np.flatnonzero(np.unpackbits(digits, bitorder="little")) - 1).tolist())

@@ -1,0 +1,75 @@
+"""An existing model and its data, as `compress` and `prune` start from them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from tnmlip.data import Dataset, Source
+from tnmlip.files import PathLike
+from tnmlip.model import Errors, Model, load
+from tnmlip.training.diagnostics import fitted_frames, warn_of_unseen_mixtures
+from tnmlip.training.fitting import read_for
+from tnmlip.training.pipeline import Settings
+
+
+@dataclass(frozen=True)
+class Original:
+    """Frames that came without labels have the model's predictions.
+
+    Attributes:
+        has_labels: Whether any training frame came with one.
+    """
+
+    model: Model
+    train: Dataset
+    valid: Dataset | None
+    has_labels: bool
+    settings: Settings
+
+    @classmethod
+    def of(
+        cls,
+        model: Model | PathLike,
+        data: Source,
+        valid: Source | None,
+        species: str | Iterable[str] | None,
+        settings: Settings,
+    ) -> Self:
+        model, threads = model if isinstance(model, Model) else load(model, species), settings.threads
+        given = read_for(model, data, species)
+        train = fitted_frames(_labelled(model, given, threads), settings.weights)
+        others = None if valid is None else _labelled(model, read_for(model, valid, species), threads)
+        warn_of_unseen_mixtures(model.potential, train)
+        return cls(model, train, others, any(frame.labelled for frame in given), settings)
+
+    @cached_property
+    def errors(self) -> dict[str, Errors | None]:
+        """The model's, under "train" and "valid"."""
+        weights = {f"{name}_weight": value for name, value in vars(self.settings.weights).items()}
+        return {
+            name: frames and self.model.evaluate(frames, threads=self.settings.threads, **weights)  # type: ignore[misc]
+            for name, frames in (("train", self.train), ("valid", self.valid))
+        }
+
+    def acceptance(self, tolerance: float, before: Errors | None = None) -> Callable[[Errors], bool]:
+        """Whether errors are within `--tolerance` of `before`, by default the model's on the training frames."""
+        if not self.has_labels:
+            forces = np.concatenate([frame.forces for frame in self.train if frame.forces is not None])
+            return lambda errors: (errors.force_rmse or 0.0) <= tolerance * np.sqrt(np.mean(forces**2))
+        own, allowed = before or self.errors["train"], 1 + tolerance
+        assert own is not None
+        return lambda errors: (
+            (errors.loss or 0.0) <= allowed**2 * (own.loss or 0.0)
+            and (errors.force_rmse or 0.0) <= allowed * (own.force_rmse or 0.0)
+        )
+
+
+def _labelled(model: Model, data: Dataset, threads: int | None) -> Dataset:
+    bare = [not frame.labelled for frame in data]
+    if not any(bare):
+        return data
+    predicted = iter(model.predict(data[bare], threads=threads))
+    return Dataset([frame if frame.labelled else next(predicted) for frame in data], data.species)

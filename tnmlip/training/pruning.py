@@ -1,0 +1,252 @@
+"""`prune`."""
+
+import logging
+import time
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from math import ceil, inf, log
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Arrays
+from tnmlip.data import Dataset, Source
+from tnmlip.data.sampling import sample_frames
+from tnmlip.errors import FitError, InputError
+from tnmlip.files import PathLike
+from tnmlip.model import Model
+from tnmlip.model.factors import Factors, space_of
+from tnmlip.model.shard import Weights
+from tnmlip.model.sums import LocalSums
+from tnmlip.optimize import Stop
+from tnmlip.training.checkpoint import Checkpoint, fingerprint
+from tnmlip.training.job import Callback
+from tnmlip.training.original import Original
+from tnmlip.training.pipeline import Settings, Task
+from tnmlip.training.problem import solve_semidefinite
+from tnmlip.training.request import Rank, Request, block_format, block_ranks, parse_request, radial_blocks
+from tnmlip.training.resources import memory_limit
+from tnmlip.training.result import FitResult
+from tnmlip.training.saliency import Surgeon
+from tnmlip.training.survey import GRADIENTS_PER_STEP
+
+logger = logging.getLogger(__name__)
+
+DEFAULT_SPEEDUP = 2.0
+_STEP = 1.25  # in speed, from stage to stage
+_FINEST_STEP = 1.05
+_MARGIN = 1.1  # for what counting operations gets wrong
+_STAGE_ITERATIONS = 3
+_RIDGES = 1e-10, 1e-4  # on a unit diagonal: for linear weights, and for others, whose model holds only nearby
+
+
+def prune(
+    model: Model | PathLike,
+    data: Source,
+    *,
+    speedup: float | None = None,
+    tolerance: float | None = None,
+    valid: Source | None = None,
+    species: str | Iterable[str] | None = None,
+    method: str | None = None,
+    rank: Rank | None = None,
+    keep: float | None = None,
+    optimizer: str | None = None,
+    max_iter: int | None = None,
+    prior: str | float = "auto",
+    seed: int = 0,
+    energy_weight: float = Weights.energy,
+    force_weight: float = Weights.force,
+    stress_weight: float = Weights.stress,
+    threads: int | None = None,
+    scheduler: Any = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    callback: Callback | None = None,
+) -> FitResult:
+    """Make a model faster, by dropping basis functions in stages and refitting the rest.
+
+    The result's `front` has each stage's cost and errors, and its `speedup` the ratio of times as measured.
+    Frames without labels get the model's own predictions. The other arguments are those of `fit`.
+
+    Args:
+        speedup: Energies and forces are to take this many times less time; by default 2.
+        tolerance: Stop before the errors on `data` rise by more than this fraction. With no labels at all, the
+            force error against the original may be this fraction of its forces.
+        method: With `rank` and `keep`, the size of the pruned model's radial tensors; by default as before.
+        prior: "auto" is the strength that the model was fitted with, if it is known.
+    """
+    began, weights = time.perf_counter(), Weights(energy_weight, force_weight, stress_weight)
+    settings = Settings(
+        weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
+    )
+    original = Original.of(model, data, valid, species, settings)
+    potential, recorded = original.model.potential, original.model.record.get("prior")
+    if not all(map(potential.provides, ("costs", "without", "jacobian"))):
+        raise InputError(
+            f"a {potential.name} cannot be pruned: its adapter needs costs, without and jacobian"
+        )
+    parse_request(potential, None, None, None, tolerance)
+    parse_request(potential, method, rank, keep)
+    if prior == "auto" and isinstance(recorded, float) and 0 <= recorded < inf:
+        settings = replace(settings, prior=recorded)
+    size = (method, rank, keep) if any(each is not None for each in (method, rank, keep)) else None
+
+    pruner = _Pruner(original, settings, (speedup, tolerance, size))
+    result = pruner.run(DEFAULT_SPEEDUP if speedup is tolerance is None else speedup, tolerance, size)
+    return replace(
+        result,
+        before=original.errors,
+        front=tuple(pruner.front),
+        speedup=measure_speedup(original.model, result.model, pruner.sample),
+        seconds=time.perf_counter() - began,
+    )
+
+
+@dataclass
+class _Pruner:
+    original: Original
+    settings: Settings
+    identity: object
+
+    def __post_init__(self) -> None:
+        model, settings, self._checkpoint = self.original.model, self.settings, None
+        self.sample = sample_frames(self.original.train, atoms=4000)
+        self._full_cost = model.potential.costs(self.sample).total
+        self.front = [self._row(model, *self.original.errors.values())]
+        if settings.checkpoint is not None:
+            start = model.parameters.tobytes(), settings.decisive, self.identity
+            digest = fingerprint(self.original.train, start)
+            self._checkpoint = Checkpoint(settings.checkpoint, digest, resume=settings.resume)
+
+    def run(
+        self, speedup: float | None, tolerance: float | None, size: tuple[Any, Any, Any] | None
+    ) -> FitResult:
+        model, final_cost = self.original.model, self._final_cost(speedup)
+        accepts = self.original.acceptance(tolerance) if tolerance is not None else lambda errors: True
+        if self.settings.prior == "auto":
+            search = self._refit(model, "finding the prior", _STAGE_ITERATIONS)
+            if search.stop is Stop.INTERRUPTED:
+                return search
+            model, self.settings = search.model, replace(self.settings, prior=search.prior)
+        step, cost = _STEP, self._full_cost
+        while cost > final_cost and step >= _FINEST_STEP:
+            stages = ceil(log(cost / final_cost) / log(step))
+            smaller = self._cut(model, final_cost * (cost / final_cost) ** (1 - 1 / stages), final_cost)
+            smaller_cost = smaller.potential.costs(self.sample).total
+            if smaller_cost >= cost:
+                break
+            result = self._refit(
+                smaller, f"{self._full_cost / smaller_cost:.2f} times as fast", _STAGE_ITERATIONS
+            )
+            if result.stop is Stop.INTERRUPTED:
+                return result
+            if accepts(result.train):
+                model, cost = result.model, smaller_cost
+                self.front.append(self._row(model, result.train, result.valid))
+            else:
+                step **= 0.5
+        if tolerance is not None and len(self.front) == 1:
+            raise InputError(f"no pruning keeps the error within --tolerance {tolerance:g}; allow more")
+        result = self._refit(model, "fit", None, size)
+        self.front[max(1, len(self.front) - 1) :] = [self._row(result.model, result.train, result.valid)]
+        return result
+
+    def _final_cost(self, speedup: float | None) -> float:
+        fixed = self.original.model.potential.costs(self.sample).fixed
+        most = self._full_cost / fixed / _MARGIN**2  # one basis function costs something too
+        if speedup is None:
+            return _MARGIN * fixed
+        if not (isinstance(speedup, Real) and speedup > 1):
+            raise InputError(f"--speedup is {speedup!r}; give a number above 1, such as 3")
+        if speedup > most:
+            raise InputError(
+                f"--speedup {speedup:g} cannot be attained: the work on neighbours that every basis needs allows "
+                f"at most {np.floor(10 * most) / 10:g}; ask for less, or fit anew with a shorter --cutoff"
+            )
+        return self._full_cost / speedup / _MARGIN
+
+    def _task(self, model: Model, settings: Settings, valid: Dataset | None, **more: Any) -> Task:
+        settings = replace(settings, checkpoint=None, resume=False)
+        return Task(
+            model.potential, model.arrays, model.factors, self.original.train, valid, settings, **more
+        )
+
+    def _refit(
+        self, model: Model, stage: str, steps: int | None, size: tuple[Any, Any, Any] | None = None
+    ) -> FitResult:
+        settings, formats = self.settings, model.factors.formats
+        if steps is not None:
+            is_lm = settings.optimizer in (None, "lm")
+            steps = min(steps * (1 if is_lm else GRADIENTS_PER_STEP), settings.iteration_cap)
+            settings = replace(settings, max_iter=steps)
+        task = self._task(model, settings, self.original.valid, chain=self._checkpoint, stage=stage)
+        if size is not None:
+            return task.run(parse_request(model.potential, *size))
+        return task.run(Request({} if model.factors.is_dense else formats))
+
+    def _cut(self, model: Model, cost: float, final_cost: float) -> Model:
+        """Drop weights down to that cost. The other weights adjust, and the radial functions stay."""
+        potential, vector = model.potential, model.potential.flatten(model.arrays)
+        names = [name for name, block in potential.blocks.items() if not block.radial]
+        columns = np.flatnonzero(potential.mask(names))
+        if (needed := 5 * 8 * len(columns) ** 2) > memory_limit():
+            raise InputError(
+                f"pruning {len(columns)} weights needs {needed / 1e9:.1f} GB, more than there is"
+            )
+        with self._task(model, self.settings, None).planner() as planner:
+            problem = planner.job.problem(planner.job.frames(planner.data), planner.strength or 0.0)
+            _, gradient, matrix = problem.normal_equations(model.arrays, names)  # type: ignore[attr-defined]
+            linear = potential.mask([name for name in names if potential.blocks[name].linear])[columns]
+            scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-24 * matrix.diagonal().max()))
+            matrix /= np.outer(scales, scales)
+            np.fill_diagonal(matrix, 1 + np.where(linear, *_RIDGES))
+            inverse = solve_semidefinite(matrix, np.eye(len(columns)))
+            if not np.isfinite(inverse).all():
+                raise FitError(
+                    "the model's derivatives are not finite; look for outliers with `tnmlip inspect`"
+                )
+            minimum = vector[columns] * scales - inverse @ (gradient / scales)
+            surgeon = Surgeon(columns, minimum, inverse, potential.costs(self.sample))
+            surgeon.cut_to(cost, final_cost)
+            vector[columns] = surgeon.values / scales
+            smaller, arrays = potential.without(potential.unflatten(vector), columns[~surgeon.live])
+            return Model(smaller, _in_like_formats(model, smaller, arrays))
+
+    def _row(self, model: Model, *errors: Any) -> dict[str, Any]:
+        row = {
+            "cost": model.potential.costs(self.sample).total / self._full_cost,
+            "parameters": asdict(model.counts),
+        }
+        return row | {
+            name: each and asdict(each) for name, each in zip(("train", "valid"), errors, strict=True)
+        }
+
+
+def _in_like_formats(model: Model, potential: Potential, arrays: Arrays) -> Factors:
+    """A part of a low-rank tensor has no higher ranks, so nothing is lost. Its smaller shape may force lower ones."""
+    formats = {}
+    for name, block in radial_blocks(potential).items():
+        if ranks := model.ranks.get(name):
+            kind = model.factors.formats[name]
+            method = kind.storage.method if kind.method == "mfra" else kind.method
+            allowed = [each for each in block_ranks(method, block, inf) if np.less_equal(each, ranks).all()]
+            formats[name] = block_format(method, max(allowed, key=sum), block)
+    space = space_of(potential, formats)
+    return Factors(space.parametrizations, space.decompose(arrays))
+
+
+def measure_speedup(slow: Model, fast: Model, data: Dataset) -> float:
+    """The ratio of the least times that their energies and forces take, on one thread and in turns."""
+    cases = [
+        (LocalSums(each.potential, data, Weights(), 1, mixed=True), each.arrays) for each in (slow, fast)
+    ]
+    least = [inf, inf]
+    for _ in range(7):
+        for number, (sums, arrays) in enumerate(cases):
+            began = time.perf_counter()
+            sums.loss(arrays)
+            least[number] = min(least[number], time.perf_counter() - began)
+    return least[0] / least[1]
