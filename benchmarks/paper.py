@@ -10,6 +10,7 @@ import argparse
 import sys
 import warnings
 from functools import cached_property, partial
+from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ import tnmlip
 from tnmlip.lammps import Simulation
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
-from npt_density import density, supercell
+from npt_density import density, supercell, walls
 from rank_crystals import relax
 
 SIZE_HEADINGS = ["Model", "Radial / all parameters"]
@@ -96,22 +97,52 @@ class Paper:
         print(f"\nPrior {self._melt_form['prior']:g}.")
 
     def densities(self):
-        """The melt's density in g/cm³, from NPT runs of 50 ps."""
+        """The melt's density in g/cm³ from NPT runs of 50 ps, without and with walls at the data's shortest distances."""
         atoms, time = self._melt_cell(self._scaled(1000, 1)), self._scaled(50, 0.1)
 
-        def cell(size, temperature):
+        def cell(temperature, walled, size):
             def run():
+                model = self._melt.model(**self._melt_form, **size)
                 try:
-                    model = self._melt.model(**self._melt_form, **size)
-                    return "{:.4f} ± {:.4f}".format(*density(model, atoms, temperature, time))
-                except tnmlip.TnmlipError as error:
-                    return f"failed: {error}"
+                    setup = walls(model, self._melt.train) if walled else ""
+                    return "{:.4f} ± {:.4f}".format(*density(model, atoms, temperature, time, setup))
+                except tnmlip.TnmlipError:
+                    return "unstable"
 
-            return self._melt.kept(size | {"density": temperature, "of": atoms.get_chemical_formula()}, run)
+            return self._melt.kept(size | {"npt": temperature, "walls": walled, "atoms": len(atoms)}, run)
 
         print_table(
-            [atoms.get_chemical_formula(), "Dense", "Half size"],
-            ([f"{each:g} K", cell({}, each), cell(HALF, each)] for each in self._arguments.temperatures),
+            [atoms.get_chemical_formula(), "Dense", "Half size", "Dense, walls", "Half size, walls"],
+            (
+                [
+                    f"{each:g} K",
+                    *(cell(each, walled, size) for walled in (False, True) for size in ({}, HALF)),
+                ]
+                for each in self._arguments.temperatures
+            ),
+        )
+
+    def structure(self):
+        """The melt's pair distributions from NVT runs of 20 ps with walls: the highest peak, as g at r in Å."""
+        atoms, temperature = self._melt_cell(self._scaled(1000, 1)), self._arguments.temperatures[0]
+
+        def run(size):
+            model = self._melt.model(**self._melt_form, **size)
+            setup = walls(model, self._melt.train)
+            return _pair_distributions(model, atoms, temperature, self._scaled(10_000, 50), setup)
+
+        (distances, *dense), (_, *half) = (
+            np.array(self._melt.kept(size | {"nvt": temperature, "atoms": len(atoms)}, partial(run, size)))
+            for size in ({}, HALF)
+        )
+        pairs = combinations_with_replacement(self._melt.train.species, 2)
+        print_table(
+            ["Pair", "Dense", "Half size", "Largest difference in g"],
+            (
+                ["-".join(pair), *(f"{g.max():.2f} at {distances[g.argmax()]:.2f}" for g in both)]
+                + [f"{np.abs(np.subtract(*both)).max():.2f}"]
+                for pair, *both in zip(pairs, dense, half, strict=True)
+            ),
         )
 
     def polymorphs(self):
@@ -138,13 +169,14 @@ class Paper:
         print(f"\nPrior {form['prior']:g}.")
 
     def dynamics(self):
-        """The melt in NVE for 20 ps in steps of 1 fs, and LAMMPS against ASE at the end."""
+        """The melt with walls in NVE for 20 ps in steps of 1 fs; and without them, LAMMPS against ASE at the end."""
         atoms, temperature = self._melt_cell(self._scaled(400, 1)), self._arguments.temperatures[0]
         others = [{"potential": name, "rank": 3, "max_iter": 15} for name in ("ace", "etn")]
 
         def row(options):
             def run():
-                return _conservation(self._melt.model(**options), atoms, temperature, self._scaled(20, 0.2))
+                model, time = self._melt.model(**options), self._scaled(20, 0.2)
+                return _conservation(model, atoms, temperature, time, walls(model, self._melt.train))
 
             fit, figures = self._melt.fit(**options), self._melt.kept(options | {"nve": len(atoms)}, run)
             return [fit["potential"], fit["size"], error_cells([fit])[2], *(f"{x:.1e}" for x in figures)]
@@ -190,17 +222,37 @@ def _lowest_crystal(data):
     return tnmlip.Dataset([min(crystals, key=lambda frame: frame.energy / len(frame))]).to_atoms()[0]
 
 
-def _conservation(model, atoms, temperature, picoseconds, samples=100):
+def _pair_distributions(model, atoms, temperature, steps, setup, bins=70):
+    """The distances up to 7 Å, and then g(r) for each pair of species."""
+    pairs = list(combinations_with_replacement(range(1, len(model.species) + 1), 2))
+    with Simulation(model, atoms) as simulation:
+        simulation.command(f"""
+            {setup}
+            comm_modify cutoff 8.5
+            timestep 0.002
+            velocity all create {temperature} 1 mom yes
+            fix dynamics all nvt temp {temperature} {temperature} 0.1
+            run {steps // 5}
+            reset_timestep 0
+            compute g all rdf {bins} {" ".join(f"{a} {b}" for a, b in pairs)} cutoff 7
+            fix mean all ave/time 50 {steps // 50} {steps} c_g[*] mode vector
+            run {steps}
+        """)
+        value = partial(simulation.lammps.extract_fix, "mean", 0, 2)
+        return [[value(row, column) for row in range(bins)] for column in [0, *range(1, 2 * len(pairs), 2)]]
+
+
+def _conservation(model, atoms, temperature, picoseconds, setup, samples=100):
     """The total energy's slope and its scatter about that line; then LAMMPS's relative differences from ASE."""
     steps, energies = round(1000 * picoseconds / samples), []
     with Simulation(model, atoms) as simulation:
         simulation.command(
-            f"timestep 0.001\nvelocity all create {temperature} 1 mom yes\nfix dynamics all nve"
+            f"{setup}\ntimestep 0.001\nvelocity all create {temperature} 1 mom yes\nfix dynamics all nve"
         )
         for _ in range(samples):
             simulation.command(f"run {steps}")
             energies.append(simulation.thermo("etotal") / len(atoms))
-        simulation.command("velocity all set 0 0 0\nrun 0")
+        simulation.command("pair_style zero 5\npair_coeff * *\nvelocity all set 0 0 0\nrun 0")
         last, forces = simulation.to_atoms(), np.reshape(simulation.lammps.gather_atoms("f", 1, 3), (-1, 3))
         theirs = simulation.thermo("pe"), forces, simulation.thermo("press")
     last.calc = model.calculator()

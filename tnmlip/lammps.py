@@ -23,6 +23,7 @@ from tnmlip.model.calculator import predictor
 __all__ = ["Simulation"]
 
 _FIX = "tnmlip"
+_ADVICE = "shorten the timestep, or see with `tnmlip grade` whether it left what the model knows"
 _VIRIAL_ORDER = [0, 1, 2, 5, 4, 3]  # LAMMPS has xx yy zz xy xz yz
 
 
@@ -155,7 +156,7 @@ class Simulation:
             order = np.argsort(ids.ravel())
             prediction = self._predict(self._frame(order, positions, step))
             if not np.isfinite(prediction.forces.sum()):
-                raise SimulationError(f"step {step}: the forces are not finite; try a shorter timestep")
+                raise SimulationError(f"step {step}: the forces are not finite; {_ADVICE}")
             forces[order] = prediction.forces
             self.lammps.fix_external_set_energy_global(_FIX, prediction.energies[0])
             self.lammps.fix_external_set_virial_global(_FIX, prediction.virials[0, _VIRIAL_ORDER])
@@ -172,6 +173,8 @@ class Simulation:
     def _frame(self, order: Indices, positions: Array, step: int) -> Frame:
         """The atoms by ID and without LAMMPS's jumps across the box, so that the neighbour list lasts."""
         cell, corner, pbc = self._box()
+        if not (np.isfinite(cell).all() and np.isfinite(positions).all() and np.linalg.det(cell) > 0):
+            raise SimulationError(f"step {step}: the system has blown up; {_ADVICE}")
         fractions = (positions[order] - corner) @ np.linalg.inv(cell)
         if fractions.shape == self._last_fractions.shape:
             fractions -= np.round(fractions - self._last_fractions) * pbc

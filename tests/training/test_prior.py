@@ -1,8 +1,13 @@
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.build import bulk
 
+import tnmlip
 from tnmlip.adapter import prior as weights
+from tnmlip.data.sampling import can_be_held_out
 from tnmlip.training.strength import strongest_tie
+from tnmlip.training.survey import inner_split
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +56,11 @@ def test_a_prior_that_gains_nothing_is_kept_weak():
 def test_a_prior_that_stops_overfitting_is_made_stronger_than_the_folds_ask():
     losses = np.outer([1.5, 1.1, 1.01, 1.0, 1.4], np.ones(5))
     assert strongest_tie(losses, 0.02) == 1
+
+
+def test_isolated_atoms_never_judge_a_fit(alloys):
+    lone = [Atoms(symbol, cell=[10] * 3, pbc=True, info={"energy": -30.0}) for symbol in alloys.species]
+    data = alloys + tnmlip.read(lone)
+    for seed in range(10):
+        assert min(map(len, inner_split(data, np.random.default_rng(seed))[1])) > 1
+    assert can_be_held_out(tnmlip.read([*lone, bulk("Cu")])).tolist() == [False, False, False, True]

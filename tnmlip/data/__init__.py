@@ -6,6 +6,7 @@ from tnmlip.data.frame import Frame, FrameWeights
 from tnmlip.data.neighbours import Pairs, neighbour_list
 from tnmlip.data.reading import Source, read
 from tnmlip.data.species import parse_species, type_table
+from tnmlip.data.summary import pair_statistics
 from tnmlip.data.writing import write
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Source",
     "frame_from_atoms",
     "neighbour_list",
+    "pair_statistics",
     "parse_species",
     "read",
     "type_table",

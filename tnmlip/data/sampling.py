@@ -4,6 +4,8 @@ import numpy as np
 
 from tnmlip.data.dataset import Dataset
 
+_LONELY = 200.0  # Å³ for one atom; solid caesium has 115
+
 
 def sample_frames(data: Dataset, atoms: int = 2000) -> Dataset:
     """Evenly spaced frames with about that many atoms in all, and at least one frame of each element."""
@@ -15,3 +17,13 @@ def sample_frames(data: Dataset, atoms: int = 2000) -> Dataset:
             chosen.add(index)
             seen.update(frame.numbers.tolist())
     return data[sorted(chosen)]
+
+
+def can_be_held_out(data: Dataset) -> np.ndarray:
+    """Which frames may judge a fit to the others.
+
+    An isolated atom may not: no other frame tells its energy, so its error would drown all the rest.
+    """
+    return np.array(
+        [len(frame) > 1 or (any(frame.pbc) and 0 < frame.volume < _LONELY) for frame in data], bool
+    )

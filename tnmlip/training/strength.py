@@ -12,6 +12,7 @@ import numpy as np
 
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset
+from tnmlip.data.sampling import can_be_held_out
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Quadratic, Sums, add_up
 from tnmlip.optimize import LevenbergMarquardt, Space
@@ -28,7 +29,7 @@ STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(2, -8, -1) fo
 WEAK = 0.01
 """Where the path starts: enough to fix what the data leaves free. From a strong start, unlike elements end in
 worse minima."""
-_TIE = 0.02
+_TIE = 0.005
 _TIE_FOR_UNSEEN_MIXTURES = 0.06  # no fold can show what the prior is worth there; this is 3 % in the errors
 _SHARE_OF_GAIN = 0.5
 _WIDEST_TIE = 0.25
@@ -70,10 +71,12 @@ def find_strength(
         is_fitted: Whether `start` is a good model already, so that the path can begin at its own best strength.
         max_iter: Caps the iterations at each stop.
     """
-    if len(data) < FOLDS:
+    order, judges = rng.permutation(len(data)), can_be_held_out(data)
+    order = order[judges[order]]
+    if len(order) < FOLDS:
         return WEAK, start
-    order = rng.permutation(len(data))
-    folds = Folds([job.frames(data[np.sort(order[fold::FOLDS])]).sums for fold in range(FOLDS)])
+    parts = [*(data[np.sort(order[fold::FOLDS])] for fold in range(FOLDS)), data[~judges]]
+    folds = Folds([job.frames(part).sums for part in parts if part])
     frames, factors = Frames(folds, len(data)), start
     tie = _TIE if richest_mixture(data) == len(data.species) else _TIE_FOR_UNSEEN_MIXTURES
     place = int(np.argmin(np.abs(STRENGTHS - WEAK)))
@@ -107,7 +110,7 @@ def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int],
         step = -solve_semidefinite(others, gradient - fold.gradient + strength * prior.gradient)
         return float(fold.loss + fold.gradient @ step + step @ fold.matrix @ step / 2)
 
-    losses = np.array([[held_out(STRENGTHS[place], fold) for fold in models] for place in places])
+    losses = np.array([[held_out(STRENGTHS[place], fold) for fold in models[:FOLDS]] for place in places])
     losses = np.clip(np.nan_to_num(losses, nan=_FAILED), 0.0, _FAILED)
     means = losses.mean(axis=1)
     logger.debug(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnmlip.data import Dataset
+from tnmlip.data.sampling import can_be_held_out
 from tnmlip.errors import InputError
 from tnmlip.model import Errors, Model
 from tnmlip.model.factors import Factors, Formats, space_of
@@ -37,13 +38,14 @@ class Trial(NamedTuple):
 def inner_split(data: Dataset, rng: np.random.Generator) -> tuple[Dataset, Dataset]:
     """Frames to fit and frames to judge by. Every pair of elements that share a frame stays among the first."""
     seen: set[tuple[int, int]] = set()
-    spare = []
+    spare, judges = [], can_be_held_out(data)
     for index in rng.permutation(len(data)):
         elements = set(data[index].numbers.tolist())
         pairs = {(first, second) for first in elements for second in elements}
-        if pairs <= seen:
+        if pairs <= seen and judges[index]:
             spare.append(index)
-        seen |= pairs
+        elif judges[index]:
+            seen |= pairs
     held = np.isin(np.arange(len(data)), spare[: max(1, round(HELD_OUT_SHARE * len(data)))])
     return (data[~held], data[held]) if held.any() else (data, data)
 
