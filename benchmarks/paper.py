@@ -97,7 +97,7 @@ class Paper:
         print(f"\nPrior {self._melt_form['prior']:g}.")
 
     def densities(self):
-        """The melt's density in g/cm³ from NPT runs of 50 ps, without and with walls at the data's shortest distances."""
+        """The melt's density in g/cm³ from NPT runs of 50 ps, without and with walls at the shortest distances."""
         atoms, time = self._melt_cell(self._scaled(1000, 1)), self._scaled(50, 0.1)
 
         def cell(temperature, walled, size):
@@ -139,8 +139,11 @@ class Paper:
         print_table(
             ["Pair", "Dense", "Half size", "Largest difference in g"],
             (
-                ["-".join(pair), *(f"{g.max():.2f} at {distances[g.argmax()]:.2f}" for g in both)]
-                + [f"{np.abs(np.subtract(*both)).max():.2f}"]
+                [
+                    "-".join(pair),
+                    *(f"{g.max():.2f} at {distances[g.argmax()]:.2f}" for g in both),
+                    f"{np.abs(np.subtract(*both)).max():.2f}",
+                ]
                 for pair, *both in zip(pairs, dense, half, strict=True)
             ),
         )
