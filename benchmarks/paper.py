@@ -100,27 +100,33 @@ class Paper:
         """The melt's density in g/cm³ from NPT runs of 50 ps, without and with walls at the shortest distances."""
         atoms, time = self._melt_cell(self._scaled(1000, 1)), self._scaled(50, 0.1)
 
-        def cell(temperature, walled, size):
+        def cell(temperature, walled, options):
             def run():
-                model = self._melt.model(**self._melt_form, **size)
+                model = self._melt.model(**self._melt_form, **options)
                 try:
                     setup = walls(model, self._melt.train) if walled else ""
                     return "{:.4f} ± {:.4f}".format(*density(model, atoms, temperature, time, setup))
                 except tnmlip.TnmlipError:
                     return "unstable"
 
-            return self._melt.kept(size | {"npt": temperature, "walls": walled, "atoms": len(atoms)}, run)
+            return self._melt.kept(options | {"npt": temperature, "walls": walled, "atoms": len(atoms)}, run)
 
-        print_table(
-            [atoms.get_chemical_formula(), "Dense", "Half size", "Dense, walls", "Half size, walls"],
-            (
-                [
-                    f"{each:g} K",
-                    *(cell(each, walled, size) for walled in (False, True) for size in ({}, HALF)),
-                ]
-                for each in self._arguments.temperatures
-            ),
-        )
+        def row(temperature, fit):
+            cells = [cell(temperature, walled, size | fit) for walled in (False, True) for size in ({}, HALF)]
+            return [f"{temperature:g} K", fit.get("seed", 0), *cells]
+
+        temperatures = self._arguments.temperatures
+        cases = [(each, {}) for each in temperatures]
+        cases += [(temperatures[0], {"seed": seed}) for seed in self._scaled((1, 2), ())]
+        headings = [
+            atoms.get_chemical_formula(),
+            "Seed",
+            "Dense",
+            "Half size",
+            "Dense, walls",
+            "Half size, walls",
+        ]
+        print_table(headings, (row(*case) for case in cases))
 
     def structure(self):
         """The melt's pair distributions from NVT runs of 20 ps with walls: the highest peak, as g at r in Å."""
@@ -156,7 +162,10 @@ class Paper:
         form = study.with_prior(level=self._scaled(20, 6))
 
         def difference(options):
-            first, second = (relax(study.model(**options), start) for start in starts)
+            try:
+                first, second = (relax(study.model(**options), start) for start in starts)
+            except tnmlip.TnmlipError:
+                return np.nan
             return first.get_potential_energy() / len(first) - second.get_potential_energy() / len(second)
 
         def row(size):
@@ -192,7 +201,9 @@ class Paper:
         return quick if self._quick else full
 
     def _study(self, frames, **options):
-        return Study(self._arguments.folder, *frames, **options | self._scaled({}, {"max_iter": 3}))
+        return Study(
+            self._arguments.folder, *frames, **options | self._scaled({}, {"max_iter": 3, "prior": 0.01})
+        )
 
     def _frames(self, files, default):
         if not files:

@@ -7,6 +7,7 @@ import argparse
 
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
+from threadpoolctl import threadpool_limits
 
 import tnmlip
 
@@ -15,7 +16,9 @@ def relax(model, atoms, fmax=0.002, steps=2000):
     """A copy at zero pressure, with forces below `fmax` in eV/Å."""
     atoms = atoms.copy()
     atoms.calc = model.calculator()
-    if not BFGS(FrechetCellFilter(atoms), logfile=None, maxstep=0.05).run(fmax, steps):
+    with threadpool_limits(1):  # threads only slow ASE's small matrices down
+        converged = BFGS(FrechetCellFilter(atoms), logfile=None, maxstep=0.05).run(fmax, steps)
+    if not converged:
         raise tnmlip.SimulationError(f"{atoms.symbols.formula:hill} has not relaxed in {steps} steps")
     return atoms
 

@@ -6,29 +6,42 @@ Names are imported on first use, so `tnmlip.minimize` never loads ASE and the co
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tnmlip.errors import FitError, InputError, SimulationError, TnmlipError, TnmlipWarning
+from tnmlip.errors import (
+    ExtrapolationError,
+    FitError,
+    InputError,
+    SimulationError,
+    TnmlipError,
+    TnmlipWarning,
+)
 
 if TYPE_CHECKING:
+    from tnmlip.active import ActiveSet, select
     from tnmlip.data import Dataset, read, write
     from tnmlip.inspection import inspect
     from tnmlip.model import Ensemble, Errors, Model, load
     from tnmlip.optimize import minimize
+    from tnmlip.reporting import report
     from tnmlip.training import FitResult, compress, fit, prune, scan_ranks
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    **dict.fromkeys(["ActiveSet", "select"], "tnmlip.active"),
     **dict.fromkeys(["Dataset", "read", "write"], "tnmlip.data"),
     **dict.fromkeys(["Ensemble", "Errors", "Model", "load"], "tnmlip.model"),
     **dict.fromkeys(["FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
     "inspect": "tnmlip.inspection",
     "minimize": "tnmlip.optimize",
+    "report": "tnmlip.reporting",
 }
 
 __all__ = [
+    "ActiveSet",
     "Dataset",
     "Ensemble",
     "Errors",
+    "ExtrapolationError",
     "FitError",
     "FitResult",
     "InputError",
@@ -43,7 +56,9 @@ __all__ = [
     "minimize",
     "prune",
     "read",
+    "report",
     "scan_ranks",
+    "select",
     "write",
 ]
 

@@ -1,5 +1,7 @@
 """The errors and the warning that tnmlip raises. A message names the place, the cause and the way out."""
 
+from typing import Any
+
 
 class TnmlipError(Exception):
     """Base of every error that tnmlip raises on purpose."""
@@ -19,6 +21,19 @@ class FitError(TnmlipError, RuntimeError):
 
 class SimulationError(TnmlipError, RuntimeError):
     """A simulation cannot go on."""
+
+
+class ExtrapolationError(SimulationError):
+    """A structure's extrapolation grade is above the calculator's threshold.
+
+    Attributes:
+        atoms: That structure, as ASE's `Atoms`.
+        grade: Its grade.
+    """
+
+    def __init__(self, message: str, atoms: Any = None, grade: float = float("inf")) -> None:
+        super().__init__(message)
+        self.atoms, self.grade = atoms, grade
 
 
 class TnmlipWarning(UserWarning):

@@ -130,3 +130,27 @@ def test_the_top_help_imports_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "compress" in result.stdout
     assert "numpy" not in result.stderr
+
+
+def test_prune_shows_its_front(tnmlip_):
+    line = "prune model.tnmlip train.cfg --valid valid.extxyz --speedup 1.1 --max-iter 1 -o small.tnmlip"
+    result = tnmlip_(f"{line} --json")
+    assert result["front"][-1]["cost"] < 1 / 1.1
+    assert result["parameters"]["total"] == tnmlip.load("small.tnmlip").counts.total
+    assert result["valid"]["loss"] == pytest.approx(
+        tnmlip_("evaluate small.tnmlip valid.extxyz --json")["loss"]
+    )
+    assert "as measured" in tnmlip_(f"{line} --force")
+
+
+def test_grade_select_and_report(tnmlip_):
+    assert tnmlip_("grade model.tnmlip train.cfg --train train.cfg --json")["max_grade"] <= 1.01
+    assert "valid.extxyz, frame" in tnmlip_("grade model.tnmlip valid.extxyz --train train.cfg")
+    chosen = tnmlip_("select model.tnmlip valid.extxyz --train train.cfg --count 3 -o next.extxyz --json")
+    expected = [frame.energy for frame in tnmlip.read("valid.extxyz")[chosen["indices"]]]
+    assert [frame.energy for frame in tnmlip.read("next.extxyz")] == expected
+    assert len(expected) == 3
+    assert "nothing was written" in tnmlip_("select model.tnmlip train.cfg --train train.cfg -o none.cfg")
+    assert "no format" in tnmlip_("select model.tnmlip valid.extxyz -o next.txt", 2)
+    assert "wrote" in tnmlip_("report model.tnmlip valid.extxyz -o page.html")
+    assert "--force" in tnmlip_("report model.tnmlip valid.extxyz -o page.html", 2)

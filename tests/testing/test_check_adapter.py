@@ -21,7 +21,7 @@ SLIGHTLY = 1.001
 def test_the_mtp_passes_every_property():
     verdict = check_adapter("mtp", max_examples=10)
     assert verdict
-    assert len(verdict.findings) == 16
+    assert len(verdict.findings) == 17
 
 
 class Small(MTP):

@@ -152,8 +152,8 @@ class Potential(ABC):
     def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
         """A cheaper potential that predicts what this one does with those entries of the flat vector at zero.
 
-        They are a union of sets from `costs`. Radial blocks keep their names, but may lose slices. Together with
-        `costs` and `jacobian`, it adds `tnmlip prune`.
+        They are a union of sets from `costs`. Radial blocks keep their names, but may lose slices. It raises
+        `InputError` if nothing would be left. Together with `costs` and `jacobian`, it adds `tnmlip prune`.
         """
         raise NotImplementedError
 

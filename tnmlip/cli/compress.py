@@ -6,15 +6,11 @@ from functools import partial
 
 from tnmlip.cli import options
 from tnmlip.cli.running import check_model_outputs, run_and_save
-from tnmlip.model import load
 from tnmlip.training import compress
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
-    parser.add_argument(
-        "data", nargs="+", metavar="DATA", help="structures; the model labels those without labels"
-    )
+    options.add_model_and_data(parser, "structures; the model labels those without labels")
     size = options.add_size(parser)
     size.add_argument(
         "--tolerance", type=float, metavar="F", help="the smallest size whose error rises by at most F"
@@ -24,8 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 
 def run(arguments: argparse.Namespace) -> int:
     check_model_outputs(arguments, arguments.data)
-    model = load(arguments.model, arguments.species)
-    data = options.read_data_for(arguments, arguments.data, model)
+    model, data = options.load_model_and_data(arguments)
     valid = options.read_data_for(arguments, arguments.valid, model) if arguments.valid else None
     keywords = options.given(arguments, ["tolerance", *options.SIZE, *options.SEARCH])
     return run_and_save(arguments, partial(compress, model, data, valid=valid, **keywords))

@@ -6,20 +6,17 @@ from dataclasses import asdict
 
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import ERROR_HEADINGS, error_cells, note, print_json, print_table
-from tnmlip.model import load
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
-    parser.add_argument("data", nargs="+", metavar="DATA", help="files or folders of labelled structures")
+    options.add_model_and_data(parser, "files or folders of labelled structures")
     options.add_json(parser)
     options.add_weights(parser)
     options.add_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    model = load(arguments.model, arguments.species)
-    data = options.read_data_for(arguments, arguments.data, model)
+    model, data = options.load_model_and_data(arguments)
     errors = asdict(model.evaluate(data, **options.given(arguments, ["threads", *options.WEIGHTS])))
     if errors["loss"] is None:
         note("warning: no frame has a label; name unusual keys with --energy-key and --force-key")

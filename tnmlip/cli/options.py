@@ -11,7 +11,7 @@ from tnmlip.data import Dataset, read
 from tnmlip.errors import InputError
 from tnmlip.files import check_writable
 from tnmlip.lowrank.methods import METHODS
-from tnmlip.model import Model
+from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
 from tnmlip.optimize import OPTIMIZERS
 
@@ -76,10 +76,24 @@ def read_data_for(arguments: argparse.Namespace, paths: Sequence[str], model: Mo
     return Dataset(read_data(arguments, paths, model.species), model.species)
 
 
+def add_model_and_data(parser: Parser, help: str) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
+    parser.add_argument("data", nargs="+", metavar="DATA", help=help)
+
+
+def load_model_and_data(arguments: argparse.Namespace) -> tuple[Model, Dataset]:
+    model = load(arguments.model, arguments.species)
+    return model, read_data_for(arguments, arguments.data, model)
+
+
 def add_weights(parser: Parser) -> None:
     group = parser.add_argument_group("the loss")
     for name, default in vars(Weights()).items():
         group.add_argument(f"--{name}-weight", type=float, metavar="W", help=f"default {default:g}")
+    add_threads(parser)
+
+
+def add_threads(parser: Parser) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default OMP_NUM_THREADS, else all cores")
 
 
@@ -111,7 +125,7 @@ def add_search(parser: Parser) -> argparse._ArgumentGroup:
 
 
 def add_fitting(parser: Parser) -> argparse._ArgumentGroup:
-    """What `fit` and `compress` share."""
+    """What `fit`, `compress` and `prune` share."""
     add_output(parser, "MODEL", "the .tnmlip file to write")
     add_json(parser)
     group = add_search(parser)

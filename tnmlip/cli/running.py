@@ -115,7 +115,7 @@ def _remove_checkpoint(arguments: argparse.Namespace) -> None:
 
 
 def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) -> int:
-    """Call `fit` or `compress` with a checkpoint and a callback, save what it returns, and report."""
+    """Call `fit`, `compress` or `prune` with a checkpoint and a callback, save what it returns, and report."""
     with ExitStack() as stack:
         show, signals = stack.enter_context(progress_display(quiet=arguments.quiet)), _Signals(stack)
 
@@ -155,6 +155,13 @@ def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) 
 
 def _print_result(result: FitResult, output: str) -> None:
     summary, rows = result.summary(), []
+    if result.front:
+        name = "valid" if result.valid else "train"
+        stages = [
+            [f"{row['cost']:.0%}", row["parameters"]["total"], *error_cells(row[name])]
+            for row in result.front
+        ]
+        print_table(["operations", "parameters", f"{name}\nloss", *ERROR_HEADINGS[1:]], stages, left=0)
     for name in ("train", "valid") if result.valid else ("train",):
         if result.before:
             rows.append([f"{name}, before", *error_cells(summary["before"][name])])
@@ -166,6 +173,7 @@ def _print_result(result: FitResult, output: str) -> None:
     facts = {
         "model": f"{model.potential.name} of {' '.join(model.species)}, {model.method} {spell_ranks(model.ranks)}",
         "parameters": describe_counts(summary["parameters"]),
+        **({"speed": f"{result.speedup:.2f} times the original's, as measured"} if result.speedup else {}),
         "prior": f"{result.prior:g}" if result.prior else "off",
         "stopped": f"after {result.iterations} {result.optimizer} iterations and {result.seconds:.0f} s in all: "
         f"{result.stop.reason}. {result.stop.advice}",

@@ -29,13 +29,17 @@ def write(path: PathLike, data: Source) -> None:
         path: Ends in .cfg, .extxyz, .xyz or .json, perhaps followed by .gz, .xz or .bz2.
         data: Anything that `read` takes. The types of a `.cfg` file follow a dataset's `species`.
     """
-    kind = format_by_name(str(path))
-    if kind not in ("cfg", "extxyz", "maml"):
-        raise InputError(f"{path}: the name shows no format to write; end it in .cfg, .extxyz, .xyz or .json")
-    dataset = read(data)
+    kind, dataset = written_format(path), read(data)
     if kind == "cfg":
         text = write_cfg(dataset, dataset.species)
     else:
         text = write_extxyz(dataset) if kind == "extxyz" else write_maml(dataset)
     pack = _PACKERS.get(PurePath(path).suffix.lower(), bytes)
     write_atomic(path, pack(text.encode(errors="replace")))
+
+
+def written_format(path: PathLike) -> str:
+    """The format that a name asks for."""
+    if (kind := format_by_name(str(path))) not in ("cfg", "extxyz", "maml"):
+        raise InputError(f"{path}: the name shows no format to write; end it in .cfg, .extxyz, .xyz or .json")
+    return kind

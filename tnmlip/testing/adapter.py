@@ -1,28 +1,21 @@
 """The properties that a fit relies on in an adapter. Only the contract is used."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
 from hypothesis import strategies as st
 
-from tnmlip.adapter import Potential, Prediction, Settings, find_adapter
+from tnmlip.adapter import Potential, Prediction, find_adapter
 from tnmlip.arrays import Array, Arrays, Indices
-from tnmlip.data import Dataset, Frame
-from tnmlip.data.species import SYMBOLS
 from tnmlip.errors import InputError
 from tnmlip.testing.strategies import seeds
 from tnmlip.testing.structures import KINDS, random_dataset, random_rotation, random_structure, structures
+from tnmlip.testing.trial import DIFFERENCED, EXACT, STEP, Subject, Trial, joined, noise
 from tnmlip.testing.verdict import Finding, Property, Verdict, judge, require, require_close
 
-# Tolerances are relative to `Trial.scale`.
-_EXACT = 1e-9
-_DIFFERENCED = 1e-6
-_STEP = 1e-5
 _VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 _UPPER = [0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]
 
@@ -51,7 +44,7 @@ def check_adapter(
     data = random_dataset(species, cutoff, np.random.default_rng(seed))
     try:
         potential = kind.create(data, cutoff, **options)
-        subject = _Subject(potential, data, potential.start(data, np.random.default_rng(seed)))
+        subject = Subject(potential, data, potential.start(data, np.random.default_rng(seed)))
         _check_blocks(potential, subject.start)
     except InputError:
         raise
@@ -61,7 +54,7 @@ def check_adapter(
     return judge(kind.name, _properties(subject), max_examples=max_examples, seed=seed)
 
 
-def _properties(subject: "_Subject") -> Iterator[Property[Any]]:
+def _properties(subject: Subject) -> Iterator[Property[Any]]:
     potential = subject.potential
 
     def trials(kinds: Sequence[str] = KINDS, most_frames: int = 1) -> st.SearchStrategy[Trial]:
@@ -88,116 +81,15 @@ def _properties(subject: "_Subject") -> Iterator[Property[Any]]:
         yield Property("the Jacobian agrees with finite differences", several, _jacobian)
     if potential.provides("site_gradients"):
         yield Property("the site gradients agree with finite differences", several, _site_gradients)
+    if potential.provides("costs") and potential.provides("without"):
+        few = st.builds(Trial, st.just(subject), st.just(list(subject.data[:3])), st.integers(0, 1))
+        yield Property("a pruned potential equals the whole with those weights at zero", few, _pruned)
     yield Property("the settings round-trip through JSON", single, _settings)
     if potential.provides("export") and potential.provides("read"):
         yield Property("an exported file reads back", single, _export)
     if potential.provides("prior"):
         few = st.builds(Trial, st.just(subject), st.just([]), st.integers(0, 1))
         yield Property("the prior has the right gradient and a semi-definite curvature", few, _prior)
-
-
-@dataclass(frozen=True, eq=False)
-class _Subject:
-    """The potential under test, and what all its trials share."""
-
-    potential: Potential
-    data: Dataset
-    start: Arrays
-
-    def parameters(self, random: np.random.Generator) -> Arrays:
-        """Noise on the start, and noise alone in the blocks that a fit would solve for."""
-        return {
-            name: random.normal(size=block.shape)
-            if block.linear
-            else self.start[name] + 0.3 * _noise(self.start[name], random)
-            for name, block in self.potential.blocks.items()
-        }
-
-    @cached_property
-    def typical_batch(self) -> Any:
-        frames = [frame for frame in self.data if frame.origin == "molecule"]
-        return self.potential.prepare(frames)
-
-    @cached_property
-    def restored(self) -> Potential:
-        settings = self.potential.settings()
-        require(
-            all(table.dtype.kind in "biuf" for table in settings.tables.values()), "a table is not numeric"
-        )
-        stored = Settings(
-            json.loads(json.dumps(dict(settings.values), allow_nan=False)), dict(settings.tables)
-        )
-        return self.potential.from_settings(self.potential.species, stored)
-
-    @cached_property
-    def exported(self) -> tuple[Arrays, Potential, Arrays]:
-        """Some parameters, then the potential and the parameters that their file gives."""
-        potential, arrays = self.potential, self.parameters(np.random.default_rng(0))
-        content, place = potential.export(arrays).encode(), "exported" + potential.suffixes[0]
-        return arrays, *potential.read(content, place, potential.species)
-
-
-@dataclass(eq=False)
-class Trial:
-    """Some frames, and a seed from which the parameters follow. A counterexample is one of these."""
-
-    subject: _Subject = field(repr=False)
-    frames: list[Frame]
-    seed: int
-
-    def __post_init__(self) -> None:
-        self.potential, self.random = self.subject.potential, np.random.default_rng(self.seed)
-        self.arrays = self.subject.parameters(self.random)
-
-    def __str__(self) -> str:
-        lines = [f"parameters of seed {self.seed}"]
-        for frame in self.frames:
-            lines.append(f"{frame.origin}, periodic along {frame.cell[list(frame.pbc)].round(4).tolist()}")
-            atoms = zip(frame.numbers, frame.positions.round(4).tolist(), strict=True)
-            lines += [f"  {SYMBOLS[number]} {position}" for number, position in atoms]
-        return "\n".join(lines)
-
-    @cached_property
-    def batch(self) -> Any:
-        return self.potential.prepare(self.frames)
-
-    @cached_property
-    def prediction(self) -> Prediction:
-        return self.potential.predict(self.arrays, self.batch)
-
-    @cached_property
-    def scale(self) -> float:
-        """The size of the prediction in eV and Å, plus a typical one's, since symmetry may cancel it."""
-        typical = self.potential.predict(self.arrays, self.subject.typical_batch)
-        return float(np.linalg.norm(_joined(self.prediction)) + np.abs(_joined(typical)).mean())
-
-    def predict(self, **changes: Any) -> Prediction:
-        """For the first frame, with some of its fields replaced."""
-        return self.potential.predict(
-            self.arrays, self.potential.prepare([replace(self.frames[0], **changes)])
-        )
-
-    def compare(self, found: Prediction, expected: Prediction, tolerance: float = _EXACT) -> None:
-        for name, ours, theirs in zip(Prediction._fields[:3], found, expected, strict=False):
-            require_close(name, ours, theirs, tolerance, self.scale)  # type: ignore[arg-type]
-
-    def slopes(
-        self, measure: Callable[[Prediction], Array], names: Sequence[str] | None = None
-    ) -> Iterator[tuple[str, Array, Array]]:
-        """Each block's name, a random direction within it, and the derivative of `measure` along that."""
-        potential = self.potential
-        origin = potential.flatten(self.arrays)
-        for name in potential.blocks if names is None else names:
-            direction = np.zeros_like(origin)
-            direction[potential.slices[name]] = _noise(self.arrays[name], self.random).ravel()
-            ahead, behind = (
-                measure(potential.predict(potential.unflatten(origin + step * direction), self.batch))
-                for step in (_STEP, -_STEP)
-            )
-            yield name, direction, (ahead - behind) / (2 * _STEP)
-
-    def compare_slope(self, what: str, found: Any, expected: Array) -> None:
-        require_close(what, found, expected, _DIFFERENCED, self.scale + float(np.linalg.norm(expected)))
 
 
 def _check_blocks(potential: Potential, start: Arrays) -> None:
@@ -246,19 +138,19 @@ def _repeated(trial: Trial) -> None:
 def _forces(trial: Trial) -> None:
     positions = trial.frames[0].positions
     direction = trial.random.normal(size=positions.shape)
-    ahead, behind = (trial.predict(positions=positions + h * direction).energies[0] for h in (_STEP, -_STEP))
+    ahead, behind = (trial.predict(positions=positions + h * direction).energies[0] for h in (STEP, -STEP))
     found = -np.vdot(trial.prediction.forces, direction)
-    trial.compare_slope("−F · δx", found, (ahead - behind) / (2 * _STEP))
+    trial.compare_slope("−F · δx", found, (ahead - behind) / (2 * STEP))
 
 
 def _virial(trial: Trial) -> None:
     (frame,), strain = trial.frames, 0.3 * trial.random.normal(size=6)[_VOIGT]
     ahead, behind = (
         trial.predict(positions=frame.positions @ matrix, cell=frame.cell @ matrix).energies[0]
-        for matrix in (np.eye(3) + _STEP * strain, np.eye(3) - _STEP * strain)
+        for matrix in (np.eye(3) + STEP * strain, np.eye(3) - STEP * strain)
     )
     found = -np.vdot(trial.prediction.virials[0, _VOIGT], strain)
-    trial.compare_slope("−W : δε", found, (ahead - behind) / (2 * _STEP))
+    trial.compare_slope("−W : δε", found, (ahead - behind) / (2 * STEP))
 
 
 def _cutoff(trial: Trial) -> None:
@@ -274,7 +166,7 @@ def _cutoff(trial: Trial) -> None:
         )
         for reach in (1 - 1e-10, 1 + 1e-10, 3)
     )
-    trial.compare(inside, outside, _DIFFERENCED)
+    trial.compare(inside, outside, DIFFERENCED)
     trial.compare(outside, far)
 
 
@@ -288,7 +180,7 @@ def _batch(trial: Trial) -> None:
     trial.compare(whole, Prediction(*map(np.concatenate, zip(*singles, strict=True))))
     if whole.site_energies is not None:
         sums = np.bincount(np.repeat(range(len(sizes)), sizes), whole.site_energies)
-        require_close("the sums of the site energies", sums, whole.energies, _EXACT, trial.scale)
+        require_close("the sums of the site energies", sums, whole.energies, EXACT, trial.scale)
 
 
 def _pull_back(trial: Trial) -> None:
@@ -301,20 +193,20 @@ def _pull_back(trial: Trial) -> None:
         "pull_back": potential.pull_back(arrays, trial.batch, cotangents),
         "linearize": pull_back(cotangents),
     }
-    for name, direction, slope in trial.slopes(lambda each: _joined(each) @ _joined(cotangents)):
+    for name, direction, slope in trial.slopes(lambda each: joined(each) @ joined(cotangents)):
         for route, gradients in routes.items():
             require(gradients[name].shape == arrays[name].shape, f"{route} gives {name} the wrong shape")
             trial.compare_slope(f"{route}, block {name}", potential.flatten(gradients) @ direction, slope)
 
 
 def _linear(trial: Trial) -> None:
-    changes = {name: _noise(trial.arrays[name], trial.random) for name in _linear_blocks(trial.potential)}
+    changes = {name: noise(trial.arrays[name], trial.random) for name in _linear_blocks(trial.potential)}
 
     def moved(step: float) -> Array:
         arrays = {name: array + step * changes.get(name, 0.0) for name, array in trial.arrays.items()}
-        return _joined(trial.potential.predict(arrays, trial.batch))
+        return joined(trial.potential.predict(arrays, trial.batch))
 
-    require_close("the second difference", moved(1) + moved(-1), 2 * moved(0), _EXACT, trial.scale)
+    require_close("the second difference", moved(1) + moved(-1), 2 * moved(0), EXACT, trial.scale)
 
 
 def _jacobian(trial: Trial) -> None:
@@ -326,7 +218,7 @@ def _jacobian(trial: Trial) -> None:
         _check_columns(jacobian.columns, potential.mask(names))
         parts = [part for part in jacobian[1:] if part is not None]
         require(len(parts) == 2 + virials, f"the virials' rows do not follow virials={virials}")
-        for name, direction, slope in trial.slopes(_joined, names):
+        for name, direction, slope in trial.slopes(joined, names):
             found = np.concatenate([(part @ direction[jacobian.columns]).ravel() for part in parts])
             expected = slope if virials else slope[: -6 * len(trial.frames)]
             trial.compare_slope(f"block {name}, of {', '.join(names)}", found, expected)
@@ -338,6 +230,23 @@ def _site_gradients(trial: Trial) -> None:
     require(trial.prediction.site_energies is not None, "predict gives no site energies")
     for name, direction, slope in trial.slopes(lambda each: np.asarray(each.site_energies)):
         trial.compare_slope(f"block {name}", gradients @ direction[columns], slope)
+
+
+def _pruned(trial: Trial) -> None:
+    potential, costs = trial.potential, trial.potential.costs(trial.subject.data)
+    parts = sorted(map(sorted, costs.parts), key=len)
+    weights = potential.mask([name for name, block in potential.blocks.items() if not block.radial])
+    require(all(weights[part].all() for part in parts), "`costs` names a radial coefficient")
+    small = [part for part in parts if len(part) == len(parts[0])]
+    dropped = np.unique(
+        [small[index] for index in trial.random.integers(len(small), size=1 + len(small) // 4)]
+    )
+    smaller, arrays = potential.without(trial.arrays, dropped)
+    require(smaller.costs(trial.subject.data).total < costs.total, "it costs no less")
+    restored, vector = Subject(smaller, trial.subject.data, arrays).restored, potential.flatten(trial.arrays)
+    vector[dropped] = 0.0
+    expected = potential.predict(potential.unflatten(vector), trial.batch)
+    trial.compare(restored.predict(arrays, restored.prepare(trial.frames)), expected)
 
 
 def _check_columns(columns: Indices, wanted: np.ndarray) -> None:
@@ -356,7 +265,7 @@ def _settings(trial: Trial) -> None:
 
 def _export(trial: Trial) -> None:
     trial.arrays, reread, arrays = trial.subject.exported
-    trial.compare(reread.predict(arrays, reread.prepare(trial.frames)), trial.prediction, _DIFFERENCED)
+    trial.compare(reread.predict(arrays, reread.prepare(trial.frames)), trial.prediction, DIFFERENCED)
 
 
 def _prior(trial: Trial) -> None:
@@ -364,28 +273,19 @@ def _prior(trial: Trial) -> None:
     prior, vector = potential.prior(trial.arrays, trial.subject.data), potential.flatten(trial.arrays)
     (value, gradient), matrix = prior.penalty(vector), prior.curvature(vector, np.eye(len(vector)))
     require(value >= 0, f"the penalty is {value:.3g}")
-    require_close("the curvature's symmetry", matrix, matrix.T, _EXACT)
+    require_close("the curvature's symmetry", matrix, matrix.T, EXACT)
     values = np.linalg.eigvalsh(matrix)
-    require(values[0] >= -_EXACT * values[-1], f"the curvature has the eigenvalue {values[0]:.3g}")
+    require(values[0] >= -EXACT * values[-1], f"the curvature has the eigenvalue {values[0]:.3g}")
 
-    direction = potential.flatten({name: _noise(each, trial.random) for name, each in trial.arrays.items()})
-    ahead, behind = (prior.penalty(vector + step * direction)[0] for step in (_STEP, -_STEP))
-    slope, size = (ahead - behind) / (2 * _STEP), value + np.abs(gradient * direction).sum()
-    require_close("the gradient", gradient @ direction, slope, _DIFFERENCED, size)
+    direction = potential.flatten({name: noise(each, trial.random) for name, each in trial.arrays.items()})
+    ahead, behind = (prior.penalty(vector + step * direction)[0] for step in (STEP, -STEP))
+    slope, size = (ahead - behind) / (2 * STEP), value + np.abs(gradient * direction).sum()
+    require_close("the gradient", gradient @ direction, slope, DIFFERENCED, size)
     linear = potential.mask(_linear_blocks(potential))
     expected = (gradient + matrix @ (direction * linear))[linear]
     found = prior.penalty(vector + direction * linear)[1][linear]
-    require_close("the gradient after a step in the linear blocks", found, expected, _EXACT)
+    require_close("the gradient after a step in the linear blocks", found, expected, EXACT)
 
 
 def _linear_blocks(potential: Potential) -> list[str]:
     return [name for name, block in potential.blocks.items() if block.linear]
-
-
-def _joined(prediction: Prediction) -> Array:
-    return np.concatenate([part.ravel() for part in prediction[:3]])
-
-
-def _noise(array: Array, random: np.random.Generator) -> Array:
-    """Normal noise with the array's root mean square, or with 1 if it is zero."""
-    return (np.sqrt(np.mean(array**2)) if array.any() else 1.0) * random.normal(size=array.shape)

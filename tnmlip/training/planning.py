@@ -36,6 +36,8 @@ SEARCH_ATOMS = 15_000
 _LARGEST_SEARCH = 3000
 """Unknowns. A search takes dozens of factorisations."""
 _LARGEST_STAND_IN = 2000
+_NEGLIGIBLE = WEAK / 100
+"""Data that wants no more prior than this is fitted afresh, since the search's stronger ones chose the minimum."""
 
 Acceptance = Callable[[Frames], Callable[[Errors], bool]]
 """Turns the held-out frames into a test of a trial's errors there, for `--tolerance`."""
@@ -80,8 +82,10 @@ class Planner:
             frames = self.job.frames(sample)
             metric = metric_at(self.job, self.resources, frames, dense, strength)
             return Plan(strength, truncate(self.job, frames, metric, formats, strength))
-        strength, searched = self._with_strength(sample, self.job.factors(flat, self.arrays))
-        return Plan(strength, Factors({**searched.formats, **formats}, searched.points))
+        first = self.job.factors(flat, self.arrays)
+        strength, searched = self._with_strength(sample, first)
+        start = first if strength <= _NEGLIGIBLE and not self.is_fitted else searched
+        return Plan(strength, Factors({**start.formats, **formats}, start.points))
 
     def _surveyed(self, request: Request, sample: Dataset, acceptance: Acceptance | None) -> Plan:
         # The best rank rises with the data, so only a choice at a fixed budget can be made on a sample.

@@ -1,6 +1,5 @@
 """`prune`."""
 
-import logging
 import time
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
@@ -17,6 +16,7 @@ from tnmlip.data.sampling import sample_frames
 from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model
+from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
@@ -31,8 +31,6 @@ from tnmlip.training.resources import memory_limit
 from tnmlip.training.result import FitResult
 from tnmlip.training.saliency import Surgeon
 from tnmlip.training.survey import GRADIENTS_PER_STEP
-
-logger = logging.getLogger(__name__)
 
 DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage
@@ -150,6 +148,8 @@ class _Pruner:
                 step **= 0.5
         if tolerance is not None and len(self.front) == 1:
             raise InputError(f"no pruning keeps the error within --tolerance {tolerance:g}; allow more")
+        if tolerance is None and cost > final_cost:
+            warn(f"this model cannot be pruned past a speed-up of about {self._full_cost / cost:.2g}")
         result = self._refit(model, "fit", None, size)
         self.front[max(1, len(self.front) - 1) :] = [self._row(result.model, result.train, result.valid)]
         return result
@@ -212,7 +212,10 @@ class _Pruner:
             surgeon = Surgeon(columns, minimum, inverse, potential.costs(self.sample))
             surgeon.cut_to(cost, final_cost)
             vector[columns] = surgeon.values / scales
-            smaller, arrays = potential.without(potential.unflatten(vector), columns[~surgeon.live])
+            try:
+                smaller, arrays = potential.without(potential.unflatten(vector), columns[~surgeon.live])
+            except InputError:  # nothing would be left
+                return model
             return Model(smaller, _in_like_formats(model, smaller, arrays))
 
     def _row(self, model: Model, *errors: Any) -> dict[str, Any]:

@@ -1,0 +1,86 @@
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
+
+import tnmlip
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def example(model, tmp_path, monkeypatch, capsys):
+    """Runs an example's command line in a folder with model.tnmlip, and returns the lines that it prints."""
+    monkeypatch.chdir(tmp_path)
+    model.save("model.tnmlip")
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", line.split())
+        runpy.run_path(str(ROOT / "examples" / sys.argv[0]), run_name="__main__")
+        return capsys.readouterr().out.splitlines()
+
+    return run
+
+
+def test_a_hotter_crystal_is_less_dense(example, alloys):
+    pytest.importorskip("lammps")
+    tnmlip.write("start.extxyz", bulk("Cu", a=3.6, cubic=True))
+    tnmlip.write("train.extxyz", alloys)
+    lines = example(
+        "npt_density.py model.tnmlip start.extxyz 50 700 --atoms 32 --picoseconds 4 --walls train.extxyz"
+    )
+    cold, hot = (float(line.split()[2]) for line in lines)
+    assert cold == pytest.approx(9.1, rel=0.05)  # EMT's copper has a = 3.59 Å
+    assert hot < cold
+
+
+def test_fcc_ranks_below_simple_cubic_and_relaxes_to_one_minimum(example):
+    for name, atoms in {
+        "wide": bulk("Cu", a=3.75),
+        "sc": bulk("Cu", "sc", a=2.4),
+        "tight": bulk("Cu", a=3.5),
+    }.items():
+        tnmlip.write(f"{name}.extxyz", atoms)
+    first, second, third = (
+        line.split() for line in example("rank_crystals.py model.tnmlip sc.extxyz wide.extxyz tight.extxyz")
+    )
+    assert (first[0], second[0], third[-1]) == ("0.00", "0.00", "sc.extxyz")
+    assert float(first[2]) == pytest.approx(3.59**3 / 4, rel=0.05)
+
+
+def test_active_learning_ends_with_a_run_that_needs_no_label(example):
+    lines = example("active_learning.py --level 6 --steps 100 --temperature 1500")
+    extrapolated = [int(re.search(r"(\d+) steps", line)[1]) for line in lines]
+    assert extrapolated[0] > 0 == extrapolated[-1]
+    atoms = bulk("Cu", a=3.85, cubic=True).repeat(2)
+    atoms.symbols[::2] = "Au"
+    atoms.rattle(0.1)
+    ours, theirs = (each.get_forces(atoms) for each in (tnmlip.load("learned.tnmlip").calculator(), EMT()))
+    assert (ours - theirs).std() < 0.2 * theirs.std()
+
+
+def test_the_study_runs_on_other_data_and_resumes(alloys, tmp_path):
+    pytest.importorskip("lammps")
+    files = [str(tmp_path / name) for name in ("train.extxyz", "valid.extxyz")]
+    tnmlip.write(files[0], alloys[:24])
+    tnmlip.write(files[1], alloys[24:])
+    command = [
+        sys.executable,
+        ROOT / "benchmarks/paper.py",
+        tmp_path / "kept",
+        "--quick",
+        "--temperatures",
+        "300",
+    ]
+    command += [word for flag in ("--alloy", "--melt", "--polymorphs") for word in (flag, *files)]
+    first = subprocess.run(command, capture_output=True, encoding="utf-8")
+    assert first.returncode == 0, first.stderr
+    assert first.stdout.count("|---|\n") == 8
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")}
+    assert subprocess.run(command, capture_output=True, encoding="utf-8").stdout == first.stdout
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")} == written

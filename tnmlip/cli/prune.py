@@ -1,0 +1,28 @@
+"""`tnmlip prune`."""
+
+import argparse
+from collections.abc import Sequence
+from functools import partial
+
+from tnmlip.cli import options
+from tnmlip.cli.running import check_model_outputs, run_and_save
+from tnmlip.training import prune
+
+
+def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    options.add_model_and_data(parser, "structures; the model labels those without labels")
+    goal = parser.add_argument_group("how far to go")
+    goal.add_argument("--speedup", type=float, metavar="X", help="of energies and forces; default 2")
+    goal.add_argument(
+        "--tolerance", type=float, metavar="F", help="stop before the error rises by more than F"
+    )
+    options.add_size(parser)
+    options.add_fitting(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    check_model_outputs(arguments, arguments.data)
+    model, data = options.load_model_and_data(arguments)
+    valid = options.read_data_for(arguments, arguments.valid, model) if arguments.valid else None
+    keywords = options.given(arguments, ["speedup", "tolerance", *options.SIZE, *options.SEARCH])
+    return run_and_save(arguments, partial(prune, model, data, valid=valid, **keywords))

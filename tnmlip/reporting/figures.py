@@ -1,0 +1,147 @@
+"""The report's pictures. They hold no text from the user's files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import combinations_with_replacement
+from math import ceil
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tnmlip.arrays import Array
+from tnmlip.errors import InputError
+from tnmlip.lowrank import Dense
+from tnmlip.model import Model
+from tnmlip.reporting.comparison import QUANTITIES, Compared, joined
+from tnmlip.training.request import block_format, radial_blocks
+
+MOST_SPECIES = 6
+"""Pairs are drawn for this many species."""
+_MOST_POINTS = 3000  # more are drawn as a density
+_LARGEST = 1e100
+
+
+def parity(frames: Sequence[Compared]) -> Figure | None:
+    """Predictions against labels, and under them the errors."""
+    present = {name: rows for name in QUANTITIES if len(rows := _drawable(joined(frames, name)))}
+    if not present:
+        return None
+    figure = Figure(figsize=(3.6 * len(present), 5.2), layout="constrained")
+    panels = figure.subplots(2, len(present), sharex="col", squeeze=False, height_ratios=(2, 1))
+    for (name, rows), (upper, lower) in zip(present.items(), panels.T, strict=True):
+        labels, predictions, unit = *rows.T, QUANTITIES[name]
+        _cloud(upper, labels, predictions)
+        _cloud(lower, labels, 1000 * (predictions - labels))
+        upper.axline((labels[0], labels[0]), slope=1, color="0.4", linewidth=0.7)
+        lower.axhline(0, color="0.4", linewidth=0.7)
+        upper.set(title=name, ylabel=f"model, {unit}")
+        lower.set(xlabel=f"label, {unit}", ylabel=f"error, m{unit}")
+    return figure
+
+
+def radial_functions(model: Model, species: Sequence[int], shortest: Array) -> Figure | None:
+    """A panel for each centre and neighbour."""
+    if not model.potential.provides("radial_functions"):
+        return None
+    distances = _distances(model, shortest)
+    functions = model.potential.radial_functions(model.arrays, distances)
+    sizes = np.abs(functions).max(axis=(0, 1, 3), keepdims=True)
+    functions /= np.where(sizes > 0, sizes, 1.0)
+    figure = Figure(figsize=(2.4 * len(species) + 1, 1.7 * len(species) + 0.8), layout="constrained")
+    panels = figure.subplots(len(species), len(species), sharex=True, sharey=True, squeeze=False)
+    for (row, column), panel in np.ndenumerate(panels):
+        centre, neighbour = species[row], species[column]
+        panel.plot(distances, functions[centre, neighbour].T, linewidth=1)
+        panel.set_title(f"{model.species[centre]} ← {model.species[neighbour]}", fontsize=10)
+        _shade_unseen(panel, distances, shortest[centre, neighbour])
+    figure.supxlabel("distance, Å", fontsize=10)
+    return figure
+
+
+def dimers(model: Model, species: Sequence[int], shortest: Array) -> Figure:
+    """The energy of each pair alone, from that of the two atoms apart."""
+    distances, pairs = _distances(model, shortest, 0.7), list(combinations_with_replacement(species, 2))
+    columns = ceil(len(pairs) / ceil(len(pairs) / 5))
+    figure = Figure(
+        figsize=(2.2 * columns + 0.6, 1.9 * ceil(len(pairs) / columns) + 0.5), layout="constrained"
+    )
+    for place, (first, second) in enumerate(pairs, 1):
+        symbols = [model.species[first], model.species[second]]
+        energies = np.full(len(distances), np.nan)
+        dimer = Atoms(symbols, calculator=model.calculator(skin=0, threads=1))
+        for index, distance in enumerate(distances):
+            dimer.positions[1, 0] = distance
+            with suppress(InputError):  # some files are not defined at short range
+                energies[index] = dimer.get_potential_energy()
+        panel = figure.add_subplot(ceil(len(pairs) / columns), columns, place)
+        panel.plot(distances, np.clip(energies - energies[-1], -_LARGEST, _LARGEST), linewidth=1.2)
+        panel.axhline(0, color="0.4", linewidth=0.7)
+        panel.set_title("-".join(symbols), fontsize=10)
+        panel.set_ylim(*np.clip(panel.get_ylim(), -10, 10))
+        _shade_unseen(panel, distances, shortest[first, second])
+    figure.supxlabel("distance, Å", fontsize=10)
+    figure.supylabel("energy, eV", fontsize=10)
+    return figure
+
+
+def singular_values(model: Model) -> Figure | None:
+    """Of each unfolding that the model's method cuts, or that `mf` would."""
+    figure = Figure(figsize=(5.5, 3.4), layout="constrained")
+    panel = figure.subplots()
+    for name, block in radial_blocks(model.potential).items():
+        kind = model.factors.formats[name]
+        kind = block_format("mf", (1,), block) if isinstance(kind, Dense) else kind
+        spectra = kind.singular_values(model.arrays[name])
+        for number, values in enumerate(spectra, 1):
+            if len(values := values[values > 1e-12 * values[0]]):
+                label = f"{name}, unfolding {number}" if len(spectra) > 1 else name
+                panel.semilogy(np.arange(len(values)) + 1, values / values[0], ".-", label=label)
+    if not panel.lines:
+        return None
+    if len(panel.lines) <= 10:
+        panel.legend(fontsize=8)
+    panel.set(xlabel="index", ylabel="singular value / largest")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def history(model: Model) -> Figure | None:
+    """The loss at each iteration of the main fit."""
+    recorded = model.record.get("history")
+    losses = (
+        [x for x in recorded if isinstance(x, float) and 0 < x < _LARGEST]
+        if isinstance(recorded, list)
+        else []
+    )
+    if len(losses) < 2:
+        return None
+    figure = Figure(figsize=(5.5, 3.4), layout="constrained")
+    panel = figure.subplots()
+    panel.semilogy(losses, ".-" if len(losses) < 100 else "-")
+    panel.set(xlabel="iteration", ylabel="loss with the prior")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def _drawable(rows: Array) -> Array:
+    return rows[(np.abs(rows) < _LARGEST).all(axis=1)]
+
+
+def _cloud(panel: Any, x: Array, y: Array) -> None:
+    if len(x) > _MOST_POINTS and np.ptp(x) and np.ptp(y):
+        panel.hexbin(x, y, gridsize=110, norm=LogNorm(), mincnt=1, linewidths=0.2, rasterized=True)
+    else:
+        panel.plot(x, y, ".", markersize=4, alpha=0.6, markeredgewidth=0, rasterized=True)
+
+
+def _distances(model: Model, shortest: Array, share: float = 1.0) -> Array:
+    return np.linspace(share * min(shortest.min(), 0.7 * model.cutoff), model.cutoff, 100)
+
+
+def _shade_unseen(panel: Any, distances: Array, shortest: float) -> None:
+    panel.axvspan(distances[0], min(shortest, distances[-1]), color="0.92", zorder=0)
+    panel.set_xlim(distances[0], distances[-1])
