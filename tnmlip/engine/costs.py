@@ -10,13 +10,13 @@ from tnmlip.arrays import Array
 from tnmlip.engine.description import Description
 from tnmlip.engine.polynomial import Polynomial
 
-# In units of one product of the polynomial with its adjoints, fitted to timings of MTPs of many sizes.
-_ATOM = 40.0
+# In units of one product of the polynomial with its adjoints, fitted to the calculator's times for twelve MTPs.
+_ATOM = 150.0
 _PAIR = 12.0  # these five for each neighbour
 _BASIS_FUNCTION = 0.6
-_COEFFICIENT = 0.3
-_ANGULAR = 0.5
-_DENSITY = 0.6
+_COEFFICIENT = 0.35
+_ANGULAR = 0.7
+_DENSITY = 0.3
 
 _NO_WEIGHT = 1
 """Sets of weights are the bits of an integer, θ[k] being bit k + 1. Bit 0 marks work that cannot be saved."""
