@@ -42,15 +42,13 @@ class ActiveSet:
     def __init__(self, model: Model | PathLike, train: Source, *, threads: int | None = None) -> None:
         self.model = model = model if isinstance(model, Model) else load(model)
         self._threads, self._tangent = thread_count(threads), checked_tangent(model, "site_gradients")
-        batches, triangle = (
-            list(self._batches(read(train, model.species))),
-            np.empty((0, self._tangent.dimension)),
-        )
+        batches = list(self._batches(read(train, model.species)))
+        triangle = np.empty((0, self._tangent.dimension))
         with one_blas_thread():
             for piece in self._pieces(batches):  # QR, since JᵀJ would lose half of the digits
                 if not np.isfinite(piece.values).all():
                     raise InputError("the model's derivatives on the training data are not finite")
-                triangle = np.linalg.qr(np.vstack([triangle, piece.values]), mode="r")
+                triangle = np.asarray(np.linalg.qr(np.vstack([triangle, piece.values]), mode="r"))
             scales = self._tangent.scales(np.sum(triangle**2, axis=0))
             _, values, directions = np.linalg.svd(triangle * scales)
             rank, directions = int(np.sum(values > _RANGE * values[0])), directions.T * scales[:, None]

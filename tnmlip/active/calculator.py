@@ -1,6 +1,6 @@
 """An ASE calculator that watches the extrapolation grade."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import count
 from numbers import Integral, Real
 from typing import Any
@@ -14,6 +14,11 @@ from tnmlip.model.calculator import ModelCalculator, Predictor
 
 class GradingCalculator(ModelCalculator):
     """`ActiveSet.calculator` makes it."""
+
+    _grades: Callable[[Frame], Array]
+    _threshold: float | None
+    _interval: int
+    _calls: Iterator[int]
 
     def __init__(
         self, predict: Predictor, grades: Callable[[Frame], Array], threshold: float | None, interval: int

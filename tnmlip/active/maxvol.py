@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     owners: Indices
 
     def joined(self, other: "Rows") -> "Rows":
-        return Rows(*map(np.concatenate, zip(self, other, strict=True)))
+        return Rows(np.vstack([self.values, other.values]), np.concatenate([self.owners, other.owners]))
 
     def taken(self, which: Indices) -> "Rows":
         return Rows(self.values[which], self.owners[which])

@@ -84,7 +84,7 @@ class RadialPrior(Prior):
         self._curvature = _mean_products(bends) / len(species) ** 2
 
         layout = engine.layout(types, _scrambled(pairs))
-        others = ~self._members.any(axis=0)
+        others = self._members.sum(axis=0) == 0
         self._variances = _sensitivities(engine, parameters, layout, others)
         self._degrees = np.zeros_like(self._members)  # of each weight's term, in each radial function
         weights = self._variances > 0

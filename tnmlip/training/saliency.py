@@ -6,7 +6,7 @@ density or radial function competes with single basis functions, by that rise ov
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array
 
 from tnmlip.adapter import Costs
@@ -94,6 +94,6 @@ def _cholesky(block: Array) -> Array:
     ridge = 1e-14 * max(np.abs(block).max(), 1.0)
     while True:
         try:
-            return np.linalg.cholesky(block + ridge * np.eye(len(block)))
+            return cholesky(block + ridge * np.eye(len(block)), lower=True)
         except np.linalg.LinAlgError:
             ridge *= 100
