@@ -129,3 +129,10 @@ def test_an_error_ends_the_run_and_reaches_the_caller(model):
         assert simulation.thermo("step") < 100
         simulation.command("delete_atoms overlap 1.5 all all\nreset_timestep 0\nrun 30")
         assert simulation.thermo("step") == 30
+
+
+def test_an_absurd_force_ends_the_run(model):
+    with Simulation(model, triclinic()) as simulation:
+        simulation.command("set atom 1 x 1 y 1 z 1\nset atom 2 x 1.2 y 1 z 1\nfix dynamics all nve")
+        with pytest.raises(tnmlip.SimulationError, match="step 0: a force of .* is over max_force"):
+            simulation.command("run 100000")

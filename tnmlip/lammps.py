@@ -35,6 +35,8 @@ class Simulation:
         atoms: The system, with its masses and velocities, in `units metal`. LAMMPS turns a cell so that it is
             lower triangular. Without it, make the system with `command` and then call `attach`.
         log: A file for LAMMPS's log; by default there is none.
+        max_force: A larger force component, in eV/Å, ends the run. Left alone, a system that has fallen into a
+            hole of the potential can take LAMMPS hours and all memory.
         skin: As in `Model.calculator`. LAMMPS's own neighbour lists are not used.
 
     Attributes:
@@ -47,11 +49,13 @@ class Simulation:
         atoms: Atoms | None = None,
         *,
         log: PathLike | None = None,
+        max_force: float = 1000.0,
         skin: float = 1.0,
         threads: int | None = None,
     ) -> None:
         self._model = model = model if isinstance(model, Model) else load(model)
         self._predict = predictor(model.potential, model.arrays, skin, threads)
+        self._max_force = max_force
         self._elements: Indices | None = None
         self._last_fractions = np.empty((0, 3))
         self._failure: BaseException | None = None
@@ -74,7 +78,7 @@ class Simulation:
         """Run lines of LAMMPS input.
 
         Raises:
-            SimulationError: LAMMPS refused a line, or the model's forces turned non-finite.
+            SimulationError: LAMMPS refused a line, or the system blew up.
         """
         try:
             self.lammps.commands_string(text)
@@ -153,10 +157,14 @@ class Simulation:
     def _step(self, _: object, step: int, count: int, ids: Indices, positions: Array, forces: Array) -> None:
         """LAMMPS calls this from C, which would swallow an exception. So it is kept, and the run is ended."""
         try:
+            if self._failure:  # LAMMPS takes a few steps to stop
+                raise self._failure
             order = np.argsort(ids.ravel())
             prediction = self._predict(self._frame(order, positions, step))
-            if not np.isfinite(prediction.forces.sum()):
-                raise SimulationError(f"step {step}: the forces are not finite; {_ADVICE}")
+            if not (largest := np.abs(prediction.forces).max()) <= self._max_force:
+                raise SimulationError(
+                    f"step {step}: a force of {largest:.3g} eV/Å is over max_force; {_ADVICE}"
+                )
             forces[order] = prediction.forces
             self.lammps.fix_external_set_energy_global(_FIX, prediction.energies[0])
             self.lammps.fix_external_set_virial_global(_FIX, prediction.virials[0, _VIRIAL_ORDER])
