@@ -26,6 +26,7 @@ from rank_crystals import relax
 
 SIZE_HEADINGS = ["Model", "Radial / all parameters"]
 HALF = {"method": "mf", "keep": 0.5}
+SHORT = {"max_iter": 20}  # where steps are dear
 BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it
 
 
@@ -36,19 +37,19 @@ class Paper:
         self._arguments, self._quick = arguments, arguments.quick
 
     def ranks(self):
-        """The alloy at level 14, at four ranks of each method, and ETN beside it. Ensembles of five."""
+        """The alloy at level 14, at four ranks of each method in ensembles of five, and ETN in ensembles of three."""
         alloy = self._alloy
-        mtp, etn = alloy.with_prior(level=self._scaled(14, 10)), alloy.with_prior(potential="etn")
+        mtp, etn = alloy.with_prior(level=self._scaled(14, 10)), alloy.with_prior(potential="etn", rank=2)
         sizes = [{"method": method, "rank": rank} for method in ("mf", "r-mf") for rank in (2, 4, 6, 8)]
         sizes += [{"method": "tf", "rank": rank} for rank in ("2,2,2", "4,4,4", "4,6,4", "4,8,4")]
         cases = [mtp | size for size in self._scaled([{}, *sizes], [{}, sizes[0]])]
-        cases += [etn | {"rank": rank, "max_iter": 25} for rank in self._scaled((1, 2, 3), (1,))]
+        cases += [etn | SHORT | {"rank": rank} for rank in self._scaled((1, 2, 3), (1,))]
         print_table(
             ["Potential", *SIZE_HEADINGS, *ERROR_HEADINGS],
             (
                 [f"{fits[0]['potential']}, prior {case['prior']:g}", *size_cells(fits), *error_cells(fits)]
                 for case in cases
-                for fits in [alloy.ensemble(self._scaled(5, 2), **case)]
+                for fits in [alloy.ensemble(self._scaled(3 if "potential" in case else 5, 2), **case)]
             ),
         )
 
@@ -56,7 +57,7 @@ class Paper:
         """The alloy, dense against half size, at each level. Ensembles of three."""
 
         def row(level):
-            form = self._alloy.with_prior(level=level)
+            form = self._alloy.with_prior(level=level) | SHORT
             dense, half = (self._alloy.ensemble(self._scaled(3, 2), **form, **size) for size in ({}, HALF))
             cells = [error_cells(fits)[column] for column in (0, 2) for fits in (dense, half)]
             return [level, f"{form['prior']:g}", half[0]["size"], *cells]
@@ -159,7 +160,7 @@ class Paper:
         sets = [tnmlip.read(path) for path in self._arguments.polymorphs or polymorph_files()]
         study = self._study(every_fifth(sets[0] + sets[1]))
         starts = [_lowest_crystal(each) for each in sets]
-        form = study.with_prior(level=self._scaled(20, 6))
+        form = study.with_prior(level=self._scaled(20, 6)) | SHORT
 
         def difference(options):
             try:
@@ -181,13 +182,13 @@ class Paper:
         print(f"\nPrior {form['prior']:g}.")
 
     def dynamics(self):
-        """The melt with walls in NVE for 20 ps in steps of 1 fs; and without them, LAMMPS against ASE at the end."""
+        """The melt with walls in NVE for 10 ps in steps of 1 fs; and without them, LAMMPS against ASE at the end."""
         atoms, temperature = self._melt_cell(self._scaled(400, 1)), self._arguments.temperatures[0]
-        others = [{"potential": name, "rank": 3, "max_iter": 15} for name in ("ace", "etn")]
+        others = [{"potential": name, "rank": 3, "prior": 1, "max_iter": 10} for name in ("ace", "etn")]
 
         def row(options):
             def run():
-                model, time = self._melt.model(**options), self._scaled(20, 0.2)
+                model, time = self._melt.model(**options), self._scaled(10, 0.2)
                 return _conservation(model, atoms, temperature, time, walls(model, self._melt.train))
 
             fit, figures = self._melt.fit(**options), self._melt.kept(options | {"nve": len(atoms)}, run)
@@ -287,7 +288,7 @@ if __name__ == "__main__":
     parser.add_argument("--polymorphs", nargs=2, metavar=("FIRST", "SECOND"), help="a fifth is held out")
     parser.add_argument("--species", metavar="A,B", help="for .cfg files of the alloy or the melt")
     parser.add_argument("--temperatures", nargs="+", type=float, default=[1000, 1100, 1200], metavar="K")
-    parser.add_argument("--seeds", type=int, default=5, help="for the part protocol")
+    parser.add_argument("--seeds", type=int, default=3, help="for the part protocol")
     parser.add_argument("--quick", action="store_true", help="a rehearsal, with few and tiny fits")
     arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.parts) - set(parts):

@@ -60,7 +60,7 @@ class Study:
         return tnmlip.load(self.path(options, ".tnmlip"))
 
     def with_prior(self, **form):
-        """A potential's options, with the strength that `--prior auto` finds for its dense form."""
+        """A potential's options, with the strength that `--prior auto` finds for them."""
         return form | {"prior": self.fit(**form, max_iter=10)["prior"]}
 
     def ensemble(self, members, **options):

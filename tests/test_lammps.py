@@ -134,5 +134,5 @@ def test_an_error_ends_the_run_and_reaches_the_caller(model):
 def test_an_absurd_force_ends_the_run(model):
     with Simulation(model, triclinic()) as simulation:
         simulation.command("set atom 1 x 1 y 1 z 1\nset atom 2 x 1.2 y 1 z 1\nfix dynamics all nve")
-        with pytest.raises(tnmlip.SimulationError, match="step 0: a force of .* is over max_force"):
+        with pytest.raises(tnmlip.SimulationError, match=r"step 0: a force of .* is over max_force"):
             simulation.command("run 100000")
