@@ -77,7 +77,7 @@ def scan_ranks(
 ) -> RankScan:
     """Fit a dense model, then truncate and briefly refit it at up to eight sizes of each method.
 
-    The arguments are those of `fit`.
+    The arguments are those of `fit`, but `max_iter` is by default 40 for the dense fit and 10 for each refit.
     """
     methods = methods.split(",") if isinstance(methods, str) else list(methods)
     if unknown := [method for method in methods if method not in METHODS]:
@@ -90,7 +90,9 @@ def scan_ranks(
     with task.planner() as planner:
         split = (task.data, task.valid) if task.valid else inner_split(task.data, planner.rng)
         try:
-            strength, survey = planner.survey(split, iterations=_ITERATIONS)
+            strength, survey = planner.survey(
+                split, iterations=_ITERATIONS if max_iter is None else (max_iter, max_iter)
+            )
             trials = [
                 survey.trial(method, rung) for method in methods for rung in survey.rungs(method, budget)
             ]
