@@ -29,7 +29,7 @@ def study_of(frames):
 
 
 def pruned_models():
-    """Levels 20 and 14 on 1000 frames, and the first pruned in three ways."""
+    """Levels 20 and 14 on 1000 frames, and the first pruned to several speeds."""
     study = study_of(POOL[:1000])
     found = {f"level {level}": (study.model(level=level), study.fit(level=level)) for level in (20, 14)}
 
@@ -46,8 +46,9 @@ def pruned_models():
         found[name] = tnmlip.load(study.path({"prune": name}, ".tnmlip")), summary
         return found[name][0]
 
-    prune("level 20, --speedup 2.2", found["level 20"][0], 2.2)
-    threefold = prune("level 20, --speedup 3", found["level 20"][0], 3)
+    *_, threefold = [
+        prune(f"level 20, --speedup {each}", found["level 20"][0], each) for each in (2.2, 2.4, 3)
+    ]
     costs = [model.potential.costs(study.train).total for model in (threefold, found["level 14"][0])]
     prune("and on to the cost of level 14", threefold, costs[0] / costs[1])
     return found
@@ -55,7 +56,7 @@ def pruned_models():
 
 def pruning():
     """The front of error against cost."""
-    first, second = (summary["front"] for _, summary in list(pruned_models().values())[3:])
+    first, second = (summary["front"] for _, summary in list(pruned_models().values())[-2:])
     rows = [(row["cost"], row) for row in first] + [
         (row["cost"] * first[-1]["cost"], row) for row in second[1:]
     ]
