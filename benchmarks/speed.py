@@ -140,7 +140,7 @@ def threads():
             seconds(partial(getattr(sums, name), model.arrays, *given), count) for sums in (one, two)
         )
         print(f"{name}: {alone / shared:.2f} times as fast")
-    fits = [tnmlip.fit(data, rank=5, prior=1, max_iter=5, threads=count) for count in (1, 2)]
+    fits = [tnmlip.fit(data, rank=5, prior=1, max_iter=20, threads=count) for count in (1, 2)]
     same = np.array_equal(*(each.model.parameters for each in fits))
     print(f"a whole fit: {fits[0].seconds / fits[1].seconds:.2f} times as fast; the same model: {same}")
 
@@ -230,8 +230,9 @@ def convergence():
 
 
 if __name__ == "__main__":
+    # Memory comes first, since a child process inherits its parent's peak.
     parts = {
-        part.__name__: part for part in (gradient, potentials, threads, scaling, start, million, convergence)
+        part.__name__: part for part in (million, scaling, gradient, potentials, threads, start, convergence)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

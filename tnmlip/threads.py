@@ -2,9 +2,9 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import TypeVar
 
@@ -12,6 +12,7 @@ from tnmlip.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+_ITEMS_A_THREAD = 32
 
 
 def thread_count(threads: int | None) -> int:
@@ -44,3 +45,25 @@ def map_in_order(function: Callable[[Item], Result], items: Iterable[Item], thre
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def map_quickly(function: Callable[[Item], Result], items: Sequence[Item], threads: int) -> Iterator[Result]:
+    """`map_in_order` for tasks so short that a future for each would show. Many results wait at a time."""
+    if threads == 1:
+        yield from map(function, items)
+        return
+    for first in range(0, len(items), _ITEMS_A_THREAD * threads):
+        tasks, results = enumerate(items[first : first + _ITEMS_A_THREAD * threads]), dict[int, Result]()
+        work = partial(_work_through, function, tasks, results)
+        helpers = [_pool(threads, os.getpid()).submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+        yield from (results[number] for number in sorted(results))
+
+
+def _work_through(
+    function: Callable[[Item], Result], tasks: Iterator[tuple[int, Item]], results: dict[int, Result]
+) -> None:
+    for number, item in tasks:  # `enumerate` hands each out once, under the GIL
+        results[number] = function(item)

@@ -214,7 +214,7 @@ class Potential(ABC):
 
     def flatten(self, arrays: Arrays) -> Array:
         """The blocks as one vector, in order and row-major."""
-        return np.concatenate([arrays[name].ravel() for name in self.blocks])
+        return np.concatenate([arrays[name] for name in self.blocks], axis=None)
 
     def unflatten(self, vectors: Array) -> dict[str, Array]:
         """The blocks of a vector, or of a stack of vectors along the last axis."""

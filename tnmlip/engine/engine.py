@@ -74,10 +74,7 @@ class Engine:
         prediction, tape = self._predict(parameters, layout, keep_tape=True)
 
         def pull_back(cotangents: Prediction) -> Array:
-            if any(
-                np.shape(given) != own.shape
-                for given, own in zip(cotangents[:3], prediction[:3], strict=True)
-            ):
+            if [*map(np.shape, cotangents[:3])] != [own.shape for own in prediction[:3]]:
                 raise ValueError("the cotangents must have the shapes of the prediction")
             programs, gradient = self._all_tangents, np.zeros(self.parameter_count + 1)
             work = PullBack.pack(

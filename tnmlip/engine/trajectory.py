@@ -12,7 +12,7 @@ from tnmlip.engine.engine import Engine, compiled
 from tnmlip.engine.kernels.move import Motion, trace_move
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Prediction
-from tnmlip.threads import map_in_order
+from tnmlip.threads import map_quickly
 
 _ATOMS_FOR_A_THREAD = 256
 
@@ -90,7 +90,7 @@ class Follower:
             move(part.blocks, motion)
             return self._engine.predict(self._parameters, part)
 
-        total, *others = map_in_order(predict_part, self._parts, len(self._parts))
+        total, *others = map_quickly(predict_part, self._parts, len(self._parts))
         for other in others:
             for whole, share in zip(total, other, strict=True):
                 whole += share  # type: ignore[operator]

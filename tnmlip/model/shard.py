@@ -99,9 +99,7 @@ class Shard:
         prediction, pull_back = self.potential.linearize(arrays, self.batch)
         residuals = self._join(prediction) - self._labels
         weighted = self.weights * residuals
-        return float(np.einsum("i,i", weighted, residuals)), self.potential.flatten(
-            pull_back(self.split(weighted))
-        )
+        return float((weighted * residuals).sum()), self.potential.flatten(pull_back(self.split(weighted)))
 
     @np.errstate(over="ignore", invalid="ignore")
     def normal_equations(self, arrays: Arrays, names: Collection[str], reduce: Reduction | None) -> Share:

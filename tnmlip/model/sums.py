@@ -15,7 +15,7 @@ from tnmlip.model.metrics import error_sums
 from tnmlip.model.shard import Reduction, Shard, Weights
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points, project
-from tnmlip.threads import map_in_order
+from tnmlip.threads import map_in_order, map_quickly
 
 SHARD_ATOMS = 512
 """Few enough for a shard's tape to stay in the cache, and enough to hide the cost of Python."""
@@ -95,12 +95,12 @@ class LocalSums:
         self.shards = [Shard(potential, [frames[index] for index in each], weights) for each in self.indices]
 
     def loss(self, arrays: Arrays) -> float:
-        return sum(map_in_order(lambda shard: shard.loss(arrays), self.shards, self.threads))
+        return sum(map_quickly(lambda shard: shard.loss(arrays), self.shards, self.threads))
 
     @np.errstate(over="ignore", invalid="ignore")
     def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]:
         total, gradient = 0.0, np.zeros(self.potential.parameter_count)
-        for loss, part in map_in_order(
+        for loss, part in map_quickly(
             lambda shard: shard.loss_and_gradient(arrays), self.shards, self.threads
         ):
             total += loss
