@@ -1,4 +1,4 @@
-"""The fits behind docs/results.md, each on one thread and in a process of its own.
+"""The fits behind docs/accuracy.md, each on one thread and in a process of its own.
 
     python benchmarks/accuracy.py FOLDER [GROUP ...]
 

@@ -1,4 +1,4 @@
-"""Repeats the paper's study, and prints the tables of docs/study.md.
+"""Repeats the paper's study, and prints the tables of docs/results.md.
 
     python benchmarks/paper.py FOLDER [PART ...]
 
