@@ -184,15 +184,19 @@ class Paper:
     def dynamics(self):
         """The melt with walls in NVE for 10 ps in steps of 1 fs; and without them, LAMMPS against ASE at the end."""
         atoms, temperature = self._melt_cell(self._scaled(400, 1)), self._arguments.temperatures[0]
-        others = [{"potential": name, "rank": 3, "prior": 1, "max_iter": 10} for name in ("ace", "etn")]
+        others = [{"potential": name, "rank": 3, "max_iter": 10} for name in ("ace", "etn")]
 
         def row(options):
             def run():
                 model, time = self._melt.model(**options), self._scaled(10, 0.2)
                 return _conservation(model, atoms, temperature, time, walls(model, self._melt.train))
 
-            fit, figures = self._melt.fit(**options), self._melt.kept(options | {"nve": len(atoms)}, run)
-            return [fit["potential"], fit["size"], error_cells([fit])[2], *(f"{x:.1e}" for x in figures)]
+            fit = self._melt.fit(**options)
+            try:
+                cells = [f"{x:.1e}" for x in self._melt.kept(options | {"nve": len(atoms)}, run)]
+            except tnmlip.TnmlipError:
+                cells = ["unstable"]
+            return [fit["potential"], fit["size"], error_cells([fit])[2], *cells]
 
         headings = ["Drift, eV/atom/ps", "Noise, eV/atom", "Energy", "Forces", "Pressure"]
         cases = [self._melt_form | HALF, *self._scaled(others, [])]
