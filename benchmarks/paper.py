@@ -189,7 +189,8 @@ class Paper:
         def row(options):
             def run():
                 model, time = self._melt.model(**options), self._scaled(10, 0.2)
-                return _conservation(model, atoms, temperature, time, walls(model, self._melt.train))
+                setup = walls(model, self._melt.train, stiffness=100)  # ACE's holes are deeper than the MTP's
+                return _conservation(model, atoms, temperature, time, setup)
 
             fit = self._melt.fit(**options)
             try:

@@ -80,7 +80,7 @@ class ActiveSet:
 
         Args:
             threshold: Above this grade it raises `ExtrapolationError`, which holds the structure.
-            interval: Grade only every so many structures, since that costs about ten times the forces.
+            interval: Grade only every so many structures, since that costs many times the forces.
         """
         from tnmlip.active.calculator import GradingCalculator
         from tnmlip.model.calculator import predictor
