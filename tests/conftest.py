@@ -1,8 +1,15 @@
 import os
+import subprocess
 from pathlib import Path
 
+import ase.io
+import numpy as np
 import pytest
+from ase.build import bulk
+from ase.calculators.lammps import Prism
 from hypothesis import HealthCheck, settings
+
+BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it
 
 settings.register_profile(
     "seeded",
@@ -39,3 +46,58 @@ def model(alloys):
     import tnmlip
 
     return tnmlip.fit(alloys, level=8, method="mf", rank=3, prior=0.01, max_iter=8, min_dist=1.5).model
+
+
+@pytest.fixture
+def run_program(tmp_path):
+    """Run `lmp` or `mlp` in the test's folder."""
+    folder = os.environ.get("TNMLIP_PROGRAMS")
+    if not folder:
+        pytest.skip("TNMLIP_PROGRAMS does not name a folder with lmp and mlp (see docs/development.md)")
+
+    def run(program, *words):
+        done = subprocess.run([Path(folder) / program, *words], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+
+    return run
+
+
+def _crystal(species):
+    """A rattled triclinic cell of all the species, turned as LAMMPS wants it."""
+    atoms, rng = bulk("Cu", a=3.9).repeat((3, 3, 2)), np.random.default_rng(0)
+    atoms.symbols = rng.permutation(np.resize(species, len(atoms)))
+    atoms.rattle(0.08, rng=rng)
+    atoms.set_cell(Prism(atoms.cell).cell, scale_atoms=True)
+    return atoms
+
+
+@pytest.fixture
+def lammps_agrees(run_program, tmp_path):
+    """Assert that an export, run with the lines that `tnmlip export` prints, is the same function."""
+
+    def check(model, stresses=slice(None)):
+        atoms = _crystal(model.species)
+        name = "exported" + model.potential.suffixes[0]
+        model.export(tmp_path / name)
+        ase.io.write(tmp_path / "cell", atoms, format="lammps-data", specorder=model.species, masses=True)
+        lines = [
+            "units metal",
+            "read_data cell",
+            *model.potential.lammps_lines(name),
+            "thermo_style custom pe pxx pyy pzz pyz pxz pxy",
+            "run 0",
+            'print "$(pe) $(pxx) $(pyy) $(pzz) $(pyz) $(pxz) $(pxy)" file totals',
+            "write_dump all custom forces fx fy fz modify sort id format float %.17g",
+        ]
+        (tmp_path / "input").write_text("\n".join(lines) + "\n")
+        run_program("lmp", "-in", "input")
+        energy, *pressure = np.loadtxt(tmp_path / "totals")
+        atoms.calc = model.calculator()
+        for ours, theirs in (
+            (atoms.get_potential_energy(), energy),
+            (atoms.get_forces(), np.loadtxt(tmp_path / "forces", skiprows=9)),
+            (-BAR * atoms.get_stress()[stresses], np.array(pressure)[stresses]),
+        ):
+            assert ours == pytest.approx(theirs, abs=1e-8 * np.abs(theirs).max())
+
+    return check

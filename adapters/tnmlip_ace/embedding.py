@@ -1,7 +1,7 @@
 """E_i = P(core) · Σ_p weight_p · F(ρ_p, exponent_p) + core, the ρ_p being sums of basis functions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -48,6 +48,13 @@ class SiteEnergy:
             raise fields.error("FS_parameters", "every second number is an exponent, from 0.01 to 100")
         core = fields.number("rho_core_cutoff"), fields.number("drho_core_cutoff", 0)
         return cls(kind, tuple(parameters[::2]), tuple(parameters[1::2]), *core)
+
+    def padded(self, densities: int) -> Self:
+        """The same energy, with unused densities added to make up that number."""
+        unused = densities - len(self.weights)
+        return replace(
+            self, weights=self.weights + (0.0,) * unused, exponents=self.exponents + (1.0,) * unused
+        )
 
     def fields(self) -> dict[str, Any]:
         """The inverse of `parse`."""

@@ -13,7 +13,10 @@ def write_yace(file: YaceFile) -> str:
     """The text of a file. It ends with a required field, so that no truncated copy is valid."""
     expansion = file.expansion
     lines = [f"elements: {_flow(list(file.species))}", f"deltaSplineBins: {_flow(expansion.spline_step)}"]
-    lines += ["embeddings:", *(f"  {z}: {_flow(site.fields())}" for z, site in enumerate(expansion.sites))]
+    # PACE gives wrong energies, or crashes, unless all elements have the same number of densities.
+    densities = max(len(site.weights) for site in expansion.sites)
+    lines.append("embeddings:")
+    lines += [f"  {z}: {_flow(site.padded(densities).fields())}" for z, site in enumerate(expansion.sites)]
     lines.append("bonds:")
     for (centre, neighbour), coefficients in file.radial.items():
         radial = {"radcoefficients": np.moveaxis(coefficients, 0, -1).tolist()}
@@ -25,26 +28,28 @@ def write_yace(file: YaceFile) -> str:
     for function in expansion.functions:
         weights = file.weights[function.weights]
         if weights.any() or not entries[function.centre]:  # LAMMPS would spend time on a zero
-            entries[function.centre].append(f"    - {_flow(_function_fields(function, weights))}")
+            entries[function.centre].append(f"    - {_flow(_function_fields(function, weights, densities))}")
     lines.append("functions:")
     for centre, own in enumerate(entries):
         lines += [f"  {centre}:" if own else f"  {centre}: []", *own]
     return "\n".join([*lines, f"E0: {_flow(file.constants.tolist())}", ""])
 
 
-def _function_fields(function: Function, weights: Array) -> dict[str, Any]:
+def _function_fields(function: Function, weights: Array, densities: int) -> dict[str, Any]:
     order = sorted(range(len(function.channels)), key=function.channels.__getitem__)  # as pacemaker has them
     channels = [function.channels[factor] for factor in order]
     return {
         "mu0": function.centre,
         "rank": len(channels),
-        "ndensity": len(weights),
+        "ndensity": densities,
         "num_ms_combs": len(function.ms),
         "mus": [channel.neighbour for channel in channels],
         "ns": [channel.n + 1 for channel in channels],
         "ls": [channel.degree for channel in channels],
         "ms_combs": function.ms[:, order].ravel().tolist(),
-        "ctildes": (function.couplings * weights).ravel().tolist(),
+        "ctildes": np.pad(function.couplings * weights, ((0, 0), (0, densities - len(weights))))
+        .ravel()
+        .tolist(),
     }
 
 

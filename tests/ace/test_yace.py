@@ -190,5 +190,28 @@ def test_an_export_is_plain_yaml_without_its_zero_functions(make_yace):
     text = potential.export({**arrays, "weights": weights})
     functions = yaml.safe_load(text[text.index("functions:") :])["functions"]
     assert [len(functions[0]), len(functions[1])] == [11, 12]  # an element keeps its first
-    assert functions[1][0]["ctildes"] == [1e-20]
+    assert functions[1][0]["ctildes"] == [1e-20, 0]  # and gets as many densities as the other
     assert potential.lammps_lines("a.yace") == ["pair_style pace", "pair_coeff * * a.yace No Y"]
+
+
+CORE = {"prehc": -20, "lambdahc": 0.8, "rcut_in": 2.9, "dcut_in": 0.5}
+
+
+@pytest.mark.parametrize(
+    "features",
+    [
+        *({"basis": name} for name in ("ChebExpCos", "ChebPow", "ChebLinear", "SBessel")),
+        {"npoti": "FinnisSinclair"},
+        CORE | {"inner_cutoff_type": "density"},
+        CORE | {"inner_cutoff_type": "distance"},
+        {"prehc": 1, "lambdahc": 1, "rcut_in": 1.45, "dcut_in": 0.1, "inner_cutoff_type": "zbl"},
+    ],
+    ids=str,
+)
+def test_pace_itself_agrees_on_each_feature(make_yace, lammps_agrees, tmp_path, features):
+    yace = make_yace(**features)
+    for embedding in yace["embeddings"].values():
+        embedding.update(rho_core_cutoff=2.0, drho_core_cutoff=1.95)
+    (tmp_path / "theirs.yace").write_text(yace.text())
+    # Random couplings are invariant only about z, so yz differs from zy, and xz from zx.
+    lammps_agrees(tnmlip.load(tmp_path / "theirs.yace"), stresses=[0, 1, 2, 5])
