@@ -99,7 +99,7 @@ class Paper:
 
     def densities(self):
         """The melt's density in g/cm³ from NPT runs of 50 ps, without and with walls at the shortest distances."""
-        atoms, time = self._melt_cell(self._scaled(1000, 1)), self._scaled(50, 0.1)
+        atoms, time = _commonest_cell(self._melt, self._scaled(1000, 1)), self._scaled(50, 0.1)
 
         def cell(temperature, walled, options):
             def run():
@@ -131,7 +131,10 @@ class Paper:
 
     def structure(self):
         """The melt's pair distributions from NVT runs of 20 ps with walls: the highest peak, as g at r in Å."""
-        atoms, temperature = self._melt_cell(self._scaled(1000, 1)), self._arguments.temperatures[0]
+        atoms, temperature = (
+            _commonest_cell(self._melt, self._scaled(1000, 1)),
+            self._arguments.temperatures[0],
+        )
 
         def run(size):
             model = self._melt.model(**self._melt_form, **size)
@@ -182,26 +185,35 @@ class Paper:
         print(f"\nPrior {form['prior']:g}.")
 
     def dynamics(self):
-        """The melt with walls in NVE for 10 ps in steps of 1 fs; and without them, LAMMPS against ASE at the end."""
-        atoms, temperature = self._melt_cell(self._scaled(400, 1)), self._arguments.temperatures[0]
-        others = [{"potential": name, "rank": 3, "max_iter": 10} for name in ("ace", "etn")]
+        """Melt and alloy with walls in NVE for 10 ps in steps of 1 fs; without them, LAMMPS against ASE at the end."""
+        temperature, time = self._arguments.temperatures[0], self._scaled(10, 0.2)
+        others = [{"potential": name, "rank": 3, "max_iter": 10} for name in self._scaled(("ace", "etn"), ())]
 
-        def row(options):
+        def row(study, options):
+            atoms, fit = _commonest_cell(study, self._scaled(400, 1)), study.fit(**options)
+
             def run():
-                model, time = self._melt.model(**options), self._scaled(10, 0.2)
-                setup = walls(model, self._melt.train, stiffness=100)  # ACE's holes are deeper than the MTP's
-                return _conservation(model, atoms, temperature, time, setup)
+                model = study.model(**options)
+                return _conservation(model, atoms, temperature, time, walls(model, study.train))
 
-            fit = self._melt.fit(**options)
             try:
-                cells = [f"{x:.1e}" for x in self._melt.kept(options | {"nve": len(atoms)}, run)]
+                cells = [f"{x:.1e}" for x in study.kept(options | {"nve": len(atoms)}, run)]
             except tnmlip.TnmlipError:
                 cells = ["unstable"]
-            return [fit["potential"], fit["size"], error_cells([fit])[2], *cells]
+            return [
+                atoms.get_chemical_formula(),
+                fit["potential"],
+                fit["size"],
+                error_cells([fit])[2],
+                *cells,
+            ]
 
         headings = ["Drift, eV/atom/ps", "Noise, eV/atom", "Energy", "Forces", "Pressure"]
-        cases = [self._melt_form | HALF, *self._scaled(others, [])]
-        print_table(["Potential", "Model", ERROR_HEADINGS[2], *headings], map(row, cases))
+        forms = {self._melt: self._melt_form, self._alloy: self._alloy.with_prior(level=self._scaled(14, 10))}
+        print_table(
+            ["Cell", "Potential", "Model", ERROR_HEADINGS[2], *headings],
+            (row(study, options) for study, form in forms.items() for options in (form | HALF, *others)),
+        )
 
     def _scaled(self, full, quick):
         return quick if self._quick else full
@@ -229,11 +241,12 @@ class Paper:
     def _melt_form(self):
         return self._melt.with_prior(level=self._scaled(14, 8))
 
-    def _melt_cell(self, least_atoms):
-        """Of the training set's commonest composition."""
-        frames = self._melt.train.to_atoms()
-        formulas = [atoms.get_chemical_formula() for atoms in frames]
-        return supercell(frames[formulas.index(max(formulas, key=formulas.count))], least_atoms)
+
+def _commonest_cell(study, least_atoms):
+    """Of the training set's commonest composition."""
+    frames = study.train.to_atoms()
+    formulas = [atoms.get_chemical_formula() for atoms in frames]
+    return supercell(frames[formulas.index(max(formulas, key=formulas.count))], least_atoms)
 
 
 def _lowest_crystal(data):
@@ -263,12 +276,21 @@ def _pair_distributions(model, atoms, temperature, steps, setup, bins=70):
 
 
 def _conservation(model, atoms, temperature, picoseconds, setup, samples=100):
-    """The total energy's slope and its scatter about that line; then LAMMPS's relative differences from ASE."""
+    """The total energy's slope and its scatter about that line; then LAMMPS's relative differences from ASE.
+
+    A thermostat runs first, for a fifth of the time, since the starting frame may be from a hotter melt.
+    """
     steps, energies = round(1000 * picoseconds / samples), []
     with Simulation(model, atoms) as simulation:
-        simulation.command(
-            f"{setup}\ntimestep 0.001\nvelocity all create {temperature} 1 mom yes\nfix dynamics all nve"
-        )
+        simulation.command(f"""
+            {setup}
+            timestep 0.001
+            velocity all create {temperature} 1 mom yes
+            fix dynamics all nve
+            fix settle all langevin {temperature} {temperature} 0.05 1 zero yes
+            run {steps * samples // 5}
+            unfix settle
+        """)
         for _ in range(samples):
             simulation.command(f"run {steps}")
             energies.append(simulation.thermo("etotal") / len(atoms))
