@@ -15,10 +15,11 @@ TIMESTEP = 0.002  # ps; take a quarter of it if there is hydrogen
 BLOCKS = 5
 
 
-def walls(model, train, stiffness=10.0):
+def walls(model, train, stiffness=100.0):
     """LAMMPS lines that push a pair apart once it is closer than any in the training data.
 
     A polynomial potential often has a hole there. The walls change nothing on the training data itself.
+    The stiffness is in eV/Å²; a molten salt at 1000 K can get through a tenth of the default.
     """
     shortest = np.minimum(pair_statistics(train, model.species, model.cutoff)[1], model.cutoff)
     pairs = zip(*np.triu_indices(len(shortest)), strict=True)
