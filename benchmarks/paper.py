@@ -194,7 +194,10 @@ class Paper:
 
             def run():
                 model = study.model(**options)
-                return _conservation(model, atoms, temperature, time, walls(model, study.train))
+                soft = walls(
+                    model, study.train, 10
+                )  # the integration error of stiffer ones hides the model's
+                return _conservation(model, atoms, temperature, time, soft)
 
             try:
                 cells = [f"{x:.1e}" for x in study.kept(options | {"nve": len(atoms)}, run)]
