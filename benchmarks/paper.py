@@ -194,9 +194,8 @@ class Paper:
 
             def run():
                 model = study.model(**options)
-                soft = walls(
-                    model, study.train, 10
-                )  # the integration error of stiffer ones hides the model's
+                # The integration error of stiffer walls would hide the model's.
+                soft = walls(model, study.train, stiffness=10)
                 return _conservation(model, atoms, temperature, time, soft)
 
             try:
