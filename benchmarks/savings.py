@@ -17,7 +17,7 @@ from speed import calculator_seconds, rattled
 from study import ERROR_HEADINGS, Study, error_cells, print_table, spread
 
 import tnmlip
-from tnmlip.training.pruning import measure_speedup
+from tnmlip.training.prune import measure_speedup
 
 SIZES = {"dense": {}, "mf 5": {"rank": 5}}
 BUDGETS = (2000, 4000, 8000)

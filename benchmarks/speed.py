@@ -29,7 +29,7 @@ import tnmlip
 from tnmlip.data import neighbour_list
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
-from tnmlip.training.checkpoint import Checkpoint
+from tnmlip.training.running.checkpoint import Checkpoint
 
 
 def seconds(work, repeats=5):

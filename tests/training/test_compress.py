@@ -6,8 +6,8 @@ from tnmlip.lowrank import Skeleton
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
-from tnmlip.training.survey import inner_split
-from tnmlip.training.truncation import Metric
+from tnmlip.training.reduce.truncation import Metric
+from tnmlip.training.search.trials import inner_split
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from tnmlip.data import Dataset
 from tnmlip.data.emt import emt_alloys
 from tnmlip.lowrank.methods import METHODS
 from tnmlip.optimize import Stop
-from tnmlip.training import resources
+from tnmlip.training.running import memory
 
 SMALL = {"level": 8, "min_dist": 1.5}
 QUICK = {**SMALL, "prior": "off", "max_iter": 3}
@@ -187,7 +187,7 @@ def test_a_fit_that_turns_non_finite_fails(alloys):
 
 
 def test_too_little_memory_changes_the_optimiser_or_refuses_it(alloys, monkeypatch):
-    monkeypatch.setattr(resources, "memory_limit", lambda: 2_500_000)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2_500_000)
     assert tnmlip.fit(alloys[:8], **QUICK).optimizer == "bfgs"
     with pytest.raises(tnmlip.InputError, match=r"needs about .* with lm.*--optimizer lbfgs"):
         tnmlip.fit(alloys[:30], optimizer="lm", **QUICK)

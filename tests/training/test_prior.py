@@ -6,8 +6,8 @@ from ase.build import bulk
 import tnmlip
 from tnmlip.adapter import prior as weights
 from tnmlip.data.sampling import can_be_held_out
-from tnmlip.training.strength import strongest_tie
-from tnmlip.training.survey import inner_split
+from tnmlip.training.search.strength import strongest_tie
+from tnmlip.training.search.trials import inner_split
 
 
 @pytest.fixture(scope="module")

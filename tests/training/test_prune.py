@@ -6,7 +6,7 @@ from ase import Atoms
 
 import tnmlip
 from tnmlip.adapter import Costs, find_adapter
-from tnmlip.training.saliency import Surgeon
+from tnmlip.training.reduce.saliency import Surgeon
 
 QUICK = {"max_iter": 2, "stress_weight": 0}
 

@@ -15,7 +15,7 @@ from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model, load
 from tnmlip.threads import map_in_order, thread_count
-from tnmlip.training.resources import memory_limit
+from tnmlip.training.running.memory import memory_limit
 
 if TYPE_CHECKING:
     from tnmlip.active.calculator import GradingCalculator

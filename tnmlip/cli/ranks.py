@@ -8,7 +8,7 @@ from tnmlip.cli import DONE, options
 from tnmlip.cli.output import ERROR_HEADINGS, error_cells, print_json, print_table
 from tnmlip.cli.running import progress_display
 from tnmlip.training import scan_ranks
-from tnmlip.training.scan_plot import picture_format
+from tnmlip.training.ranks_plot import picture_format
 
 _MOST_VALUES = 10
 

@@ -17,7 +17,7 @@ from tnmlip.errors import InputError
 from tnmlip.lowrank import Dense
 from tnmlip.model import Model
 from tnmlip.reporting.comparison import QUANTITIES, Compared, joined
-from tnmlip.training.request import block_format, radial_blocks
+from tnmlip.training.search.size import block_format, radial_blocks
 
 MOST_SPECIES = 6
 """Pairs are drawn for this many species."""

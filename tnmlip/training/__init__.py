@@ -1,10 +1,10 @@
 """Fitting, compressing and choosing ranks."""
 
-from tnmlip.training.compression import compress
-from tnmlip.training.fitting import fit
-from tnmlip.training.job import Progress
-from tnmlip.training.pruning import prune
+from tnmlip.training.compress import compress
+from tnmlip.training.fit import fit
+from tnmlip.training.prune import prune
+from tnmlip.training.ranks import RankScan, scan_ranks
 from tnmlip.training.result import FitResult
-from tnmlip.training.scan import RankScan, scan_ranks
+from tnmlip.training.running.runner import Progress
 
 __all__ = ["FitResult", "Progress", "RankScan", "compress", "fit", "prune", "scan_ranks"]

@@ -16,8 +16,8 @@ from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import LevenbergMarquardt, run
-from tnmlip.training.problem import LeastSquaresProblem
-from tnmlip.training.resources import can_solve_linear
+from tnmlip.training.objective.loss import LeastSquaresProblem
+from tnmlip.training.running.memory import can_solve_linear
 
 _MOST_NAMES = 12
 _QUICK_STEPS, _QUICK_PARAMETERS = 3, 2000

@@ -24,13 +24,13 @@ from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Weights
 from tnmlip.optimize import OPTIMIZERS, LevenbergMarquardt, Optimizer
 from tnmlip.threads import thread_count
-from tnmlip.training.checkpoint import Checkpoint, fingerprint
 from tnmlip.training.diagnostics import warn_of_odd_stresses, warn_of_unseen_pairs
-from tnmlip.training.job import Callback, Fitted, Frames, Interrupted, Job, computing
 from tnmlip.training.planning import Acceptance, Planner
-from tnmlip.training.request import Request
-from tnmlip.training.resources import Resources
 from tnmlip.training.result import FitResult
+from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
+from tnmlip.training.running.memory import Resources
+from tnmlip.training.running.runner import Callback, Fitted, Frames, Interrupted, Job, computing
+from tnmlip.training.search.size import Request
 
 logger = logging.getLogger(__name__)
 

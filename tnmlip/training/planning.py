@@ -15,11 +15,12 @@ from tnmlip.data.sampling import sample_frames
 from tnmlip.errors import TnmlipWarning
 from tnmlip.model import Errors
 from tnmlip.model.factors import Factors, Formats, space_of
-from tnmlip.training.job import Frames, Job
-from tnmlip.training.request import Request, formats_for, is_matrix_method, radial_blocks, stored
-from tnmlip.training.resources import Resources
-from tnmlip.training.strength import WEAK, find_strength
-from tnmlip.training.survey import (
+from tnmlip.training.reduce.truncation import Metric
+from tnmlip.training.running.memory import Resources
+from tnmlip.training.running.runner import Frames, Job
+from tnmlip.training.search.size import Request, formats_for, is_matrix_method, radial_blocks, stored
+from tnmlip.training.search.strength import WEAK, find_strength
+from tnmlip.training.search.trials import (
     DENSE_ITERATIONS,
     TRIAL_ITERATIONS,
     Survey,
@@ -27,7 +28,6 @@ from tnmlip.training.survey import (
     metric_at,
     truncate,
 )
-from tnmlip.training.truncation import Metric
 
 logger = logging.getLogger(__name__)
 

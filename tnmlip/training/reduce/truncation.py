@@ -21,8 +21,8 @@ from tnmlip.model.factors import Factors, Formats, space_of
 from tnmlip.model.sums import Quadratic
 from tnmlip.optimize import LevenbergMarquardt, Space, project, run
 from tnmlip.optimize.space import Points
-from tnmlip.training.problem import linear_blocks, solve_semidefinite
-from tnmlip.training.request import block_format, block_ranks, radial_blocks
+from tnmlip.training.objective.loss import linear_blocks, solve_semidefinite
+from tnmlip.training.search.size import block_format, block_ranks, radial_blocks
 
 _FLOOR = 1e-7  # of an axis' largest weight: what the data does not see is still not free
 _WORK = 3e10  # about the cubed dimension, summed over the iterations on the quadratic model

@@ -21,16 +21,16 @@ from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import Stop
-from tnmlip.training.checkpoint import Checkpoint, fingerprint
-from tnmlip.training.job import Callback
-from tnmlip.training.original import Original
+from tnmlip.training.objective.loss import solve_semidefinite
 from tnmlip.training.pipeline import Settings, Task
-from tnmlip.training.problem import solve_semidefinite
-from tnmlip.training.request import Rank, Request, block_format, block_ranks, parse_request, radial_blocks
-from tnmlip.training.resources import memory_limit
+from tnmlip.training.reduce.original import Original
+from tnmlip.training.reduce.saliency import Surgeon
 from tnmlip.training.result import FitResult
-from tnmlip.training.saliency import Surgeon
-from tnmlip.training.survey import GRADIENTS_PER_STEP
+from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
+from tnmlip.training.running.memory import memory_limit
+from tnmlip.training.running.runner import Callback
+from tnmlip.training.search.size import Rank, Request, block_format, block_ranks, parse_request, radial_blocks
+from tnmlip.training.search.trials import GRADIENTS_PER_STEP
 
 DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage

@@ -18,8 +18,8 @@ from tnmlip.model.sums import Quadratic, Sums, add_up
 from tnmlip.optimize import LevenbergMarquardt, Space
 from tnmlip.optimize.space import Points
 from tnmlip.training.diagnostics import richest_mixture
-from tnmlip.training.job import Frames, Job
-from tnmlip.training.problem import prior_model, solve_semidefinite
+from tnmlip.training.objective.loss import prior_model, solve_semidefinite
+from tnmlip.training.running.runner import Frames, Job
 
 logger = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.model.shard import Weights
-from tnmlip.training.job import Callback, Frames
-from tnmlip.training.original import Original
 from tnmlip.training.pipeline import Settings, Task
-from tnmlip.training.request import DEFAULT_KEEP, Rank, parse_request
+from tnmlip.training.reduce.original import Original
 from tnmlip.training.result import FitResult
+from tnmlip.training.running.runner import Callback, Frames
+from tnmlip.training.search.size import DEFAULT_KEEP, Rank, parse_request
 
 
 def compress(

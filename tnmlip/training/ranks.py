@@ -12,12 +12,12 @@ from tnmlip.lowrank.methods import METHODS
 from tnmlip.model import Errors, Model
 from tnmlip.model.model import spell_ranks
 from tnmlip.model.shard import Weights
-from tnmlip.training.fitting import new_task
-from tnmlip.training.job import Callback, Interrupted
+from tnmlip.training.fit import new_task
 from tnmlip.training.pipeline import Settings
-from tnmlip.training.request import FLAT_METHODS, block_format, radial_blocks, stored
-from tnmlip.training.scan_plot import plot_scan
-from tnmlip.training.survey import inner_split
+from tnmlip.training.ranks_plot import plot_scan
+from tnmlip.training.running.runner import Callback, Interrupted
+from tnmlip.training.search.size import FLAT_METHODS, block_format, radial_blocks, stored
+from tnmlip.training.search.trials import inner_split
 
 _ITERATIONS = (40, 10)  # of the dense fit, and of each refit
 

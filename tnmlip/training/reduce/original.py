@@ -11,7 +11,7 @@ from tnmlip.data import Dataset, Source
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.training.diagnostics import fitted_frames, warn_of_unseen_mixtures
-from tnmlip.training.fitting import read_for
+from tnmlip.training.fit import read_for
 from tnmlip.training.pipeline import Settings
 
 

@@ -12,10 +12,10 @@ from tnmlip.files import PathLike
 from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
 from tnmlip.training.diagnostics import fitted_frames
-from tnmlip.training.job import Callback
 from tnmlip.training.pipeline import Settings, Task, random_start
-from tnmlip.training.request import Rank, Request, parse_request
 from tnmlip.training.result import FitResult
+from tnmlip.training.running.runner import Callback
+from tnmlip.training.search.size import Rank, Request, parse_request
 
 DEFAULT_POTENTIAL = "mtp"
 DEFAULT_CUTOFF = 5.0

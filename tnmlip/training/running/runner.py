@@ -16,9 +16,9 @@ from tnmlip.model.metrics import Errors
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums, Sums
 from tnmlip.optimize import Optimizer, Outcome, State, Stop, run
-from tnmlip.training.checkpoint import Checkpoint
-from tnmlip.training.problem import GradientProblem, LeastSquaresProblem
-from tnmlip.training.resources import can_solve_linear
+from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
+from tnmlip.training.running.checkpoint import Checkpoint
+from tnmlip.training.running.memory import can_solve_linear
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def computing(
         if scheduler is None:
             yield lambda frames: LocalSums(potential, frames, weights, threads)
         else:
-            from tnmlip.training.cluster import ClusterSums, connect
+            from tnmlip.training.objective.cluster import ClusterSums, connect
 
             client = stack.enter_context(connect(scheduler))
             yield lambda frames: ClusterSums(client, potential, frames, weights)

@@ -14,10 +14,10 @@ from tnmlip.model.factors import Factors, Formats, space_of
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize import LevenbergMarquardt
 from tnmlip.optimize.problem import with_linear_solved
-from tnmlip.training.job import Frames, Job
-from tnmlip.training.request import Request, formats_for
-from tnmlip.training.resources import Resources
-from tnmlip.training.truncation import Metric, Rung
+from tnmlip.training.reduce.truncation import Metric, Rung
+from tnmlip.training.running.memory import Resources
+from tnmlip.training.running.runner import Frames, Job
+from tnmlip.training.search.size import Request, formats_for
 
 logger = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""What a fit minimises, on threads or on a cluster."""

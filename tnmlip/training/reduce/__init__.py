@@ -1,0 +1,1 @@
+"""Makes a fitted model smaller, in the metric of the data."""

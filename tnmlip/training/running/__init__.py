@@ -1,0 +1,1 @@
+"""Runs optimisations: progress, interruption, checkpoints and memory."""

@@ -1,0 +1,1 @@
+"""Settles what the user left open, from the training frames alone."""
