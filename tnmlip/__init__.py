@@ -22,7 +22,10 @@ if TYPE_CHECKING:
     from tnmlip.model import Ensemble, Errors, Model, load
     from tnmlip.optimize import minimize
     from tnmlip.reporting import report
-    from tnmlip.training import FitResult, compress, fit, prune, scan_ranks
+    from tnmlip.training import FitResult, scan_ranks
+    from tnmlip.training.compress import compress
+    from tnmlip.training.fit import fit
+    from tnmlip.training.prune import prune
 
 __version__ = "0.1.0"
 

@@ -31,7 +31,12 @@ class Factors:
 
     @classmethod
     def dense(cls, potential: Potential, arrays: Arrays) -> Self:
-        space = space_of(potential, {})
+        return cls.decomposed(potential, {}, arrays)
+
+    @classmethod
+    def decomposed(cls, potential: Potential, formats: Formats, arrays: Arrays) -> Self:
+        """Dense blocks in these formats, by plain truncated SVD."""
+        space = space_of(potential, formats)
         return cls(space.parametrizations, space.decompose(arrays))
 
     @cached_property

@@ -5,6 +5,6 @@ from tnmlip.training.fit import fit
 from tnmlip.training.prune import prune
 from tnmlip.training.ranks import RankScan, scan_ranks
 from tnmlip.training.result import FitResult
-from tnmlip.training.running.runner import Progress
+from tnmlip.training.running.progress import Progress
 
 __all__ = ["FitResult", "Progress", "RankScan", "compress", "fit", "prune", "scan_ranks"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from tnmlip.data import Source
@@ -9,11 +10,16 @@ from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.model.shard import Weights
-from tnmlip.training.pipeline import Settings, Task
+from tnmlip.training.inputs import inputs_from
+from tnmlip.training.objective.frames import Frames
+from tnmlip.training.options import FitOptions
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.result import FitResult
-from tnmlip.training.running.runner import Callback, Frames
-from tnmlip.training.search.size import DEFAULT_KEEP, Rank, parse_request
+from tnmlip.training.running.progress import Callback
+from tnmlip.training.search.size import DEFAULT_KEEP, Rank, parse_size
+from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
+from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
+from tnmlip.training.state import Stage, first_state, open_checkpoint
 
 
 def compress(
@@ -49,7 +55,7 @@ def compress(
             With no labels at all, the force error against the original may be this fraction of its forces.
     """
     weights = Weights(energy_weight, force_weight, stress_weight)
-    settings = Settings(
+    settings = FitOptions(
         weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
     )
     if method == "dense":
@@ -57,12 +63,21 @@ def compress(
     if keep is None and rank is None and tolerance is None:
         keep = DEFAULT_KEEP
     model = model if isinstance(model, Model) else load(model, species)
-    request = parse_request(model.potential, method, rank, keep, tolerance)
+    size = parse_size(model.potential, method, rank, keep, tolerance)
     original = Original.of(model, data, valid, species, settings)
 
     def acceptance(held_out: Frames) -> Callable[[Errors], bool]:
         return original.acceptance(tolerance or 0.0, held_out.errors(model.arrays))
 
-    before = original.errors
-    task = Task(model.potential, model.arrays, model.factors, original.train, original.valid, settings)
-    return replace(task.run(request, acceptance=None if tolerance is None else acceptance), before=before)
+    stages: list[Stage] = [
+        check_data,
+        add_prior,
+        plan_search,
+        choose_strength,
+        partial(choose_format, acceptance=None if tolerance is None else acceptance),
+        main_fit,
+        keep_result,
+    ]
+    before, inputs = original.errors, inputs_from(model, original.train, original.valid)
+    with first_state(inputs, settings, size, open_checkpoint(inputs, settings, size)) as state:
+        return replace(run_stages(state, stages), before=before)

@@ -17,7 +17,7 @@ from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import LevenbergMarquardt, run
 from tnmlip.training.objective.loss import LeastSquaresProblem
-from tnmlip.training.running.memory import can_solve_linear
+from tnmlip.training.search.budget import can_solve_linear
 
 _MOST_NAMES = 12
 _QUICK_STEPS, _QUICK_PARAMETERS = 3, 2000

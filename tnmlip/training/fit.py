@@ -1,24 +1,25 @@
 """`fit`."""
 
-from collections.abc import Iterable, Mapping
-from math import isfinite
-from numbers import Integral, Real
+from collections.abc import Iterable
+from functools import partial
+from numbers import Integral
 from typing import Any
 
-from tnmlip.adapter import Potential, find_adapter
-from tnmlip.data import Dataset, Source, read
+from tnmlip.adapter import Potential
+from tnmlip.data import Source
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
 from tnmlip.training.diagnostics import fitted_frames
-from tnmlip.training.pipeline import Settings, Task, random_start
+from tnmlip.training.inputs import inputs_from, new_inputs, read_for
+from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
-from tnmlip.training.running.runner import Callback
-from tnmlip.training.search.size import Rank, Request, parse_request
-
-DEFAULT_POTENTIAL = "mtp"
-DEFAULT_CUTOFF = 5.0
+from tnmlip.training.running.progress import Callback
+from tnmlip.training.search.size import Rank, Size, parse_size
+from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
+from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
+from tnmlip.training.state import Stage, first_state, open_checkpoint
 
 
 def fit(
@@ -81,63 +82,38 @@ def fit(
         FitError: The fit turned non-finite.
     """
     weights = Weights(energy_weight, force_weight, stress_weight)
-    settings = Settings(
+    settings = FitOptions(
         weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
     )
     if not isinstance(ensemble, Integral) or ensemble < 1:
         raise InputError(f"--ensemble is {ensemble!r}; use a whole number of at least 1")
     mfra = {"start_rank": mfra_start, "increment": mfra_increment, "interval": mfra_interval}
     if start is None:
-        task = new_task(data, valid, species, potential, cutoff, options, settings)
-        return task.run(parse_request(task.potential, method, rank, keep, options=mfra), members=ensemble)
+        inputs = new_inputs(data, valid, species, potential, cutoff, options, settings)
+    else:
+        _refuse_with_start(
+            potential=potential, cutoff=cutoff, ensemble=ensemble if ensemble > 1 else None, **options
+        )
+        model = start if isinstance(start, Model) else load(start, species)
+        frames = fitted_frames(read_for(model, data, species), weights)
+        inputs = inputs_from(model, frames, None if valid is None else read_for(model, valid, species))
+    keeps_ranks = method is rank is keep is None and not inputs.start.is_dense
+    size = (
+        Size(inputs.start.formats)
+        if keeps_ranks
+        else parse_size(inputs.potential, method, rank, keep, options=mfra)
+    )
 
-    given = {
-        "potential": potential,
-        "cutoff": cutoff,
-        "ensemble": ensemble if ensemble > 1 else None,
-        **options,
-    }
+    stages: list[Stage] = [check_data, add_prior, plan_search, choose_strength, choose_format]
+    for member in range(ensemble):
+        stages += [
+            partial(main_fit, name=f"member {member + 1} of {ensemble}" if ensemble > 1 else "fit"),
+            keep_result,
+        ]
+    with first_state(inputs, settings, size, open_checkpoint(inputs, settings, size, ensemble)) as state:
+        return run_stages(state, stages)
+
+
+def _refuse_with_start(**given: Any) -> None:
     if refused := [name for name, value in given.items() if value is not None]:
         raise InputError(f"--{refused[0].replace('_', '-')} cannot be combined with --start; leave one out")
-    model = start if isinstance(start, Model) else load(start, species)
-    frames = fitted_frames(read_for(model, data, species), weights)
-    task = Task(
-        model.potential,
-        model.arrays,
-        model.factors,
-        frames,
-        read_for(model, valid, species) if valid is not None else None,
-        settings,
-    )
-    if method is None and rank is None and keep is None and not model.factors.is_dense:
-        return task.run(Request(model.factors.formats))
-    return task.run(parse_request(model.potential, method, rank, keep, options=mfra))
-
-
-def read_for(model: Model, source: Source, species: str | Iterable[str] | None) -> Dataset:
-    """Frames for an existing model. `species` names the types of a `.cfg` file, if they are not the model's."""
-    return Dataset(read(source, model.species if species is None else species), model.species)
-
-
-def new_task(
-    data: Source,
-    valid: Source | None,
-    species: str | Iterable[str] | None,
-    name: str | type[Potential] | None,
-    cutoff: float | None,
-    options: Mapping[str, Any],
-    settings: Settings,
-) -> Task:
-    """Read the data, and make a potential for it with a random start."""
-    adapter, cutoff = find_adapter(name or DEFAULT_POTENTIAL), DEFAULT_CUTOFF if cutoff is None else cutoff
-    defaults = {option.name: option.default for option in adapter.options}
-    if unknown := [key for key in options if key not in defaults]:
-        raise InputError(
-            f"the potential {adapter.name} has no option {unknown[0]!r}; it has {', '.join(defaults) or 'none'}"
-        )
-    if not (isinstance(cutoff, Real) and isfinite(cutoff) and cutoff > 0):
-        raise InputError(f"--cutoff is {cutoff!r}; give a positive distance in Å, such as 5")
-    frames = fitted_frames(read(data, species), settings.weights)
-    others = None if valid is None else read(valid, frames.species)
-    potential = adapter.create(frames, float(cutoff), **defaults | dict(options))
-    return Task(potential, random_start(potential, frames, settings.seed), None, frames, others, settings)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from math import ceil, inf, log
 from numbers import Real
 from typing import Any
@@ -17,20 +18,23 @@ from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
-from tnmlip.model.factors import Factors, space_of
+from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import Stop
+from tnmlip.training.inputs import inputs_from
 from tnmlip.training.objective.loss import solve_semidefinite
-from tnmlip.training.pipeline import Settings, Task
+from tnmlip.training.options import FitOptions
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.reduce.saliency import Surgeon
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
 from tnmlip.training.running.memory import memory_limit
-from tnmlip.training.running.runner import Callback
-from tnmlip.training.search.size import Rank, Request, block_format, block_ranks, parse_request, radial_blocks
-from tnmlip.training.search.trials import GRADIENTS_PER_STEP
+from tnmlip.training.running.progress import Callback
+from tnmlip.training.search.size import Rank, Size, block_format, block_ranks, parse_size, radial_blocks
+from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
+from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
+from tnmlip.training.state import GRADIENTS_PER_STEP, Stage, first_state
 
 DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage
@@ -77,7 +81,7 @@ def prune(
         prior: "auto" is the strength that the model was fitted with, if it is known.
     """
     began, weights = time.perf_counter(), Weights(energy_weight, force_weight, stress_weight)
-    settings = Settings(
+    settings = FitOptions(
         weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
     )
     original = Original.of(model, data, valid, species, settings)
@@ -86,8 +90,8 @@ def prune(
         raise InputError(
             f"a {potential.name} cannot be pruned: its adapter needs costs, without and jacobian"
         )
-    parse_request(potential, None, None, None, tolerance)
-    parse_request(potential, method, rank, keep)
+    parse_size(potential, None, None, None, tolerance)
+    parse_size(potential, method, rank, keep)
     if prior == "auto" and isinstance(recorded, float) and 0 <= recorded < inf:
         settings = replace(settings, prior=recorded)
     size = (method, rank, keep) if any(each is not None for each in (method, rank, keep)) else None
@@ -106,7 +110,7 @@ def prune(
 @dataclass
 class _Pruner:
     original: Original
-    settings: Settings
+    settings: FitOptions
     identity: object
 
     def __post_init__(self) -> None:
@@ -168,12 +172,6 @@ class _Pruner:
             )
         return self._full_cost / speedup / _MARGIN
 
-    def _task(self, model: Model, settings: Settings, valid: Dataset | None, **more: Any) -> Task:
-        settings = replace(settings, checkpoint=None, resume=False)
-        return Task(
-            model.potential, model.arrays, model.factors, self.original.train, valid, settings, **more
-        )
-
     def _refit(
         self, model: Model, stage: str, steps: int | None, size: tuple[Any, Any, Any] | None = None
     ) -> FitResult:
@@ -182,10 +180,21 @@ class _Pruner:
             is_lm = settings.optimizer in (None, "lm")
             steps = min(steps * (1 if is_lm else GRADIENTS_PER_STEP), settings.iteration_cap)
             settings = replace(settings, max_iter=steps)
-        task = self._task(model, settings, self.original.valid, chain=self._checkpoint, stage=stage)
-        if size is not None:
-            return task.run(parse_request(model.potential, *size))
-        return task.run(Request({} if model.factors.is_dense else formats))
+        wanted = (
+            parse_size(model.potential, *size) if size else Size({} if model.factors.is_dense else formats)
+        )
+        stages: list[Stage] = [
+            check_data,
+            add_prior,
+            plan_search,
+            choose_strength,
+            choose_format,
+            partial(main_fit, name=stage),
+            keep_result,
+        ]
+        inputs = inputs_from(model, self.original.train, self.original.valid)
+        with first_state(inputs, settings, wanted, self._checkpoint) as state:
+            return run_stages(state, stages)
 
     def _cut(self, model: Model, cost: float, final_cost: float) -> Model:
         """Drop weights down to that cost. The other weights adjust, and the radial functions stay."""
@@ -196,8 +205,8 @@ class _Pruner:
             raise InputError(
                 f"pruning {len(columns)} weights needs {needed / 1e9:.1f} GB, more than there is"
             )
-        with self._task(model, self.settings, None).planner() as planner:
-            problem = planner.job.problem(planner.job.frames(planner.data), planner.strength or 0.0)
+        with first_state(inputs_from(model, self.original.train, None), self.settings, Size(None)) as state:
+            problem = add_prior(state).problem(state.runner.frames(state.data))
             _, gradient, matrix = problem.normal_equations(model.arrays, names)  # type: ignore[attr-defined]
             linear = potential.mask([name for name in names if potential.blocks[name].linear])[columns]
             scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-24 * matrix.diagonal().max()))
@@ -237,8 +246,7 @@ def _in_like_formats(model: Model, potential: Potential, arrays: Arrays) -> Fact
             method = kind.storage.method if kind.method == "mfra" else kind.method
             allowed = [each for each in block_ranks(method, block, inf) if np.less_equal(each, ranks).all()]
             formats[name] = block_format(method, max(allowed, key=sum), block)
-    space = space_of(potential, formats)
-    return Factors(space.parametrizations, space.decompose(arrays))
+    return Factors.decomposed(potential, formats, arrays)
 
 
 def measure_speedup(slow: Model, fast: Model, data: Dataset) -> float:

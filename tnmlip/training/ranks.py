@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 from tnmlip.adapter import Potential
@@ -12,12 +13,16 @@ from tnmlip.lowrank.methods import METHODS
 from tnmlip.model import Errors, Model
 from tnmlip.model.model import spell_ranks
 from tnmlip.model.shard import Weights
-from tnmlip.training.fit import new_task
-from tnmlip.training.pipeline import Settings
+from tnmlip.training.inputs import new_inputs
+from tnmlip.training.options import FitOptions
 from tnmlip.training.ranks_plot import plot_scan
-from tnmlip.training.running.runner import Callback, Interrupted
-from tnmlip.training.search.size import FLAT_METHODS, block_format, radial_blocks, stored
-from tnmlip.training.search.trials import inner_split
+from tnmlip.training.running.progress import Callback
+from tnmlip.training.running.runner import Interrupted
+from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, radial_blocks, stored
+from tnmlip.training.search.stages import begin_trials, choose_strength
+from tnmlip.training.search.trials import Trials, inner_split
+from tnmlip.training.stages import add_prior, check_data
+from tnmlip.training.state import first_state
 
 _ITERATIONS = (40, 10)  # of the dense fit, and of each refit
 
@@ -84,21 +89,21 @@ def scan_ranks(
         raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(METHODS)}")
     methods = [method for method in dict.fromkeys(methods) if method != "dense"]
     weights = Weights(energy_weight, force_weight, stress_weight)
-    settings = Settings(weights, prior, seed, max_iter, threads, scheduler, callback)
-    task = new_task(data, valid, species, potential, cutoff, options, settings)
-    budget, blocks = stored(task.potential, {}), radial_blocks(task.potential)
-    with task.planner() as planner:
-        split = (task.data, task.valid) if task.valid else inner_split(task.data, planner.rng)
+    settings = FitOptions(weights, prior, seed, max_iter, threads, scheduler, callback)
+    inputs = new_inputs(data, valid, species, potential, cutoff, options, settings)
+    budget, blocks = stored(inputs.potential, {}), radial_blocks(inputs.potential)
+    with first_state(inputs, settings, Size(None)) as state:
+        split = (inputs.data, inputs.valid) if inputs.valid else inner_split(inputs.data, state.rng)
         try:
-            strength, survey = planner.survey(
-                split, iterations=_ITERATIONS if max_iter is None else (max_iter, max_iter)
-            )
-            trials = [
-                survey.trial(method, rung) for method in methods for rung in survey.rungs(method, budget)
+            for stage in (check_data, add_prior, partial(begin_trials, split=split), choose_strength):
+                state = stage(state)
+            trials = Trials(state, *(_ITERATIONS if max_iter is None else (max_iter, max_iter)))
+            tried = [
+                trials.trial(method, each) for method in methods for each in trials.candidates(method, budget)
             ]
         except Interrupted:
             raise FitError("the scan was interrupted") from None
-    dense = survey.reference.model.arrays
+    dense = trials.dense.model.arrays
     spectra = {
         method: {
             name: [
@@ -108,4 +113,6 @@ def scan_ranks(
         }
         for method in methods
     }
-    return RankScan((survey.reference, *trials), "valid" if task.valid else "inner split", strength, spectra)
+    return RankScan(
+        (trials.dense, *tried), "valid" if inputs.valid else "inner split", state.strength or 0.0, spectra
+    )

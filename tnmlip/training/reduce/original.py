@@ -11,8 +11,8 @@ from tnmlip.data import Dataset, Source
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.training.diagnostics import fitted_frames, warn_of_unseen_mixtures
-from tnmlip.training.fit import read_for
-from tnmlip.training.pipeline import Settings
+from tnmlip.training.inputs import read_for
+from tnmlip.training.options import FitOptions
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Original:
     train: Dataset
     valid: Dataset | None
     has_labels: bool
-    settings: Settings
+    settings: FitOptions
 
     @classmethod
     def of(
@@ -36,7 +36,7 @@ class Original:
         data: Source,
         valid: Source | None,
         species: str | Iterable[str] | None,
-        settings: Settings,
+        settings: FitOptions,
     ) -> Self:
         model, threads = model if isinstance(model, Model) else load(model, species), settings.threads
         given = read_for(model, data, species)

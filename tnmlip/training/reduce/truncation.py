@@ -28,7 +28,7 @@ _FLOOR = 1e-7  # of an axis' largest weight: what the data does not see is still
 _WORK = 3e10  # about the cubed dimension, summed over the iterations on the quadratic model
 
 
-class Rung(NamedTuple):
+class Candidate(NamedTuple):
     """Ranks for all radial blocks, the numbers that they store, and their estimated cost in loss."""
 
     stored: int
@@ -46,16 +46,16 @@ class Metric:
     def __init__(self, potential: Potential, arrays: Arrays, matrix: Array | None) -> None:
         self.potential, self.arrays, self.matrix = potential, arrays, matrix
 
-    def ladder(self, method: str, budget: float) -> list[Rung]:
+    def ladder(self, method: str, budget: float) -> list[Candidate]:
         """The ranks within the budget that no smaller ones beat, by rising size."""
-        rungs = [Rung(0, 0.0, ())]
+        candidates = [Candidate(0, 0.0, ())]
         for name, block in radial_blocks(self.potential).items():
             first = block_format(method, (1,), block)
             spectra = first.singular_values(self._whitened(name, first)[0])
             tails = [np.append(np.cumsum(values[::-1] ** 2)[::-1], 0.0) for values in spectra]
             own = _undominated(
                 [
-                    Rung(
+                    Candidate(
                         block_format(method, ranks, block).stored(block.shape),
                         sum(tail[rank] for tail, rank in zip(tails, ranks, strict=True)),
                         (ranks,),
@@ -64,10 +64,12 @@ class Metric:
                 ]
             )
             joined = [
-                Rung(a.stored + b.stored, a.error + b.error, a.ranks + b.ranks) for a in rungs for b in own
+                Candidate(a.stored + b.stored, a.error + b.error, a.ranks + b.ranks)
+                for a in candidates
+                for b in own
             ]
-            rungs = _undominated([rung for rung in joined if rung.stored <= budget])
-        return rungs
+            candidates = _undominated([each for each in joined if each.stored <= budget])
+        return candidates
 
     def truncations(self, formats: Formats) -> list[Factors]:
         """The weighted SVD, and the minimum of the quadratic model, which can lie too far out for it to hold."""
@@ -128,11 +130,11 @@ def _along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
     return tensor
 
 
-def _undominated(rungs: list[Rung]) -> list[Rung]:
-    kept: list[Rung] = []
-    for rung in sorted(rungs):
-        if not kept or rung.error < kept[-1].error:
-            kept.append(rung)
+def _undominated(candidates: list[Candidate]) -> list[Candidate]:
+    kept: list[Candidate] = []
+    for each in sorted(candidates):
+        if not kept or each.error < kept[-1].error:
+            kept.append(each)
     return kept
 
 

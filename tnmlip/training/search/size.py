@@ -59,7 +59,7 @@ def stored(potential: Potential, formats: Formats) -> int:
 
 
 @dataclass(frozen=True)
-class Request:
+class Size:
     """Either `formats` is settled, or some of `methods` and their ranks are to be chosen within `budget`.
 
     Attributes:
@@ -75,15 +75,20 @@ class Request:
     tolerance: float | None = None
     options: Mapping[str, int | None] = field(default_factory=dict)
 
+    @property
+    def fills_budget(self) -> bool:
+        """Whether only each method's largest ranks within the budget are of interest."""
+        return not self.least_loss and self.tolerance is None
 
-def parse_request(
+
+def parse_size(
     potential: Potential,
     method: str | None,
     rank: Rank | None,
     keep: float | None,
     tolerance: float | None = None,
     options: Mapping[str, int | None] | None = None,
-) -> Request:
+) -> Size:
     """Raise `InputError` for anything that cannot be attained."""
     options = {name: value for name, value in (options or {}).items() if value is not None}
     if method is not None and method not in METHODS:
@@ -101,7 +106,7 @@ def parse_request(
     if tolerance is not None and rank is not None:
         raise InputError("--tolerance chooses the rank; leave out --rank")
     if method in (None, "dense") and rank is None and tolerance is None and keep in (None, 1):
-        return Request({})
+        return Size({})
     if method == "dense":
         raise InputError("--method dense takes no --rank, --keep or --tolerance; choose another method")
     if not blocks:
@@ -118,7 +123,7 @@ def parse_request(
                 f"{method} at that rank stores {stored(potential, formats)} of {dense} radial parameters, "
                 f"which is more than --keep {keep:g}; leave one of the two out"
             )
-        return Request(formats)
+        return Size(formats)
 
     keep = keep or (AUTO_KEEP if automatic else 1.0 if tolerance is not None else DEFAULT_KEEP)
     least = {
@@ -133,7 +138,7 @@ def parse_request(
             f"radial parameters ({least[smallest] / dense:.3f}); keep more"
             + (", or try tf" if method else "")
         )
-    return Request(None, methods, keep * dense, automatic, tolerance, options)
+    return Size(None, methods, keep * dense, automatic, tolerance, options)
 
 
 def _ranks_by_block(rank: Rank, names: list[str]) -> dict[str, tuple[int, ...]]:

@@ -7,6 +7,7 @@ fifth. On a tie the stronger prior wins, since it is the safer outside the data.
 
 import logging
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,11 +16,12 @@ from tnmlip.data import Dataset
 from tnmlip.data.sampling import can_be_held_out
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Quadratic, Sums, add_up
-from tnmlip.optimize import LevenbergMarquardt, Space
+from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 from tnmlip.training.diagnostics import richest_mixture
+from tnmlip.training.objective.frames import Frames
 from tnmlip.training.objective.loss import prior_model, solve_semidefinite
-from tnmlip.training.running.runner import Frames, Job
+from tnmlip.training.state import FitState
 
 logger = logging.getLogger(__name__)
 
@@ -63,33 +65,30 @@ class Folds:
 
 
 def find_strength(
-    job: Job, data: Dataset, start: Factors, *, is_fitted: bool, max_iter: int, rng: np.random.Generator
+    state: FitState, data: Dataset, start: Factors, *, is_fitted: bool
 ) -> tuple[float, Factors]:
     """The strength, and the point at the end of the path.
 
     Args:
         is_fitted: Whether `start` is a good model already, so that the path can begin at its own best strength.
-        max_iter: Caps the iterations at each stop.
     """
-    order, judges = rng.permutation(len(data)), can_be_held_out(data)
+    order, judges = state.rng.permutation(len(data)), can_be_held_out(data)
     order = order[judges[order]]
     if len(order) < FOLDS:
         return WEAK, start
     parts = [*(data[np.sort(order[fold::FOLDS])] for fold in range(FOLDS)), data[~judges]]
-    folds = Folds([job.frames(part).sums for part in parts if part])
+    folds = Folds([state.runner.frames(part).sums for part in parts if part])
     frames, factors = Frames(folds, len(data)), start
     tie = _TIE if richest_mixture(data) == len(data.species) else _TIE_FOR_UNSEEN_MIXTURES
     place = int(np.argmin(np.abs(STRENGTHS - WEAK)))
     if is_fitted:
-        place = _best_place(job, folds, factors, range(0, len(STRENGTHS), 2), tie)
+        place = _best_place(state, folds, factors, range(0, len(STRENGTHS), 2), tie)
     iterations, last_move = _LATER_ITERATIONS if is_fitted else _FIRST_ITERATIONS, 0
     while True:
-        strength, optimizer = float(STRENGTHS[place]), LevenbergMarquardt()
-        fitted = job.optimize(
-            f"prior {strength:g}", frames, factors, strength, optimizer, min(iterations, max_iter)
-        )
-        factors, nearby = fitted.factors, range(max(place - _VIEW, 0), min(place + _VIEW + 1, len(STRENGTHS)))
-        move = _best_place(job, folds, factors, nearby, tie) - place
+        strength = float(STRENGTHS[place])
+        factors = replace(state, strength=strength).refit(f"prior {strength:g}", frames, factors, iterations)
+        nearby = range(max(place - _VIEW, 0), min(place + _VIEW + 1, len(STRENGTHS)))
+        move = _best_place(state, folds, factors, nearby, tie) - place
         if last_move < 0:  # a linear model cannot fail as a real fit does, so it flatters the way back
             move = min(move, 0)
         if abs(move) < _SHORTEST_MOVE or move * last_move < 0:
@@ -97,13 +96,13 @@ def find_strength(
         place, iterations, last_move = place + move, _LATER_ITERATIONS, move
 
 
-def _best_place(job: Job, folds: Folds, factors: Factors, places: Sequence[int], tie: float) -> int:
+def _best_place(state: FitState, folds: Folds, factors: Factors, places: Sequence[int], tie: float) -> int:
     """The strongest candidate whose held-out loss ties with the least."""
-    assert job.prior is not None
-    space = space_of(job.potential, factors.formats)
+    assert state.prior is not None
+    space = space_of(state.potential, factors.formats)
     models = [part.gauss_newton(space, factors.points) for part in folds.parts]
     _, gradient, matrix = add_up(models)
-    prior = prior_model(job.potential, job.prior, space, factors.points)
+    prior = prior_model(state.potential, state.prior, space, factors.points)
 
     def held_out(strength: float, fold: Quadratic) -> float:
         others = matrix - fold.matrix + strength * prior.matrix

@@ -1,0 +1,53 @@
+"""Reads the data of a fit, and makes its potential and its start."""
+
+from collections.abc import Iterable, Mapping
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+from tnmlip.adapter import Potential, find_adapter
+from tnmlip.data import Dataset, Source, read
+from tnmlip.errors import InputError
+from tnmlip.model import Model
+from tnmlip.model.factors import Factors
+from tnmlip.training.diagnostics import fitted_frames
+from tnmlip.training.options import FitOptions
+from tnmlip.training.state import Inputs, random_start
+
+DEFAULT_POTENTIAL = "mtp"
+DEFAULT_CUTOFF = 5.0
+
+
+def read_for(model: Model, source: Source, species: str | Iterable[str] | None) -> Dataset:
+    """Frames for an existing model. `species` names the types of a `.cfg` file, if they are not the model's."""
+    return Dataset(read(source, model.species if species is None else species), model.species)
+
+
+def new_inputs(
+    data: Source,
+    valid: Source | None,
+    species: str | Iterable[str] | None,
+    name: str | type[Potential] | None,
+    cutoff: float | None,
+    options: Mapping[str, Any],
+    fit_options: FitOptions,
+) -> Inputs:
+    """Read the data, and make a potential for it with a random start."""
+    adapter, cutoff = find_adapter(name or DEFAULT_POTENTIAL), DEFAULT_CUTOFF if cutoff is None else cutoff
+    defaults = {option.name: option.default for option in adapter.options}
+    if unknown := [key for key in options if key not in defaults]:
+        raise InputError(
+            f"the potential {adapter.name} has no option {unknown[0]!r}; it has {', '.join(defaults) or 'none'}"
+        )
+    if not (isinstance(cutoff, Real) and isfinite(cutoff) and cutoff > 0):
+        raise InputError(f"--cutoff is {cutoff!r}; give a positive distance in Å, such as 5")
+    frames = fitted_frames(read(data, species), fit_options.weights)
+    others = None if valid is None else read(valid, frames.species)
+    potential = adapter.create(frames, float(cutoff), **defaults | dict(options))
+    start = Factors.dense(potential, random_start(potential, frames, fit_options.seed))
+    return Inputs(potential, start, False, frames, others)
+
+
+def inputs_from(model: Model, data: Dataset, valid: Dataset | None) -> Inputs:
+    """For a fit that starts from a model."""
+    return Inputs(model.potential, model.factors, True, data, valid)

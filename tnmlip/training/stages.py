@@ -1,0 +1,108 @@
+"""The stages that begin and end every fit, and the loop over stages."""
+
+import logging
+import time
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from math import isfinite
+
+from tnmlip.data import pair_statistics
+from tnmlip.errors import FitError
+from tnmlip.lowrank import AugmentedSkeleton
+from tnmlip.model import Model
+from tnmlip.model.checks import warn_of_short_distances
+from tnmlip.model.factors import Factors
+from tnmlip.optimize import LevenbergMarquardt
+from tnmlip.training.diagnostics import warn_of_odd_stresses, warn_of_unseen_pairs
+from tnmlip.training.result import FitResult
+from tnmlip.training.running.runner import Interrupted
+from tnmlip.training.state import FitState, Stage, random_start
+
+logger = logging.getLogger(__name__)
+
+
+def run_stages(state: FitState, stages: Iterable[Stage]) -> FitResult:
+    """The member of least training loss. An interrupted fit returns the best that it has."""
+    began = time.perf_counter()
+    try:
+        for stage in stages:
+            state = stage(state)
+        ending = {"members": state.results if len(state.results) > 1 else ()}
+    except Interrupted as interrupted:
+        state = keep_result(replace(state, latest=interrupted.optimized))
+        ending = {"stop": state.results[-1].stop}  # type: ignore[dict-item]
+    best = min(state.results, key=lambda result: result.train.loss or 0.0)
+    return replace(best, seconds=time.perf_counter() - began, **ending)  # type: ignore[arg-type]
+
+
+def check_data(state: FitState) -> FitState:
+    """Warn of what is odd in the data."""
+    potential, start, is_fitted, data, valid = state.inputs
+    counts, shortest = pair_statistics(data, potential.species, potential.cutoff)
+    warn_of_unseen_pairs(potential.species, counts)
+    if shortest.min() < potential.min_distance:
+        warn_of_short_distances(potential, data)
+    if valid:
+        warn_of_short_distances(potential, valid, "the validation data")
+        state.runner.frames(valid)  # a frame that the potential refuses must not end a finished fit
+    if state.options.weights.stress:
+        warn_of_odd_stresses(potential, start.arrays, data, is_fitted=is_fitted)
+    return state
+
+
+def add_prior(state: FitState) -> FitState:
+    """On the scale of the start, unless it is off."""
+    if state.strength == 0:
+        return state
+    return replace(state, prior=state.potential.prior(state.inputs.start.arrays, state.data))
+
+
+def main_fit(state: FitState, name: str = "fit") -> FitState:
+    """Optimise the next member on all frames.
+
+    The first goes on from where the searches ended. Later ones begin at their seeds' random starts, and so do
+    the paper's own methods: a rank that grows, and a quasi-Newton optimiser that was asked for by name.
+    """
+    options, formats, member = state.options, state.size.formats, len(state.results)
+    assert formats is not None
+    optimizer, start = state.budget.choose(options.optimizer, formats), state.factors
+    if not member:
+        needed = state.budget.needed(optimizer, formats)
+        logger.info("optimiser %s; its arrays take about %.0f MB", optimizer.name, needed / 1e6)
+    grows = any(isinstance(kind, AugmentedSkeleton) for kind in formats.values())
+    is_named = options.optimizer is not None and not isinstance(optimizer, LevenbergMarquardt)
+    if member or (not state.inputs.is_fitted and (grows or is_named)):
+        arrays = random_start(state.potential, state.data, options.seed + member)
+        start = Factors.decomposed(state.potential, formats, arrays)
+    max_iter = optimizer.default_max_iter if options.max_iter is None else options.max_iter
+    latest = state.optimize(name, state.runner.frames(state.data), start, optimizer, max_iter)
+    return replace(state, factors=latest.factors, latest=latest)
+
+
+def keep_result(state: FitState) -> FitState:
+    """Measure the member's errors, and record how it was made."""
+    assert state.latest is not None
+    (factors, outcome, optimizer, strength), valid = state.latest, state.inputs.valid
+    errors = {
+        name: state.runner.frames(frames).errors(factors.arrays)
+        for name, frames in (("train", state.data), ("valid", valid))
+        if frames
+    }
+    plain = {name: asdict(each) for name, each in errors.items()}
+    if not all(isfinite(value or 0.0) for each in plain.values() for value in each.values()):
+        raise FitError("the fitted model's errors are not finite; look for outliers with `tnmlip inspect`")
+    record = {
+        "seed": int(state.options.seed + len(state.results)),
+        "optimizer": optimizer,
+        "prior": strength,
+        "weights": asdict(state.options.weights),
+        "frames": len(state.data),
+        "stop": outcome.stop.reason,
+        "errors": plain,
+        "history": list(outcome.history),
+    }
+    model = Model(state.potential, factors, record)
+    result = FitResult(
+        model, errors["train"], errors.get("valid"), outcome.stop, outcome.history, strength, optimizer
+    )
+    return replace(state, results=(*state.results, result))

@@ -1,0 +1,130 @@
+"""The state that the stages of a fit hand on to each other."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from tnmlip.adapter import Potential, Prior
+from tnmlip.arrays import Arrays
+from tnmlip.data import Dataset, pair_statistics
+from tnmlip.model.factors import Factors
+from tnmlip.optimize import LevenbergMarquardt, Optimizer
+from tnmlip.threads import thread_count
+from tnmlip.training.objective.frames import Frames, computing
+from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
+from tnmlip.training.options import FitOptions
+from tnmlip.training.result import FitResult
+from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
+from tnmlip.training.running.runner import Optimized, Runner
+from tnmlip.training.search.budget import Budget, can_solve_linear
+from tnmlip.training.search.size import Size
+
+GRADIENTS_PER_STEP = 20
+"""What one Levenberg-Marquardt iteration is worth in quasi-Newton ones."""
+
+
+class Inputs(NamedTuple):
+    """What a fit is given.
+
+    Attributes:
+        start: A random start, or else a model's parameters.
+        is_fitted: Whether they are a model's.
+    """
+
+    potential: Potential
+    start: Factors
+    is_fitted: bool
+    data: Dataset
+    valid: Dataset | None
+
+
+@dataclass(frozen=True)
+class FitState:
+    """A fit between two stages.
+
+    Attributes:
+        size: The formats asked for, or what they are to be chosen from.
+        factors: Where the fit stands.
+        strength: The prior's; None until it is found.
+        split: The frames that searches fit to and those that judge them, if trials are to follow.
+        latest: The main fit of the member in hand.
+        results: The members that are done.
+    """
+
+    inputs: Inputs
+    options: FitOptions
+    runner: Runner
+    budget: Budget
+    rng: np.random.Generator
+    size: Size
+    factors: Factors
+    strength: float | None
+    prior: Prior | None = None
+    split: tuple[Dataset, Dataset] | None = None
+    latest: Optimized | None = None
+    results: tuple[FitResult, ...] = ()
+
+    @property
+    def potential(self) -> Potential:
+        return self.inputs.potential
+
+    @property
+    def data(self) -> Dataset:
+        return self.inputs.data
+
+    def problem(self, frames: Frames) -> GradientProblem:
+        """What is minimised on these frames."""
+        kind = LeastSquaresProblem if can_solve_linear(self.potential) else GradientProblem
+        return kind(self.potential, frames.sums, frames.size, self.prior, self.strength or 0.0)
+
+    def optimize(
+        self, stage: str, frames: Frames, start: Factors, optimizer: Optimizer, max_iter: int
+    ) -> Optimized:
+        return self.runner.optimize(
+            stage, self.problem(frames), self.strength or 0.0, start, optimizer, max_iter
+        )
+
+    def refit(self, stage: str, frames: Frames, start: Factors, steps: int) -> Factors:
+        """A short optimisation on the way, worth that many steps of Levenberg-Marquardt."""
+        optimizer = self.budget.automatic(start.formats)
+        steps *= 1 if isinstance(optimizer, LevenbergMarquardt) else GRADIENTS_PER_STEP
+        return self.optimize(stage, frames, start, optimizer, min(steps, self.options.iteration_cap)).factors
+
+
+Stage = Callable[[FitState], FitState]
+
+
+@contextmanager
+def first_state(
+    inputs: Inputs, options: FitOptions, size: Size, checkpoint: Checkpoint | None = None
+) -> Iterator[FitState]:
+    """Refuse what cannot fit in memory, and connect to the threads or workers for as long as the fit runs."""
+    potential, strength = inputs.potential, options.strength(inputs.potential)
+    counts = pair_statistics(inputs.data, potential.species, potential.cutoff)[0]
+    budget = Budget(potential, 0 if options.scheduler else int(counts.sum()))
+    if size.formats is not None:
+        budget.choose(options.optimizer, size.formats)
+    with computing(potential, options.weights, thread_count(options.threads), options.scheduler) as make_sums:
+        runner, rng = (
+            Runner(potential, make_sums, options.callback, checkpoint),
+            np.random.default_rng([options.seed, 1]),
+        )
+        yield FitState(inputs, options, runner, budget, rng, size, inputs.start, strength)
+
+
+def open_checkpoint(inputs: Inputs, options: FitOptions, size: Size, members: int = 1) -> Checkpoint | None:
+    """The checkpoint of `fit` or `compress`, if one was asked for."""
+    if options.checkpoint is None:
+        return None
+    potential = inputs.potential
+    start = potential.name, potential.settings().values, potential.flatten(inputs.start.arrays).tobytes()
+    digest = fingerprint(inputs.data, options.decisive, start, members, size)
+    return Checkpoint(options.checkpoint, digest, resume=options.resume)
+
+
+def random_start(potential: Potential, data: Dataset, seed: int) -> Arrays:
+    """The start that a seed gives."""
+    return potential.start(data, np.random.default_rng(seed))
