@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tnmlip.model import Ensemble, Errors, Model, load
     from tnmlip.optimize import minimize
     from tnmlip.reporting import report
+    from tnmlip.stability import Stability, check_stability
     from tnmlip.training import FitResult, scan_ranks
     from tnmlip.training.compress import compress
     from tnmlip.training.fit import fit
@@ -34,6 +35,7 @@ _HOMES = {
     **dict.fromkeys(["Dataset", "read", "write"], "tnmlip.data"),
     **dict.fromkeys(["Ensemble", "Errors", "Model", "load"], "tnmlip.model"),
     **dict.fromkeys(["FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
+    **dict.fromkeys(["Stability", "check_stability"], "tnmlip.stability"),
     "inspect": "tnmlip.inspection",
     "minimize": "tnmlip.optimize",
     "report": "tnmlip.reporting",
@@ -50,8 +52,10 @@ __all__ = [
     "InputError",
     "Model",
     "SimulationError",
+    "Stability",
     "TnmlipError",
     "TnmlipWarning",
+    "check_stability",
     "compress",
     "fit",
     "inspect",

@@ -47,8 +47,9 @@ class Bond:
     @property
     def has_core(self) -> bool:
         """Whether the core repulsion enters any energy that we evaluate."""
-        reached = self.inner_kind == "density" or (self.inner_kind == "distance" and self.inner_cutoff > 0)
-        return reached and self.core_strength != 0
+        if self.inner_kind == "zbl":
+            return self.inner_cutoff > 0
+        return (self.inner_kind == "density" or self.inner_cutoff > 0) and self.core_strength != 0
 
     @classmethod
     def parse(cls, fields: Fields) -> Self:

@@ -72,7 +72,7 @@ def embedding(sites: Sequence[SiteEnergy], *, core: bool, switched: bool) -> Emb
 
     Args:
         core: Whether the polynomial has one more output, the core repulsion.
-        switched: Whether P applies.
+        switched: Whether P applies. If not, a core is ZBL's, and its share of the energy is a further output.
     """
     terms = sorted({term for site in sites for term in enumerate(site.shapes)})
     rows = []
@@ -84,7 +84,7 @@ def embedding(sites: Sequence[SiteEnergy], *, core: bool, switched: bool) -> Emb
     plain = (constants[:, 0] >= constants[:, 1]).all() and (constants[:, 2] == 1).all()
     if terms == [(0, _LINEAR)] and plain and not core:
         return None
-    return Embedding(_Formula(tuple(terms), core), constants)
+    return Embedding(_Formula(tuple(terms), core, core and not switched), constants)
 
 
 @dataclass(frozen=True)
@@ -93,12 +93,15 @@ class _Formula:
 
     terms: tuple[tuple[int, str], ...]
     core: bool
+    blended: bool
 
     def __call__(self, outputs: Sequence[Real], constants: Any) -> Real:
         energy = sum(
             constants[2 + 2 * term] * _embed(shape, outputs[density], constants[3 + 2 * term])
             for term, (density, shape) in enumerate(self.terms)
         )
+        if self.blended:
+            return energy + outputs[-1] * (outputs[-2] - energy)
         core = outputs[-1] if self.core else 0.0
         return switch(core, constants[0], constants[1]) * energy + core
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from ase.data import atomic_numbers
 
+from tnmlip import InputError
 from tnmlip.adapter import Block, Costs, EnginePotential, Prior, Settings
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame, Pairs
@@ -23,6 +24,7 @@ from tnmlip_ace.pruning import by_whole_functions, keep_functions
 from tnmlip_ace.reader import YaceFile, read_yace
 from tnmlip_ace.short_range import ShortRange
 from tnmlip_ace.writer import write_yace
+from tnmlip_ace.zbl import with_zbl
 
 
 class ACE(EnginePotential):
@@ -30,6 +32,7 @@ class ACE(EnginePotential):
 
     name = "ace"
     suffixes = (".yace",)
+    exports_core = True
     options = OPTIONS
     check_options: ClassVar[Mapping[str, Any]] = {"n_max": (2, 1), "l_max": (1, 2), "radial_basis_size": 4}
 
@@ -70,8 +73,21 @@ class ACE(EnginePotential):
         return self.unflatten(self.radial_start(rng, [n for n in range(n_count) for _ in range(l_count)]))
 
     def describe(self) -> Description:
-        radial = self.matrices.indices(self.expansion)
-        return describe(self.expansion, radial, self.indices("species"), self.indices("weights"))
+        return self._describe(self.expansion)
+
+    def describe_with_core(self, trusted: Array) -> Description:
+        return self._describe(replace(self.expansion, bonds=with_zbl(self.expansion.bonds, trusted)))
+
+    def _describe(self, expansion: Expansion) -> Description:
+        radial = self.matrices.indices(expansion)
+        return describe(self.species, expansion, radial, self.indices("species"), self.indices("weights"))
+
+    def with_core(self, trusted: Array | None) -> Self:
+        if trusted is not None and any(
+            bond.has_core or bond.inner_cutoff for bond in self.expansion.distinct_bonds
+        ):
+            raise InputError("--core zbl: this ACE has a core of its own, which it keeps; leave --core out")
+        return super().with_core(trusted)
 
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:
         """The engine's prior, measured on the data's structures with their elements drawn at random.
@@ -147,10 +163,13 @@ class ACE(EnginePotential):
         return potential, potential._arrays(file.radial, file.constants, file.weights)
 
     def export(self, arrays: Arrays) -> str:
-        radial = self._by_pair(arrays)
-        return write_yace(
-            YaceFile(self.species, self.expansion, radial, arrays["species"], arrays["weights"])
+        radial, expansion = (
+            self._by_pair(arrays),
+            self.expansion
+            if self.core is None
+            else replace(self.expansion, bonds=with_zbl(self.expansion.bonds, self.core)),
         )
+        return write_yace(YaceFile(self.species, expansion, radial, arrays["species"], arrays["weights"]))
 
     def lammps_lines(self, file_name: str) -> list[str]:
         return ["pair_style pace", f"pair_coeff * * {file_name} {' '.join(self.species)}"]

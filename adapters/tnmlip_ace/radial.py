@@ -3,13 +3,16 @@
 The formulas take complex distances, so that a complex step gives their slopes exactly.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tnmlip.engine import Knots, Real, where
+from tnmlip.engine import Knots, Real, shifted, where
 from tnmlip_ace.bond import Bond
+from tnmlip_ace.zbl import half_zbl
 
 Samples = NDArray[Any]  # complex
 
@@ -24,11 +27,17 @@ def switch(value: Real, end: Real, width: Real) -> Real:
     return 0.5 + t * (15.0 - t * t * (10.0 - 3.0 * t * t)) / 16.0
 
 
-def knots(bond: Bond, step: float, size: int, *, core: bool) -> Knots:
-    """The g_k, padded with zeros to `size` functions, then the core repulsion if it is asked for."""
+def knots(bond: Bond, step: float, size: int, *, core: bool, zbl: tuple[str, str] | None = None) -> Knots:
+    """The g_k, padded with zeros to `size` functions, then the core repulsion if it is asked for.
+
+    Args:
+        zbl: The bond's elements, if that repulsion is ZBL's.
+    """
     distances = np.linspace(0.0, bond.cutoff, int(bond.cutoff / step) + 1)
     r = distances[1:-1] + 1j * _COMPLEX_STEP
     basis, repulsion = _BASES[bond.kind](bond, r), _core(bond, r)
+    if zbl:
+        repulsion = half_zbl(bond, zbl, r) * switch(r, bond.cutoff, bond.width)
     if bond.inner_kind != "zbl":
         basis *= r.real > bond.inner_cutoff - bond.inner_width
     if bond.inner_kind == "distance":
@@ -93,3 +102,13 @@ _BASES = {
     "ChebLinear": _cheb_linear,
     "SBessel": _spherical_bessel,
 }
+
+
+@dataclass(frozen=True)
+class WithZblShare:
+    """The splines, and then ZBL's share of the site energy. The constants begin with `rcut_in` and `dcut_in`."""
+
+    splines: Callable[[Real, Any], Sequence[Real]]
+
+    def __call__(self, r: Real, constants: Any) -> list[Real]:
+        return [*self.splines(r, shifted(constants, 2)), switch(r, constants[0], constants[1])]

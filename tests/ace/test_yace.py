@@ -11,6 +11,7 @@ from ase import Atoms
 import tnmlip
 from tnmlip import InputError
 from tnmlip.adapter import Settings
+from tnmlip.data.zbl import zbl_constants, zbl_force
 from tnmlip_ace import ACE
 
 
@@ -100,12 +101,12 @@ def test_the_last_bond_sets_the_kind_of_inner_cutoff(make_yace, agrees):
     agrees(yace)
 
 
-def test_zbl_refuses_just_the_structures_that_it_reaches(make_yace, agrees, predict):
+def test_zbl_leaves_farther_pairs_alone_and_takes_over_from_closer_ones(make_yace, agrees, predict):
     yace = make_yace(prehc=1, lambdahc=1, rcut_in=1.45, dcut_in=0.1, inner_cutoff_type="zbl")
     yace["embeddings"][0].update(rho_core_cutoff=-1)  # ignored
     agrees(yace)
-    with pytest.raises(InputError, match=r"atoms 1 \(No\) and 2 \(Y\) are 1.44 Å apart.*zbl"):
-        predict(yace.read(), Atoms("NoY", [[0, 0, 0], [0, 0, 1.44]]))
+    push = predict(yace.read(), Atoms("NoY", [[0, 0, 0], [0, 0, 1.3]])).forces[1, 2]
+    assert push == pytest.approx(zbl_force(1.3, *zbl_constants(102, 39)))
 
 
 def test_the_first_spline_interval_is_refused(make_yace, predict):
@@ -205,6 +206,7 @@ CORE = {"prehc": -20, "lambdahc": 0.8, "rcut_in": 2.9, "dcut_in": 0.5}
         CORE | {"inner_cutoff_type": "density"},
         CORE | {"inner_cutoff_type": "distance"},
         {"prehc": 1, "lambdahc": 1, "rcut_in": 1.45, "dcut_in": 0.1, "inner_cutoff_type": "zbl"},
+        {"prehc": 1.5, "lambdahc": 1, "rcut_in": 2.9, "dcut_in": 0.6, "inner_cutoff_type": "zbl"},
     ],
     ids=str,
 )

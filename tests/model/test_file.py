@@ -54,10 +54,23 @@ def test_files_of_format_1_open_and_predict_what_they_did(potential, method):
     )
 
 
+@pytest.mark.parametrize("potential", ["mtp", "ace", "etn"])
+def test_files_of_format_2_open_with_their_cores(potential):
+    folder = FIXTURES.with_name("format2")
+    (frame,) = tnmlip.load(folder / f"{potential}-core.tnmlip").predict(folder / "squeezed.extxyz")
+    expected = json.loads((folder / "expected.json").read_text())[potential]
+    assert [frame.energy, *frame.forces[0]] == pytest.approx(expected, abs=1e-8)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda manifest, _: manifest.update(version=2), "newer format version 2.*upgrade"),
+        (lambda manifest, _: manifest.update(version=2), "field core: it is missing"),
+        (
+            lambda manifest, _: manifest.update(version=2, core={"kind": "zbl", "distances": [[2.0]]}),
+            "field core: it needs 3 by 3",
+        ),
+        (lambda manifest, _: manifest.update(version=3), "newer format version 3.*upgrade"),
         (lambda manifest, _: manifest.update(adapter="gap"), "field adapter: unknown potential 'gap'"),
         (lambda manifest, _: manifest.update(species=["Ni"]), "field blocks"),
         (lambda manifest, _: manifest.pop("settings"), "field settings: it is missing"),

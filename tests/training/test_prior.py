@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -6,7 +8,7 @@ from ase.build import bulk
 import tnmlip
 from tnmlip.adapter import prior as weights
 from tnmlip.data.sampling import can_be_held_out
-from tnmlip.training.search.strength import strongest_tie
+from tnmlip.training.search.strength import places_to_move
 from tnmlip.training.search.trials import inner_split
 
 
@@ -48,14 +50,41 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
     assert rise == pytest.approx(2 * weights.SCALE_DRIFT * np.log(2) ** 2, rel=1e-6)
 
 
-def test_a_prior_that_gains_nothing_is_kept_weak():
-    losses = np.outer([1.5, 1.1, 1.01, 1.0, 1.0], np.ones(5))
-    assert strongest_tie(losses, 0.02) == 2
+def test_the_strength_moves_towards_its_share_of_the_gap_by_a_bounded_step():
+    assert places_to_move(penalty=1.0, gap=8.0) == 0
+    assert places_to_move(penalty=0.2, gap=8.0) == -2
+    assert places_to_move(penalty=1e-9, gap=np.inf) == -3
+    assert places_to_move(penalty=1.0, gap=-1e-3) == 3
 
 
-def test_a_prior_that_stops_overfitting_is_made_stronger_than_the_folds_ask():
-    losses = np.outer([1.5, 1.1, 1.01, 1.0, 1.4], np.ones(5))
-    assert strongest_tie(losses, 0.02) == 1
+def test_noisier_labels_get_a_stronger_prior(alloys):
+    rng = np.random.default_rng(0)
+    noisy = [
+        replace(frame, forces=frame.forces + 0.2 * rng.normal(size=frame.forces.shape)) for frame in alloys
+    ]
+    clean, rough = (tnmlip.fit(each, level=8, guard="off", max_iter=4).prior for each in (alloys, noisy))
+    assert rough >= 10 * clean
+
+
+def test_a_pair_seen_only_from_afar_is_drawn_to_the_mean_of_its_elements(model):
+    def dimers(unlike):
+        return tnmlip.Dataset(
+            tnmlip.read(
+                [
+                    Atoms(pair, [[0, 0, 0], [r, 0, 0]])
+                    for pair, r in (("Ni2", 2), ("Cu2", 2), ("NiCu", unlike))
+                ]
+            ),
+            model.species,
+        )
+
+    potential, arrays = model.potential, {**model.arrays, "moments": np.zeros(9)}
+    near, far = (potential.prior(arrays, dimers(r)).penalty(potential.flatten(arrays))[0] for r in (2, 3))
+    distances = np.linspace(potential.min_distance, potential.cutoff, 202)[1:-1]
+    f = potential.radial_functions(arrays, distances)
+    f /= np.sqrt((f**2).mean(axis=(0, 1, 3), keepdims=True))
+    squares = (np.array([f[0, 1], f[1, 0]]) - (f[0, 0] + f[1, 1]) / 2) ** 2 * (distances < 3)
+    assert far - near == pytest.approx(weights.UNSEEN_RANGE * squares.mean(axis=-1).sum() / 9, rel=1e-6)
 
 
 def test_isolated_atoms_never_judge_a_fit(alloys):

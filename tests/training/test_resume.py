@@ -1,9 +1,11 @@
 import json
 import random
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ import tnmlip
 from tnmlip.optimize import Stop
 
 FITS = {
+    "guard under bfgs": {"optimizer": "bfgs", "prior": 0.1, "max_iter": 12, "core": "zbl"},
     "searches": {"keep": 0.5, "max_iter": 3},
     "growing rank": {"method": "mfra", "rank": 4, "optimizer": "bfgs", "prior": "off", "max_iter": 30},
     "ensemble": {"method": "r-tf", "rank": 2, "prior": 0.1, "max_iter": 6, "ensemble": 2},
@@ -37,6 +40,34 @@ def test_a_checkpoint_of_another_fit_is_refused(alloys, tmp_path):
     for data, other in ((alloys[1:], {}), (alloys, {"rank": 2}), (alloys, {"force_weight": 1})):
         with pytest.raises(tnmlip.InputError, match="other data or options"):
             tnmlip.fit(data, resume=True, **options, **other)
+
+
+RELEASED = Path(__file__).parents[1] / "fixtures" / "checkpoint1"
+RELEASED_FITS = {
+    "keep": {"keep": 0.6},
+    "search": {"rank": 2},
+    "bfgs": {"method": "r-mf", "rank": 2, "optimizer": "bfgs", "prior": "off", "max_iter": 60},
+}
+
+
+@pytest.mark.filterwarnings("ignore:the data has a .* distance of")
+@pytest.mark.parametrize("name", RELEASED_FITS)
+def test_a_checkpoint_of_version_1_goes_on_from_its_best_point(name, tmp_path):
+    def resumed(callback=None, **more):
+        options = {"checkpoint": path, "resume": True, "callback": callback, **RELEASED_FITS[name], **more}
+        return tnmlip.fit(
+            RELEASED / "train.extxyz", start=RELEASED.parent / "format1/mtp-dense.tnmlip", **options
+        )
+
+    shutil.copy(RELEASED / f"{name}.checkpoint", path := tmp_path / "checkpoint")
+    with pytest.raises(tnmlip.InputError, match="other data or options"):
+        resumed(seed=1)
+    whole, reached = resumed(), json.loads((RELEASED / "losses.json").read_text())[name]
+    assert whole.model.method != "dense"
+
+    shutil.copy(RELEASED / f"{name}.checkpoint", path)
+    assert resumed(lambda step: True).train.loss < 1.2 * reached
+    assert np.array_equal(resumed().model.parameters, whole.model.parameters)
 
 
 @pytest.fixture(scope="module")

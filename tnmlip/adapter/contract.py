@@ -82,6 +82,7 @@ class Potential(ABC):
         cutoff: In Å.
         blocks: The parameters, radial blocks first.
         min_distance: Below this, in Å, the model has seen no data.
+        core: From `with_core`, the distance in Å below which each pair meets a ZBL wall; else None.
     """
 
     name: ClassVar[str]
@@ -89,6 +90,8 @@ class Potential(ABC):
     options: ClassVar[tuple[Option, ...]] = ()
     suffixes: ClassVar[tuple[str, ...]] = ()
     """The foreign files that `read` takes; `export` writes the first."""
+    exports_core: ClassVar[bool] = False
+    """Whether `export` keeps a core. If not, a model that has one is refused."""
     check_options: ClassVar[Mapping[str, Any]] = {}
     """Options for a small instance, which `check_adapter` tries."""
 
@@ -96,6 +99,7 @@ class Potential(ABC):
     cutoff: float
     blocks: Mapping[str, Block]
     min_distance: float = 0.0
+    core: Array | None = None
 
     @classmethod
     @abstractmethod
@@ -159,6 +163,14 @@ class Potential(ABC):
 
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:
         """A prior on the scale of `arrays`. Adds `--prior`."""
+        raise NotImplementedError
+
+    def with_core(self, trusted: Array | None) -> Self:
+        """The same potential and parameters, with a ZBL wall that takes over below these distances. Adds `--core`.
+
+        They have the shape (species, species), and become the result's `core`; None takes a core off. tnmlip
+        stores them itself, so `settings` must not change.
+        """
         raise NotImplementedError
 
     def radial_functions(self, arrays: Arrays, distances: Array) -> Array:

@@ -2,7 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -12,9 +14,10 @@ from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame
 from tnmlip.data.neighbours import Pairs, neighbour_list
 from tnmlip.data.sampling import sample_frames
-from tnmlip.data.species import type_table
+from tnmlip.data.species import NUMBERS, type_table
 from tnmlip.data.summary import pair_statistics
 from tnmlip.engine import Description, reference
+from tnmlip.engine.core import with_zbl_core
 from tnmlip.engine.costs import Costs, count_costs
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
@@ -68,7 +71,20 @@ class EnginePotential(Potential):
 
     @cached_property
     def description(self) -> Description:
-        return self.describe()
+        return self.describe() if self.core is None else self.describe_with_core(self.core)
+
+    def describe_with_core(self, trusted: Array) -> Description:
+        """Override it where a foreign format prescribes how the wall takes over."""
+        return with_zbl_core(self.describe(), np.array([NUMBERS[symbol] for symbol in self.species]), trusted)
+
+    def with_core(self, trusted: Array | None) -> Self:
+        if trusted is self.core:
+            return self
+        other = copy(self)
+        other.core = trusted
+        for name in ("description", "_engine"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def _engine(self) -> Engine:
@@ -124,7 +140,8 @@ class EnginePotential(Potential):
 
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:
         sample = self._neighbourhoods(sample_frames(data))
-        return RadialPrior(self._engine, self.flatten(arrays), self.min_distance, *sample)
+        shortest = pair_statistics(data, self.species, self.cutoff)[1]
+        return RadialPrior(self._engine, self.flatten(arrays), self.min_distance, shortest, *sample)
 
     def radial_functions(self, arrays: Arrays, distances: Array) -> Array:
         coefficients = np.append(self.flatten(arrays), 0.0)[self.description.coefficients]

@@ -19,8 +19,11 @@ from tnmlip.engine.layout import Layout
 
 SPECIES_EFFECT = 3.0
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
-PAIR_EFFECT = 10.0
+PAIR_EFFECT = 100.0
 """On the mean square of what is left for a pair."""
+UNSEEN_RANGE = 300.0
+"""On the same for a pair's difference from the mean of its two elements' own functions, at the distances that
+the data has for those but not for the pair. Cold alloys beside hot elements leave such a range."""
 DEVIATION_CURVATURE = 1e-2
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
 MEAN_CURVATURE = 1e-5
@@ -31,6 +34,7 @@ SCALE_DRIFT = 1e-2
 """On the squared logarithm of each function's change of scale, which nothing else holds."""
 
 _GRID_POINTS = 200
+_LEAST_GAP = 1.1  # in a pair's shortest distance over its elements'
 
 
 class _Gauge(NamedTuple):
@@ -52,6 +56,7 @@ class RadialPrior(Prior):
     Args:
         parameters: The flat vector that sets the first scales.
         min_distance: Mean squares run from here to the cutoff.
+        shortest: Each pair's shortest distance in the data, shape (species, species).
         types: The species indices of some frames that are typical of the data.
         pairs: Their neighbour lists.
     """
@@ -61,6 +66,7 @@ class RadialPrior(Prior):
         engine: Engine,
         parameters: Array,
         min_distance: float,
+        shortest: Array,
         types: Sequence[Indices],
         pairs: Sequence[Pairs],
     ) -> None:
@@ -82,6 +88,12 @@ class RadialPrior(Prior):
         self._square = _mean_products(basis) / len(species) ** 2
         bends = np.diff(basis, 2, axis=1) / (distances[1] - distances[0]) ** 2
         self._curvature = _mean_products(bends) / len(species) ** 2
+        has_gap = shortest > _LEAST_GAP * np.maximum.outer(shortest.diagonal(), shortest.diagonal())
+        self._gaps = np.nonzero(has_gap)
+        unseen = (
+            (distances < shortest[has_gap][:, None]) * UNSEEN_RANGE / (len(distances) * len(species) ** 2)
+        )
+        self._unseen_squares = np.einsum("pr,prm,prn->pmn", unseen, *[basis[self._gaps[0]]] * 2)
 
         layout = engine.layout(types, _scrambled(pairs))
         others = self._members.sum(axis=0) == 0
@@ -136,8 +148,20 @@ class RadialPrior(Prior):
         product = _times(coefficients, as_pair)
         product += _times(by_centre, as_effect) + _times(mean, as_mean)
         product += _times(by_neighbour, as_effect)
+        self._add_unseen_ranges(coefficients, product)
         product /= gauge.squares[:, None]
         return self._scatter(product) + gauge.ridge * vectors
+
+    def _add_unseen_ranges(self, coefficients: Array, product: Array) -> None:
+        first, second = self._gaps
+        pairs, totals = (np.moveaxis(each, (-4, -3), (0, 1)) for each in (coefficients, product))
+        differences = pairs[first, second] - (pairs[first, first] + pairs[second, second]) / 2
+        pulls = np.einsum("p...m,pmn->p...n", differences, self._unseen_squares, optimize=True)
+        totals[first, second] += pulls
+        for element in np.unique(
+            first
+        ):  # the gaps are symmetric, so every element in them comes first in one
+            totals[element, element] -= pulls[(first == element) | (second == element)].sum(axis=0) / 2
 
     def _gather(self, vectors: Array) -> Array:
         return (vectors @ self._selection.T).reshape(*vectors.shape[:-1], *self._shape)

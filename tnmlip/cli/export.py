@@ -12,6 +12,9 @@ from tnmlip.model import Model, load
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
     options.add_output(parser, "FILE", "the .mtp or .yace file to write")
+    parser.add_argument(
+        "--drop-core", action="store_true", help="leave out a ZBL core, which .mtp cannot hold"
+    )
     options.add_species(parser)
     options.add_json(parser)
 
@@ -19,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 def run(arguments: argparse.Namespace) -> int:
     options.check_outputs([arguments.output], [arguments.model], overwrite=arguments.force)
     model = load(arguments.model, arguments.species)
-    model.export(arguments.output)
+    model.export(arguments.output, drop_core=arguments.drop_core)
     if arguments.json:
         lines = model.potential.lammps_lines(Path(arguments.output).name)
         print_json({"output": arguments.output, "species": model.species, "lammps": lines})

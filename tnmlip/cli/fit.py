@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     data = options.read_data(arguments, arguments.train, start.species if start else None)
     species = start.species if start else data.species
     valid = options.read_data(arguments, arguments.valid, species) if arguments.valid else None
-    keywords = options.given(arguments, [*_OWN, *options.SIZE, *options.SEARCH]) | options.adapter_options(
-        arguments
-    )
+    keywords = options.given(
+        arguments, [*_OWN, *options.SIZE, *options.SEARCH, *options.SAFETY]
+    ) | options.adapter_options(arguments)
     return run_and_save(arguments, partial(fit, data, valid=valid, start=start, **keywords))

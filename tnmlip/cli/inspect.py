@@ -45,6 +45,7 @@ def _print_model(model: Any) -> None:
         "potential": model["potential"],
         "species": " ".join(model["species"]),
         "distances": f"{model['min_distance']:.3f} to {model['cutoff']:g} Å",
+        **({"core": model["core"]} if model["core"] else {}),
         **model["settings"],
         "method": f"{model['method']} {spell_ranks(model['ranks'])}",
         "parameters": describe_counts(model["parameters"]),

@@ -20,6 +20,7 @@ _READING = ("energy_key", "force_key", "stress_key", "virial_key", "cfg_stress",
 WEIGHTS = ("energy_weight", "force_weight", "stress_weight")
 SEARCH = ("prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
 SIZE = ("method", "rank", "keep", "optimizer")
+SAFETY = ("guard", "core")
 _ADAPTER_PREFIX = "adapter:"
 
 
@@ -131,6 +132,11 @@ def add_fitting(parser: Parser) -> argparse._ArgumentGroup:
     group = add_search(parser)
     group.add_argument("--optimizer", choices=list(OPTIMIZERS), help="default lm, where the size allows")
     group.add_argument("--resume", action="store_true", help="go on from the checkpoint of a stopped run")
+    safety = parser.add_argument_group("safety in molecular dynamics")
+    safety.add_argument(
+        "--guard", choices=("auto", "off"), help="close holes; default auto, unless --prior is off"
+    )
+    safety.add_argument("--core", choices=("zbl", "off"), help="a wall closer than the data, for collisions")
     add_reading(parser)
     return group
 

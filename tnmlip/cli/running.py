@@ -175,8 +175,10 @@ def _print_result(result: FitResult, output: str) -> None:
         "parameters": describe_counts(summary["parameters"]),
         **({"speed": f"{result.speedup:.2f} times the original's, as measured"} if result.speedup else {}),
         "prior": f"{result.prior:g}" if result.prior else "off",
+        **({"core": "ZBL, below each pair's trusted distance"} if model.potential.core is not None else {}),
         "stopped": f"after {result.iterations} {result.optimizer} iterations and {result.seconds:.0f} s in all: "
         f"{result.stop.reason}. {result.stop.advice}",
         "saved": output + (f", the best of {others[0]} to {others[-1]}" if others else ""),
+        "stability": result.stability or f"not tested; `tnmlip stability {output} DATA` does that",
     }
     print_table(["", ""], facts.items(), left=2)

@@ -1,5 +1,7 @@
 """A small part of a dataset that stands for the whole."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from tnmlip.data.dataset import Dataset
@@ -7,16 +9,24 @@ from tnmlip.data.dataset import Dataset
 _LONELY = 200.0  # Å³ for one atom; solid caesium has 115
 
 
+_samples: WeakKeyDictionary[Dataset, dict[int, Dataset]] = WeakKeyDictionary()
+"""Stages that ask for the same sample get the same object, and so share the work on it."""
+
+
 def sample_frames(data: Dataset, atoms: int = 2000) -> Dataset:
     """Evenly spaced frames with about that many atoms in all, and at least one frame of each element."""
     count = min(len(data), max(1, round(len(data) * atoms / data.atom_count)))
+    if count == len(data):
+        return data
+    if count in (known := _samples.setdefault(data, {})):
+        return known[count]
     chosen = set(np.linspace(0, len(data) - 1, count).round().astype(int).tolist())
     seen = {number for index in chosen for number in data[index].numbers.tolist()}
     for index, frame in enumerate(data):
         if len(seen) < len(data.species) and not seen.issuperset(frame.numbers.tolist()):
             chosen.add(index)
             seen.update(frame.numbers.tolist())
-    return data[sorted(chosen)]
+    return known.setdefault(count, data[sorted(chosen)])
 
 
 def can_be_held_out(data: Dataset) -> np.ndarray:

@@ -3,10 +3,11 @@
 An adapter builds a `Description` from the names below, and `tnmlip.adapter.EnginePotential` runs it.
 """
 
+from tnmlip.data.zbl import zbl_constants, zbl_energy
 from tnmlip.engine.angular import Harmonics, Monomials
 from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.description import Description, Embedding, RadialBasis
-from tnmlip.engine.functions import exp, log, power, sqrt, where
+from tnmlip.engine.functions import exp, log, power, shifted, sqrt, where
 from tnmlip.engine.polynomial import Polynomial
 from tnmlip.engine.splines import Knots, spline_basis
 
@@ -22,7 +23,10 @@ __all__ = [
     "exp",
     "log",
     "power",
+    "shifted",
     "spline_basis",
     "sqrt",
     "where",
+    "zbl_constants",
+    "zbl_energy",
 ]

@@ -56,6 +56,7 @@ class Form(NamedTuple):
     densities: tuple[tuple[int, int], ...]
     embedding: EmbeddingFormula | None
     output_count: int
+    has_nearest: bool
 
     @property
     def radials(self) -> list[int]:
@@ -83,6 +84,8 @@ class Description:
         by_neighbour: Keep a set of densities for each neighbour species, as ACE does. The polynomials then
             see density k of species z as number z · len(densities) + k.
         embedding: None when the polynomial's single output is the site energy.
+        nearest: If given, the last basis function counts only for the one neighbour whose distance less
+            `nearest[z_i, z_j]` is least. It must not be part of a fitted function.
     """
 
     cutoff: float
@@ -94,6 +97,7 @@ class Description:
     offsets: Indices
     by_neighbour: bool = False
     embedding: Embedding | None = None
+    nearest: Array | None = None
 
     @property
     def species_count(self) -> int:
@@ -114,6 +118,7 @@ class Description:
             densities=tuple((int(radial), int(angular)) for radial, angular in self.densities),
             embedding=self.embedding.formula if self.embedding else None,
             output_count=len(self.polynomials[0].outputs),
+            has_nearest=self.nearest is not None,
         )
 
     def validate(self, parameter_count: int) -> None:
@@ -142,6 +147,9 @@ class Description:
                 len(polynomial.outputs) == (form.output_count if self.embedding else 1)
                 for polynomial in self.polynomials
             ),
+            "`nearest` needs two species axes, and a last basis function that is not fitted": self.nearest
+            is None
+            or (self.nearest.shape == (species, species) and (self.coefficients[..., -1] < 0).all()),
             "the embedding needs a row of constants for each species": self.embedding is None
             or len(self.embedding.constants) == species,
         }

@@ -227,6 +227,7 @@ class Engine:
             coefficients=self._coefficients,
             constants=basis.constants,
             first_constant=rows * basis.constants.shape[1],
+            nearest=[] if description.nearest is None else description.nearest,
             density_stride=len(description.densities) * description.by_neighbour,
             density_count=description.density_count,
             programs=[program.address for program in self._programs],

@@ -57,6 +57,11 @@ def where(condition: Real, if_true: Real, if_false: Real) -> Real:
     )
 
 
+def shifted(constants: Any, count: int) -> Any:
+    """The constants after the first `count`."""
+    return constants[count:] if isinstance(constants, np.ndarray) else constants.at(count)
+
+
 def lookup(constants: Any, start: Real, count: int) -> list[Real]:
     """constants[start : start + count], where `start` differs from pair to pair. It is not bounds-checked."""
     if not isinstance(start, Lanes):

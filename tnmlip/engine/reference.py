@@ -39,10 +39,18 @@ def pair_terms(description: Description, parameters: Array, types: Indices, pair
     for centre, neighbour in set(zip(types[pairs.centre], types[pairs.neighbour], strict=True)):
         chosen = (types[pairs.centre] == centre) & (types[pairs.neighbour] == neighbour)
         basis = radial_basis(description, centre, neighbour, distances[chosen])
+        if description.nearest is not None:
+            basis[:, -1] *= _is_nearest(description.nearest, types, pairs, distances.real)[chosen]
         radial = np.hstack([basis @ coefficients[centre, neighbour].T, basis])
         first = neighbour * len(radials) * description.by_neighbour
         terms[chosen, first : first + len(radials)] = radial[:, radials] * angular[chosen][:, angulars]
     return terms
+
+
+def _is_nearest(nearest: Array, types: Indices, pairs: Pairs, distances: Array) -> np.ndarray:
+    order = np.lexsort((distances - nearest[types[pairs.centre], types[pairs.neighbour]], pairs.centre))
+    firsts = order[np.flatnonzero(np.diff(pairs.centre[order], prepend=-1))]
+    return np.isin(np.arange(len(distances)), firsts)
 
 
 def densities(description: Description, parameters: Array, types: Indices, pairs: Pairs) -> Array:

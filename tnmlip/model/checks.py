@@ -27,7 +27,7 @@ def warn(message: str) -> None:
 
 def warn_of_short_distances(potential: Potential, data: Dataset, name: str = "the data") -> None:
     """Below its minimum a model extrapolates, often without bound."""
-    if potential.min_distance <= 0.01:
+    if potential.min_distance <= 0.01 or potential.core is not None:
         return
     shortest = pair_statistics(data, potential.species, potential.min_distance)[1]
     if shortest.min() < potential.min_distance:

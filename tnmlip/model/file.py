@@ -15,7 +15,8 @@ from tnmlip.model import archive
 from tnmlip.model.factors import Factors
 
 FORMAT = "tnmlip"
-VERSION = 1
+VERSION = 2
+"""The newest that can be read. A model without a core is written as version 1."""
 
 
 def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) -> bytes:
@@ -32,7 +33,7 @@ def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) ->
         arrays |= {f"factors/{number}-{k}": factor for k, factor in enumerate(point.factors)}
     manifest = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if potential.core is None else 2,
         "written_by": __version__,
         "adapter": potential.name,
         "species": potential.species,
@@ -40,6 +41,8 @@ def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) ->
         "blocks": blocks,
         "record": dict(record),
     }
+    if potential.core is not None:
+        manifest["core"] = {"kind": "zbl", "distances": potential.core.tolist()}
     return archive.pack(manifest, arrays)
 
 
@@ -64,12 +67,23 @@ def decode(content: bytes, place: str) -> tuple[Potential, Factors, dict[str, An
             if name.startswith("tables/")
         }
         potential = adapter.from_settings(species, Settings(manifest[field := "settings"], tables))
+        if version >= 2 and manifest[field := "core"] is not None:
+            potential = _with_core(potential, manifest[field])
         factors = _factors(potential, manifest[field := "blocks"], arrays)
         return potential, factors, dict(manifest[field := "record"])
     except InputError as error:
         raise InputError(f"{place}, field {field}: {error}") from error
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{place}, field {field}: it is missing or damaged ({error!r})") from error
+
+
+def _with_core(potential: Potential, core: Mapping[str, Any]) -> Potential:
+    distances, count = np.array(core["distances"], dtype=float), len(potential.species)
+    if core["kind"] != "zbl" or not potential.provides("with_core"):
+        raise InputError(f"the potential {potential.name} has no core of the kind {core['kind']!r}")
+    if distances.shape != (count, count) or not ((distances > 0) & (distances <= potential.cutoff)).all():
+        raise InputError(f"it needs {count} by {count} positive distances within the cutoff")
+    return potential.with_core(distances)
 
 
 def _factors(potential: Potential, blocks: list[dict[str, Any]], arrays: Mapping[str, np.ndarray]) -> Factors:

@@ -1,6 +1,7 @@
 """A potential with its parameters."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -68,6 +69,19 @@ class Model:
     def cutoff(self) -> float:
         """In Å."""
         return self.potential.cutoff
+
+    @property
+    def distances(self) -> Array | None:
+        """Each pair's shortest distance in the training data in Å, or the cutoff where it had no such pair.
+
+        The shape is (species, species). It is None for a model that does not record them.
+        """
+        with suppress(KeyError, TypeError, ValueError):
+            distances = np.array(self.record["distances"], dtype=float).reshape(
+                len(self.species), len(self.species)
+            )
+            return distances if ((distances > 0) & (distances <= self.cutoff)).all() else None
+        return None
 
     @property
     def arrays(self) -> Arrays:
@@ -172,14 +186,25 @@ class Model:
         check_model_name(path, type(self.potential))
         write_atomic(path, encode(self.potential, self.factors, self.record))
 
-    def export(self, path: PathLike) -> None:
-        """Write the file that MLIP or LAMMPS reads: `.mtp` for an MTP, `.yace` for an ACE. It is dense."""
+    def export(self, path: PathLike, *, drop_core: bool = False) -> None:
+        """Write the file that MLIP or LAMMPS reads: `.mtp` for an MTP, `.yace` for an ACE. It is dense.
+
+        Args:
+            drop_core: Leave out a ZBL core. Without this, a format that cannot hold one is refused.
+        """
         potential = self.potential
+        if drop_core and potential.core is not None:
+            potential = potential.with_core(None)
         if not potential.provides("export"):
             raise InputError(f"{path}: no other program reads {potential.name} models; save it as .tnmlip")
         if Path(path).suffix.lower() not in potential.suffixes:
             raise InputError(
                 f"{path}: an exported {potential.name} needs a name that ends in {potential.suffixes[0]}"
+            )
+        if potential.core is not None and not potential.exports_core:
+            raise InputError(
+                f"{path}: a {potential.suffixes[0]} file cannot hold this model's ZBL core; "
+                "run the .tnmlip file itself, or give --drop-core to export the model without it"
             )
         self._require_finite(path)
         write_atomic(path, potential.export(self.arrays))
@@ -191,11 +216,15 @@ class Model:
             "species": list(self.species),
             "cutoff": self.cutoff,
             "min_distance": self.potential.min_distance,
+            "core": None if self.potential.core is None else "zbl",
+            "distances": None if self.distances is None else self.distances.tolist(),
             "settings": dict(self.potential.summary()),
             "method": self.method,
             "ranks": {name: list(ranks) for name, ranks in self.ranks.items()},
             "parameters": asdict(self.counts),
-            "record": {key: value for key, value in self.record.items() if key != "history"},
+            "record": {
+                key: value for key, value in self.record.items() if key not in ("history", "distances")
+            },
         }
 
     def __repr__(self) -> str:

@@ -12,7 +12,7 @@ from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Frame
 from tnmlip.model.metrics import error_sums
-from tnmlip.model.shard import Reduction, Shard, Weights
+from tnmlip.model.shard import Reduction, Shard, Share, Weights
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points, project
 from tnmlip.threads import map_in_order, map_quickly
@@ -78,21 +78,21 @@ def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[
     return shards
 
 
-class LocalSums:
-    """`Sums` in this process. The shards and their order do not depend on the threads, so nor does a result."""
+class Summand(Protocol):
+    """A few frames' share of a sum, as `Shard` gives it."""
 
-    def __init__(
-        self,
-        potential: Potential,
-        frames: Sequence[Frame],
-        weights: Weights,
-        threads: int,
-        *,
-        mixed: bool = False,
-    ) -> None:
-        self.potential, self.threads = potential, threads
-        self.indices = shard_indices(frames, mixed=mixed)
-        self.shards = [Shard(potential, [frames[index] for index in each], weights) for each in self.indices]
+    def loss(self, arrays: Arrays) -> float: ...
+
+    def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]: ...
+
+    def normal_equations(self, arrays: Arrays, names: Collection[str], reduce: Reduction | None) -> Share: ...
+
+
+class ShardSums:
+    """Adds shards up in this process. Their order does not depend on the threads, so nor does a result."""
+
+    def __init__(self, potential: Potential, shards: Sequence[Summand], threads: int) -> None:
+        self.potential, self.shards, self.threads = potential, shards, threads
 
     def loss(self, arrays: Arrays) -> float:
         return sum(map_quickly(lambda shard: shard.loss(arrays), self.shards, self.threads))
@@ -124,10 +124,6 @@ class LocalSums:
             gradient = space.pull_back(points, potential.unflatten(gradient))
             return Quadratic(loss, gradient, project(space, points, matrix))
 
-    def error_sums(self, arrays: Arrays) -> Array:
-        parts = map_in_order(lambda shard: error_sums(shard, arrays), self.shards, self.threads)
-        return np.sum(list(parts), axis=0)
-
     @np.errstate(over="ignore", invalid="ignore")
     def _accumulate(self, arrays: Arrays, names: Collection[str], size: int, reduce: Reduction) -> Quadratic:
         loss, gradient, matrix = 0.0, np.zeros(size), np.zeros((size, size))
@@ -151,3 +147,26 @@ class LocalSums:
         reduced = np.concatenate(pulled)
         touched = np.flatnonzero(reduced.any(axis=0))
         return touched, reduced[:, touched]
+
+
+class LocalSums(ShardSums):
+    """`Sums` over frames in this process."""
+
+    shards: list[Shard]
+
+    def __init__(
+        self,
+        potential: Potential,
+        frames: Sequence[Frame],
+        weights: Weights,
+        threads: int,
+        *,
+        mixed: bool = False,
+    ) -> None:
+        self.indices = shard_indices(frames, mixed=mixed)
+        shards = [Shard(potential, [frames[index] for index in each], weights) for each in self.indices]
+        super().__init__(potential, shards, threads)
+
+    def error_sums(self, arrays: Arrays) -> Array:
+        parts = map_in_order(lambda shard: error_sums(shard, arrays), self.shards, self.threads)
+        return np.sum(list(parts), axis=0)

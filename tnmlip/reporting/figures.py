@@ -122,7 +122,7 @@ def history(model: Model) -> Figure | None:
     figure = Figure(figsize=(5.5, 3.4), layout="constrained")
     panel = figure.subplots()
     panel.semilogy(losses, ".-" if len(losses) < 100 else "-")
-    panel.set(xlabel="iteration", ylabel="loss with the prior")
+    panel.set(xlabel="iteration", ylabel="loss with prior and guard")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from tnmlip import __version__
 from tnmlip.data import Dataset, Frame, Source, pair_statistics, read
+from tnmlip.data.sampling import can_be_held_out
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike, check_writable, write_atomic
 from tnmlip.model import Model, load
@@ -26,6 +27,7 @@ from tnmlip.reporting.comparison import (
     rmse,
 )
 from tnmlip.reporting.markup import document, element, picture, table
+from tnmlip.stability import check_stability
 
 _ERROR_HEADINGS = [f"{name}, m{unit}" for name, unit in QUANTITIES.items()]
 _MOST_GROUPS = 40
@@ -49,7 +51,12 @@ def report(
     check_writable(path, overwrite=True)
     model = model if isinstance(model, Model) else load(model)
     frames, weights = read(data, model.species), Weights(energy_weight, force_weight, stress_weight)
-    parts = [*_facts(model), *_errors(model, frames, weights, threads), *_inside(model, frames)]
+    parts = [
+        *_stability(model, frames, threads),
+        *_facts(model),
+        *_errors(model, frames, weights, threads),
+        *_inside(model, frames),
+    ]
     title = title or f"{model.potential.name.upper()} of {'-'.join(model.species)}"
     write_atomic(path, document(title, [*parts, element("p", f"Made by tnmlip {__version__}.")]))
 
@@ -59,9 +66,28 @@ def check_page_name(path: PathLike) -> None:
         raise InputError(f"{path}: a report's name ends in .html")
 
 
+def _stability(model: Model, data: Dataset, threads: int | None) -> Iterator[str]:
+    if not can_be_held_out(data).any():
+        return
+    found = check_stability(model, data, threads=threads)
+    verdict = "It passes the heating test" if found.is_safe else "It is not safe for molecular dynamics"
+    yield element("h2", "Stability")
+    yield element("p", f"{verdict}: the model {found}.")
+    if holes := [(name, each) for name, each in found.worst_barriers(_WORST) if each.distance]:
+        rows = [[name, f"{height:.3g}", f"{distance:.2f}"] for name, (height, distance) in holes]
+        yield table(["Pair", "Barrier to collapse, eV", "At, Å"], rows)
+    else:
+        yield element("p", "Pushing pairs of atoms together finds no hole.")
+
+
 def _facts(model: Model) -> Iterator[str]:
+    yield element("h2", "The model")
     counts, settings = model.counts, model.potential.summary()
-    fit = {key: model.record[key] for key in ("frames", "optimizer", "prior", "seed") if key in model.record}
+    fit = {
+        key: model.record[key]
+        for key in ("frames", "optimizer", "prior", "guard", "seed")
+        if key in model.record
+    }
     facts = {
         "Potential": f"{model.potential.name}: "
         + ", ".join(f"{key} {value}" for key, value in settings.items()),
@@ -70,6 +96,7 @@ def _facts(model: Model) -> Iterator[str]:
         "Radial tensors": f"{model.method} {spell_ranks(model.ranks)}".strip()
         + f", storing {counts.radial_stored} of {counts.radial_dense} numbers",
         "Parameters": counts.total,
+        "Core": model.potential.core is not None and "ZBL",
         "Fit": ", ".join(f"{key} {value}" for key, value in fit.items()),
         "Stopped because": model.record.get("stop"),
     }
@@ -137,7 +164,8 @@ def _error_cells(frames: Sequence[Compared]) -> list[str]:
 def _inside(model: Model, data: Dataset) -> Iterator[str]:
     counts, shortest = pair_statistics(data, model.species, model.cutoff)
     species = sorted(np.argsort(-counts.sum(axis=1), kind="stable")[: figures.MOST_SPECIES].tolist())
-    note = "Grey is closer than any such pair in this data."
+    shortest, source = (shortest, "this") if model.distances is None else (model.distances, "the training")
+    note = f"Grey is closer than any such pair in {source} data."
     if len(species) < len(model.species):
         note += f" These are its {len(species)} commonest elements."
     yield from _shown(

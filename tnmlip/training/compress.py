@@ -10,12 +10,14 @@ from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.model.shard import Weights
+from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
 from tnmlip.training.inputs import inputs_from
 from tnmlip.training.objective.frames import Frames
 from tnmlip.training.options import FitOptions
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.progress import Callback
+from tnmlip.training.running.version1 import inherit_best_point
 from tnmlip.training.search.size import DEFAULT_KEEP, Rank, parse_size
 from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
 from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
@@ -35,6 +37,8 @@ def compress(
     optimizer: str | None = None,
     max_iter: int | None = None,
     prior: str | float = "auto",
+    guard: str | None = None,
+    core: str | None = None,
     seed: int = 0,
     energy_weight: float = Weights.energy,
     force_weight: float = Weights.force,
@@ -56,7 +60,18 @@ def compress(
     """
     weights = Weights(energy_weight, force_weight, stress_weight)
     settings = FitOptions(
-        weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
+        weights,
+        prior,
+        seed,
+        max_iter,
+        threads,
+        scheduler,
+        callback,
+        optimizer,
+        checkpoint,
+        resume,
+        guard,
+        core,
     )
     if method == "dense":
         raise InputError("--method dense compresses nothing; choose another, or fine-tune with `fit --start`")
@@ -72,10 +87,14 @@ def compress(
     stages: list[Stage] = [
         check_data,
         add_prior,
+        inherit_best_point,
         plan_search,
+        add_guard,
         choose_strength,
+        close_holes,
         partial(choose_format, acceptance=None if tolerance is None else acceptance),
         main_fit,
+        judge_and_repair,
         keep_result,
     ]
     before, inputs = original.errors, inputs_from(model, original.train, original.valid)

@@ -12,12 +12,15 @@ from tnmlip.files import PathLike
 from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
 from tnmlip.training.diagnostics import fitted_frames
+from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
 from tnmlip.training.inputs import inputs_from, new_inputs, read_for
 from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.progress import Callback
+from tnmlip.training.running.version1 import inherit_best_point
 from tnmlip.training.search.size import Rank, Size, parse_size
 from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
+from tnmlip.training.search.starts import first_steps
 from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
 from tnmlip.training.state import Stage, first_state, open_checkpoint
 
@@ -39,6 +42,8 @@ def fit(
     optimizer: str | None = None,
     max_iter: int | None = None,
     prior: str | float = "auto",
+    guard: str | None = None,
+    core: str | None = None,
     seed: int = 0,
     ensemble: int = 1,
     energy_weight: float = Weights.energy,
@@ -69,6 +74,10 @@ def fit(
         optimizer: "lm", "bfgs" or "lbfgs"; by default the first that the problem's size allows.
         max_iter: By default 60 for "lm", and 2000 for the others.
         prior: "auto", "off" or a strength.
+        guard: "auto" closes the holes that molecular dynamics would fall into, and "off" does not. By default it
+            is "auto", unless `prior` is "off".
+        core: "zbl" hands pairs that are closer than any in the data over to a ZBL wall, and "off" does not. By
+            default there is a core only if `start` has one.
         ensemble: How many models to fit, with the seeds from `seed` on.
         threads: By default `OMP_NUM_THREADS`, else all cores. The result does not depend on it.
         scheduler: A Dask `Client`, or its scheduler's address, whose workers are to hold the data.
@@ -83,7 +92,18 @@ def fit(
     """
     weights = Weights(energy_weight, force_weight, stress_weight)
     settings = FitOptions(
-        weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
+        weights,
+        prior,
+        seed,
+        max_iter,
+        threads,
+        scheduler,
+        callback,
+        optimizer,
+        checkpoint,
+        resume,
+        guard,
+        core,
     )
     if not isinstance(ensemble, Integral) or ensemble < 1:
         raise InputError(f"--ensemble is {ensemble!r}; use a whole number of at least 1")
@@ -104,10 +124,21 @@ def fit(
         else parse_size(inputs.potential, method, rank, keep, options=mfra)
     )
 
-    stages: list[Stage] = [check_data, add_prior, plan_search, choose_strength, choose_format]
+    stages: list[Stage] = [
+        check_data,
+        add_prior,
+        inherit_best_point,
+        plan_search,
+        first_steps,
+        add_guard,
+        choose_strength,
+        close_holes,
+        choose_format,
+    ]
     for member in range(ensemble):
         stages += [
             partial(main_fit, name=f"member {member + 1} of {ensemble}" if ensemble > 1 else "fit"),
+            judge_and_repair,
             keep_result,
         ]
     with first_state(inputs, settings, size, open_checkpoint(inputs, settings, size, ensemble)) as state:

@@ -50,4 +50,8 @@ def new_inputs(
 
 def inputs_from(model: Model, data: Dataset, valid: Dataset | None) -> Inputs:
     """For a fit that starts from a model."""
-    return Inputs(model.potential, model.factors, True, data, valid)
+    has_core = (
+        model.potential.core is not None
+    )  # it changes nothing on the data, so it is put back at the end
+    potential = model.potential.with_core(None) if has_core else model.potential
+    return Inputs(potential, model.factors, True, data, valid, model.distances, has_core)

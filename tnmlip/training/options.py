@@ -29,6 +29,8 @@ class FitOptions:
     optimizer: str | None = None
     checkpoint: PathLike | None = None
     resume: bool = False
+    guard: str | None = None
+    core: str | None = None
 
     def __post_init__(self) -> None:
         if self.optimizer is not None and self.optimizer not in OPTIMIZERS:
@@ -39,14 +41,27 @@ class FitOptions:
         is_number = isinstance(self.prior, Real) and 0 <= float(self.prior) < np.inf
         if self.prior not in ("auto", "off") and not is_number:
             raise InputError(f"--prior is {self.prior!r}; use auto, off or a strength of at least 0")
+        if self.guard not in (None, "auto", "off"):
+            raise InputError(f"--guard is {self.guard!r}; use auto or off")
+        if self.core not in (None, "zbl", "off"):
+            raise InputError(f"--core is {self.core!r}; use zbl or off")
         if self.resume and self.checkpoint is None:
             raise InputError("there is nothing to resume from; give the checkpoint's path")
         thread_count(self.threads)
 
     @property
     def decisive(self) -> tuple[object, ...]:
-        """Those that the result depends on."""
+        """Those that the result depends on, but for `guard` and `core`."""
         return self.weights, self.prior, self.seed, self.max_iter, self.optimizer
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether the model is heated at the end. `--prior off` alone is the paper's plain fit and no more."""
+        return self.max_iter != 0 and (self.guard is not None or self.prior != "off")
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.is_judged and self.guard != "off"
 
     @property
     def iteration_cap(self) -> int:

@@ -22,6 +22,7 @@ from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import Stop
+from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
 from tnmlip.training.inputs import inputs_from
 from tnmlip.training.objective.loss import solve_semidefinite
 from tnmlip.training.options import FitOptions
@@ -31,6 +32,7 @@ from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
 from tnmlip.training.running.memory import memory_limit
 from tnmlip.training.running.progress import Callback
+from tnmlip.training.running.version1 import inherit_best_point
 from tnmlip.training.search.size import Rank, Size, block_format, block_ranks, parse_size, radial_blocks
 from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
 from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
@@ -58,6 +60,8 @@ def prune(
     optimizer: str | None = None,
     max_iter: int | None = None,
     prior: str | float = "auto",
+    guard: str | None = None,
+    core: str | None = None,
     seed: int = 0,
     energy_weight: float = Weights.energy,
     force_weight: float = Weights.force,
@@ -82,7 +86,18 @@ def prune(
     """
     began, weights = time.perf_counter(), Weights(energy_weight, force_weight, stress_weight)
     settings = FitOptions(
-        weights, prior, seed, max_iter, threads, scheduler, callback, optimizer, checkpoint, resume
+        weights,
+        prior,
+        seed,
+        max_iter,
+        threads,
+        scheduler,
+        callback,
+        optimizer,
+        checkpoint,
+        resume,
+        guard,
+        core,
     )
     original = Original.of(model, data, valid, species, settings)
     potential, recorded = original.model.potential, original.model.record.get("prior")
@@ -114,25 +129,27 @@ class _Pruner:
     identity: object
 
     def __post_init__(self) -> None:
-        model, settings, self._checkpoint = self.original.model, self.settings, None
+        model, settings, self._checkpoint = _without_core(self.original.model), self.settings, None
         self.sample = sample_frames(self.original.train, atoms=4000)
         self._full_cost = model.potential.costs(self.sample).total
         self.front = [self._row(model, *self.original.errors.values())]
         if settings.checkpoint is not None:
             start = model.parameters.tobytes(), settings.decisive, self.identity
             digest = fingerprint(self.original.train, start)
-            self._checkpoint = Checkpoint(settings.checkpoint, digest, resume=settings.resume)
+            self._checkpoint = Checkpoint(
+                settings.checkpoint, digest, repr((settings.guard, settings.core)), resume=settings.resume
+            )
 
     def run(
         self, speedup: float | None, tolerance: float | None, size: tuple[Any, Any, Any] | None
     ) -> FitResult:
-        model, final_cost = self.original.model, self._final_cost(speedup)
+        model, final_cost = _without_core(self.original.model), self._final_cost(speedup)
         accepts = self.original.acceptance(tolerance) if tolerance is not None else lambda errors: True
         if self.settings.prior == "auto":
             search = self._refit(model, "finding the prior", _STAGE_ITERATIONS)
             if search.stop is Stop.INTERRUPTED:
                 return search
-            model, self.settings = search.model, replace(self.settings, prior=search.prior)
+            model, self.settings = _without_core(search.model), replace(self.settings, prior=search.prior)
         step, cost = _STEP, self._full_cost
         while cost > final_cost and step >= _FINEST_STEP:
             stages = ceil(log(cost / final_cost) / log(step))
@@ -146,7 +163,7 @@ class _Pruner:
             if result.stop is Stop.INTERRUPTED:
                 return result
             if accepts(result.train):
-                model, cost = result.model, smaller_cost
+                model, cost = _without_core(result.model), smaller_cost
                 self.front.append(self._row(model, result.train, result.valid))
             else:
                 step **= 0.5
@@ -155,11 +172,13 @@ class _Pruner:
         if tolerance is None and cost > final_cost:
             warn(f"this model cannot be pruned past a speed-up of about {self._full_cost / cost:.2g}")
         result = self._refit(model, "fit", None, size)
-        self.front[max(1, len(self.front) - 1) :] = [self._row(result.model, result.train, result.valid)]
+        self.front[max(1, len(self.front) - 1) :] = [
+            self._row(_without_core(result.model), result.train, result.valid)
+        ]
         return result
 
     def _final_cost(self, speedup: float | None) -> float:
-        fixed = self.original.model.potential.costs(self.sample).fixed
+        fixed = _without_core(self.original.model).potential.costs(self.sample).fixed
         most = self._full_cost / fixed / _MARGIN**2  # one basis function costs something too
         if speedup is None:
             return _MARGIN * fixed
@@ -183,16 +202,23 @@ class _Pruner:
         wanted = (
             parse_size(model.potential, *size) if size else Size({} if model.factors.is_dense else formats)
         )
+        # Holes move as the basis shrinks, so only the last fit is heated.
+        early, late = ([close_holes], [judge_and_repair]) if steps is None else ([], [])
         stages: list[Stage] = [
             check_data,
             add_prior,
+            partial(inherit_best_point, required=False),
             plan_search,
+            add_guard,
             choose_strength,
+            *early,
             choose_format,
             partial(main_fit, name=stage),
+            *late,
             keep_result,
         ]
-        inputs = inputs_from(model, self.original.train, self.original.valid)
+        first = inputs_from(self.original.model, self.original.train, self.original.valid)
+        inputs = first._replace(potential=model.potential, start=model.factors)
         with first_state(inputs, settings, wanted, self._checkpoint) as state:
             return run_stages(state, stages)
 
@@ -207,7 +233,7 @@ class _Pruner:
             )
         with first_state(inputs_from(model, self.original.train, None), self.settings, Size(None)) as state:
             problem = add_prior(state).problem(state.runner.frames(state.data))
-            _, gradient, matrix = problem.normal_equations(model.arrays, names)  # type: ignore[attr-defined]
+            _, gradient, matrix = problem.normal_equations(model.arrays, names)  # type: ignore[union-attr]
             linear = potential.mask([name for name in names if potential.blocks[name].linear])[columns]
             scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-24 * matrix.diagonal().max()))
             matrix /= np.outer(scales, scales)
@@ -235,6 +261,15 @@ class _Pruner:
         return row | {
             name: each and asdict(each) for name, each in zip(("train", "valid"), errors, strict=True)
         }
+
+
+def _without_core(model: Model) -> Model:
+    """Pruning concerns the basis alone. The core is put back after each fit."""
+    return (
+        model
+        if model.potential.core is None
+        else Model(model.potential.with_core(None), model.factors, model.record)
+    )
 
 
 def _in_like_formats(model: Model, potential: Potential, arrays: Arrays) -> Factors:

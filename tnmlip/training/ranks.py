@@ -20,6 +20,7 @@ from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.runner import Interrupted
 from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, radial_blocks, stored
 from tnmlip.training.search.stages import begin_trials, choose_strength
+from tnmlip.training.search.starts import first_steps
 from tnmlip.training.search.trials import Trials, inner_split
 from tnmlip.training.stages import add_prior, check_data
 from tnmlip.training.state import first_state
@@ -95,7 +96,13 @@ def scan_ranks(
     with first_state(inputs, settings, Size(None)) as state:
         split = (inputs.data, inputs.valid) if inputs.valid else inner_split(inputs.data, state.rng)
         try:
-            for stage in (check_data, add_prior, partial(begin_trials, split=split), choose_strength):
+            for stage in (
+                check_data,
+                add_prior,
+                partial(begin_trials, split=split),
+                first_steps,
+                choose_strength,
+            ):
                 state = stage(state)
             trials = Trials(state, *(_ITERATIONS if max_iter is None else (max_iter, max_iter)))
             tried = [

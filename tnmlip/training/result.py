@@ -6,6 +6,7 @@ from typing import Any
 from tnmlip.model import Ensemble, Errors, Model
 from tnmlip.model.ensemble import mean_and_deviation
 from tnmlip.optimize import Stop
+from tnmlip.stability import Stability
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class FitResult:
     Attributes:
         valid: None without validation frames.
         stop: Why it stopped; it has a `reason` and `advice`.
-        history: The minimised loss, the prior included, at the start of the main fit and after each iteration.
+        history: What is minimised, with the prior and the guard, at the start of the main fit and after each iteration.
         prior: The prior's strength; 0 if it was off.
         seconds: On the clock, for the whole call.
         members: With `ensemble`, every member's result. This result is that of least training loss.
@@ -23,6 +24,7 @@ class FitResult:
         front: From `prune`, for the original and each stage: "cost", the share of the original's operations,
             "parameters", and the errors under "train" and "valid".
         speedup: From `prune`, the original's time for energies and forces over this model's, as measured.
+        stability: What heating the model showed. None after `prior="off"` without `guard`, or an interruption.
     """
 
     model: Model
@@ -37,6 +39,7 @@ class FitResult:
     before: dict[str, Errors | None] | None = None
     front: tuple[dict[str, Any], ...] = ()
     speedup: float | None = None
+    stability: Stability | None = None
 
     @property
     def iterations(self) -> int:
@@ -62,6 +65,7 @@ class FitResult:
             "stop": self.stop.name.lower(),
             "stop_reason": self.stop.reason,
             "seconds": self.seconds,
+            "stability": self.stability and self.stability.summary(),
         }
         if self.before:
             summary["before"] = {name: _plain(errors) for name, errors in self.before.items()}

@@ -6,16 +6,23 @@ from collections.abc import Iterable
 from dataclasses import asdict, replace
 from math import isfinite
 
+import numpy as np
+
+from tnmlip.arrays import Array
 from tnmlip.data import pair_statistics
 from tnmlip.errors import FitError
 from tnmlip.lowrank import AugmentedSkeleton
-from tnmlip.model import Model
+from tnmlip.model import Errors, Model
 from tnmlip.model.checks import warn_of_short_distances
 from tnmlip.model.factors import Factors
+from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import LevenbergMarquardt
+from tnmlip.stability.core import with_core
+from tnmlip.threads import thread_count
 from tnmlip.training.diagnostics import warn_of_odd_stresses, warn_of_unseen_pairs
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.runner import Interrupted
+from tnmlip.training.search.starts import alike
 from tnmlip.training.state import FitState, Stage, random_start
 
 logger = logging.getLogger(__name__)
@@ -37,7 +44,7 @@ def run_stages(state: FitState, stages: Iterable[Stage]) -> FitResult:
 
 def check_data(state: FitState) -> FitState:
     """Warn of what is odd in the data."""
-    potential, start, is_fitted, data, valid = state.inputs
+    potential, start, is_fitted, data, valid, *_ = state.inputs
     counts, shortest = pair_statistics(data, potential.species, potential.cutoff)
     warn_of_unseen_pairs(potential.species, counts)
     if shortest.min() < potential.min_distance:
@@ -73,21 +80,29 @@ def main_fit(state: FitState, name: str = "fit") -> FitState:
     is_named = options.optimizer is not None and not isinstance(optimizer, LevenbergMarquardt)
     if member or (not state.inputs.is_fitted and (grows or is_named)):
         arrays = random_start(state.potential, state.data, options.seed + member)
-        start = Factors.decomposed(state.potential, formats, arrays)
+        start = Factors.decomposed(
+            state.potential, formats, alike(state.potential, arrays) if state.prior else arrays
+        )
     max_iter = optimizer.default_max_iter if options.max_iter is None else options.max_iter
     latest = state.optimize(name, state.runner.frames(state.data), start, optimizer, max_iter)
-    return replace(state, factors=latest.factors, latest=latest)
+    return replace(state, factors=latest.factors, is_underway=True, latest=latest)
 
 
 def keep_result(state: FitState) -> FitState:
-    """Measure the member's errors, and record how it was made."""
+    """Add any core, measure the member's errors, and record how it was made."""
     assert state.latest is not None
     (factors, outcome, optimizer, strength), valid = state.latest, state.inputs.valid
+    distances, potential = _shortest_distances(state), state.potential
+    if state.options.core == "zbl" or (state.inputs.has_core and state.options.core is None):
+        potential = with_core(potential, factors.arrays, distances)
     errors = {
         name: state.runner.frames(frames).errors(factors.arrays)
         for name, frames in (("train", state.data), ("valid", valid))
         if frames
     }
+    if valid and potential.core is not None:  # those frames may reach the core
+        sums = LocalSums(potential, valid, state.options.weights, thread_count(state.options.threads))
+        errors["valid"] = Errors.of(sums.error_sums(factors.arrays))
     plain = {name: asdict(each) for name, each in errors.items()}
     if not all(isfinite(value or 0.0) for each in plain.values() for value in each.values()):
         raise FitError("the fitted model's errors are not finite; look for outliers with `tnmlip inspect`")
@@ -95,14 +110,26 @@ def keep_result(state: FitState) -> FitState:
         "seed": int(state.options.seed + len(state.results)),
         "optimizer": optimizer,
         "prior": strength,
+        "guard": "auto" if state.guard else "off",
         "weights": asdict(state.options.weights),
         "frames": len(state.data),
+        "distances": distances.tolist(),
+        **({"stability": str(state.stability)} if state.stability else {}),
         "stop": outcome.stop.reason,
         "errors": plain,
         "history": list(outcome.history),
     }
-    model = Model(state.potential, factors, record)
+    model = Model(potential, factors, record)
     result = FitResult(
         model, errors["train"], errors.get("valid"), outcome.stop, outcome.history, strength, optimizer
     )
-    return replace(state, results=(*state.results, result))
+    return replace(
+        state, results=(*state.results, replace(result, stability=state.stability)), stability=None
+    )
+
+
+def _shortest_distances(state: FitState) -> Array:
+    """Of each pair in this data and in that of the model that the fit began with, rounded down."""
+    potential, earlier = state.potential, state.inputs.distances
+    shortest = np.floor(1e4 * pair_statistics(state.data, potential.species, potential.cutoff)[1]) / 1e4
+    return np.minimum(shortest, potential.cutoff if earlier is None else earlier)

@@ -8,12 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from tnmlip.adapter import Potential, Prior
-from tnmlip.arrays import Arrays
+from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, pair_statistics
+from tnmlip.data.sampling import sample_frames
 from tnmlip.model.factors import Factors
 from tnmlip.optimize import LevenbergMarquardt, Optimizer
+from tnmlip.stability import Stability
+from tnmlip.stability.core import check_takes_core
+from tnmlip.stability.heating import Heater
 from tnmlip.threads import thread_count
 from tnmlip.training.objective.frames import Frames, computing
+from tnmlip.training.objective.guard import Guard, GuardedLeastSquares, GuardedProblem
 from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
 from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
@@ -24,6 +29,8 @@ from tnmlip.training.search.size import Size
 
 GRADIENTS_PER_STEP = 20
 """What one Levenberg-Marquardt iteration is worth in quasi-Newton ones."""
+SEARCH_ATOMS = 15_000
+"""Searches run on a sample of this size. What they settle hardly depends on the amount of data."""
 
 
 class Inputs(NamedTuple):
@@ -32,6 +39,8 @@ class Inputs(NamedTuple):
     Attributes:
         start: A random start, or else a model's parameters.
         is_fitted: Whether they are a model's.
+        distances: That model's shortest training distances, if it has them.
+        has_core: Whether it had a core, which `potential` is without.
     """
 
     potential: Potential
@@ -39,6 +48,8 @@ class Inputs(NamedTuple):
     is_fitted: bool
     data: Dataset
     valid: Dataset | None
+    distances: Array | None = None
+    has_core: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,9 +59,12 @@ class FitState:
     Attributes:
         size: The formats asked for, or what they are to be chosen from.
         factors: Where the fit stands.
+        is_underway: Whether that is a fitted point, rather than a random one.
         strength: The prior's; None until it is found.
         split: The frames that searches fit to and those that judge them, if trials are to follow.
+        heater: Has the reference, and runs molecular dynamics.
         latest: The main fit of the member in hand.
+        stability: What heating that member showed.
         results: The members that are done.
     """
 
@@ -61,10 +75,14 @@ class FitState:
     rng: np.random.Generator
     size: Size
     factors: Factors
+    is_underway: bool
     strength: float | None
     prior: Prior | None = None
+    guard: Guard | None = None
+    heater: Heater | None = None
     split: tuple[Dataset, Dataset] | None = None
     latest: Optimized | None = None
+    stability: Stability | None = None
     results: tuple[FitResult, ...] = ()
 
     @property
@@ -75,10 +93,19 @@ class FitState:
     def data(self) -> Dataset:
         return self.inputs.data
 
-    def problem(self, frames: Frames) -> GradientProblem:
+    @property
+    def sample(self) -> Dataset:
+        """The frames that searches fit to."""
+        return sample_frames(self.split[0] if self.split else self.data, SEARCH_ATOMS)
+
+    def problem(self, frames: Frames) -> GradientProblem | GuardedProblem:
         """What is minimised on these frames."""
-        kind = LeastSquaresProblem if can_solve_linear(self.potential) else GradientProblem
-        return kind(self.potential, frames.sums, frames.size, self.prior, self.strength or 0.0)
+        is_linear = can_solve_linear(self.potential)
+        kind, guarded = (
+            (LeastSquaresProblem, GuardedLeastSquares) if is_linear else (GradientProblem, GuardedProblem)
+        )
+        problem = kind(self.potential, frames.sums, frames.size, self.prior, self.strength or 0.0)
+        return guarded(problem, self.guard) if self.guard else problem
 
     def optimize(
         self, stage: str, frames: Frames, start: Factors, optimizer: Optimizer, max_iter: int
@@ -87,9 +114,11 @@ class FitState:
             stage, self.problem(frames), self.strength or 0.0, start, optimizer, max_iter
         )
 
-    def refit(self, stage: str, frames: Frames, start: Factors, steps: int) -> Factors:
-        """A short optimisation on the way, worth that many steps of Levenberg-Marquardt."""
-        optimizer = self.budget.automatic(start.formats)
+    def refit(
+        self, stage: str, frames: Frames, start: Factors, steps: int, name: str | None = None
+    ) -> Factors:
+        """A short optimisation on the way, worth that many steps of Levenberg-Marquardt. `name` is an optimiser's."""
+        optimizer = self.budget.choose(name, start.formats) if name else self.budget.automatic(start.formats)
         steps *= 1 if isinstance(optimizer, LevenbergMarquardt) else GRADIENTS_PER_STEP
         return self.optimize(stage, frames, start, optimizer, min(steps, self.options.iteration_cap)).factors
 
@@ -103,6 +132,8 @@ def first_state(
 ) -> Iterator[FitState]:
     """Refuse what cannot fit in memory, and connect to the threads or workers for as long as the fit runs."""
     potential, strength = inputs.potential, options.strength(inputs.potential)
+    if options.core == "zbl":
+        check_takes_core(potential)
     counts = pair_statistics(inputs.data, potential.species, potential.cutoff)[0]
     budget = Budget(potential, 0 if options.scheduler else int(counts.sum()))
     if size.formats is not None:
@@ -112,7 +143,7 @@ def first_state(
             Runner(potential, make_sums, options.callback, checkpoint),
             np.random.default_rng([options.seed, 1]),
         )
-        yield FitState(inputs, options, runner, budget, rng, size, inputs.start, strength)
+        yield FitState(inputs, options, runner, budget, rng, size, inputs.start, inputs.is_fitted, strength)
 
 
 def open_checkpoint(inputs: Inputs, options: FitOptions, size: Size, members: int = 1) -> Checkpoint | None:
@@ -121,8 +152,14 @@ def open_checkpoint(inputs: Inputs, options: FitOptions, size: Size, members: in
         return None
     potential = inputs.potential
     start = potential.name, potential.settings().values, potential.flatten(inputs.start.arrays).tobytes()
-    digest = fingerprint(inputs.data, options.decisive, start, members, size)
-    return Checkpoint(options.checkpoint, digest, resume=options.resume)
+    asked = _Verbatim(f"Request{repr(size).removeprefix('Size')}")  # its name in the digests of version 1
+    digest = fingerprint(inputs.data, options.decisive, start, members, asked)
+    return Checkpoint(options.checkpoint, digest, repr((options.guard, options.core)), resume=options.resume)
+
+
+class _Verbatim(str):
+    def __repr__(self) -> str:
+        return str(self)
 
 
 def random_start(potential: Potential, data: Dataset, seed: int) -> Arrays:

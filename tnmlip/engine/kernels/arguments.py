@@ -34,6 +34,7 @@ class Tables(Bundle):
     coefficients: Integers  # (species, species, functions, basis), into θ
     constants: Scalars
     first_constant: Addresses  # (species, species)
+    nearest: Scalars  # (species, species)
     density_stride: Index  # between neighbour species; 0 where they share their densities
     density_count: Index
     programs: Addresses  # (species,) of Program

@@ -4,9 +4,12 @@ from tnmlip.engine.codegen.code import Code
 from tnmlip.engine.codegen.lanes import Real, dot, gradient
 from tnmlip.engine.codegen.memory import Bundle, Scalars, Vectors, accumulators
 from tnmlip.engine.description import Form
+from tnmlip.engine.functions import where
 from tnmlip.engine.kernels.arguments import Outputs, Program
 from tnmlip.engine.kernels.steps import VOIGT, Block, Pair
 from tnmlip.engine.kernels.sums import run_sums
+
+_FAR = 1e30
 
 
 class Predicted(Bundle):
@@ -38,6 +41,7 @@ def accumulate_densities(block: Block) -> None:
     """ρ_k = Σ_j f_μ(r) Y_a(u). Records f and f′."""
     form, tables = block.form, block.tables
     block.values.at(tables.densities).clear(tables.density_count)
+    nearest = least_margin(block) if form.has_nearest else None
     for run in block.runs():
         coefficients = run.load_coefficients()
         densities = block.values.at(tables.densities + run.first_density)
@@ -50,11 +54,35 @@ def accumulate_densities(block: Block) -> None:
                 else:
                     n = radial - form.function_count
                     value, slope = pair.basis[n], pair.basis_slopes[n]
+                    if nearest is not None and n == form.basis_size - 1:
+                        value, slope = only_nearest(pair, nearest, value, slope)
                 functions[radial] = pair.masked(value)
                 pair.record(Pair.VALUE, radial, functions[radial])
                 pair.record(Pair.SLOPE, radial, pair.masked(slope))
             for k, radial, angular in pair.by_angular():
                 densities[k] += functions[radial] * pair.angular[angular]
+
+
+def margin(pair: Pair) -> Real:
+    return where(pair.inside, pair.distance - pair.run.reach, _FAR)
+
+
+def least_margin(block: Block) -> Vectors:
+    """For each atom, the least distance of a neighbour less its entry of `nearest`."""
+    least = accumulators(block.code, 1)
+    least[0] = _FAR
+    for run in block.runs():
+        for pair in run.pairs():
+            least[0] = where(margin(pair) < least[0], margin(pair), least[0])
+    return least
+
+
+def only_nearest(pair: Pair, least: Vectors, *values: Real) -> list[Real]:
+    """The values for the first neighbour that has the least margin, and zeros for all others."""
+    is_nearest = margin(pair) <= least[0]
+    chosen = [where(is_nearest, value, 0.0) for value in values]
+    least[0] = where(is_nearest, -_FAR, least[0])
+    return chosen
 
 
 def run_polynomial(block: Block) -> Real:

@@ -53,6 +53,7 @@ class Run:
         species = block.blocks.run_species[number]
         pair = block.species * tables.species_count + species
         self.constants = tables.constants.at(tables.first_constant[pair])
+        self.reach = tables.nearest[pair]
         self.parameters = tables.coefficients.at(pair * (form.function_count * form.basis_size))
         self.first_density = species * tables.density_stride
         self.density_adjoints = block.values.at(tables.density_adjoints + self.first_density)

@@ -5,10 +5,11 @@ from collections.abc import Collection
 import numpy as np
 
 from tnmlip.adapter import Potential, Prior
-from tnmlip.arrays import Array, Arrays
+from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.model.sums import Quadratic, Sums
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
+from tnmlip.training.objective.damping import by_radial_function
 
 _CHUNK = 2**18  # numbers in a stack of dense directions, which then stays in the cache
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
@@ -66,14 +67,20 @@ class LeastSquaresProblem(GradientProblem):
     def linear(self) -> tuple[str, ...]:
         return linear_blocks(self.potential)
 
+    def damping_groups(self, space: Space, points: Points) -> Indices | None:
+        """Without a prior, only even damping holds what the data leaves free."""
+        return by_radial_function(self.potential, space, points) if self.prior and space.is_flat else None
+
     def normal_equations(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
-        """In the entries of the named blocks, and not divided by the frames. Its loss is without the prior."""
+        """In the entries of the named blocks, and not divided by the frames."""
         loss, gradient, matrix = self.sums.normal_equations(arrays, names)
         if self.prior:
             wanted, vector = self.potential.mask(names), self.potential.flatten(arrays)
             directions = np.zeros((len(gradient), len(wanted)))
             directions[:, wanted] = np.eye(len(gradient))
-            gradient += self._penalty(arrays)[1][wanted]
+            penalty, slope = self._penalty(arrays)
+            loss += penalty
+            gradient += slope[wanted]
             matrix += self.strength * self.prior.curvature(vector, directions)[:, wanted]
         return Quadratic(loss, gradient, matrix)
 

@@ -23,6 +23,8 @@ from tnmlip.model import archive
 from tnmlip.optimize import State
 
 _FORMAT = "tnmlip checkpoint"
+_VERSION = 2
+_INHERITED = "version1-"
 _WORK_PER_WRITE = 50  # so that writing takes at most 2 % of the time
 
 
@@ -37,10 +39,19 @@ def fingerprint(data: Dataset, *settings: object) -> str:
 
 
 class Checkpoint:
-    """The last state of each optimisation, by its number in the chain."""
+    """The last state of each optimisation, by its number in the chain.
 
-    def __init__(self, path: PathLike, identity: str, *, resume: bool) -> None:
-        self._path, self._identity = Path(path).expanduser(), identity
+    Args:
+        identity: A `fingerprint`.
+        safety: The further options that version 1 did not have.
+
+    Attributes:
+        inherited: The states of a checkpoint of version 1. They are kept, so that a second resume repeats the first.
+    """
+
+    def __init__(self, path: PathLike, identity: str, safety: str = "", *, resume: bool) -> None:
+        self._path, self._identity, self._safety = Path(path).expanduser(), identity, safety
+        self.inherited: dict[int, dict[str, Array]] = defaultdict(dict)
         self._states: dict[int, dict[str, Array]] = defaultdict(dict)
         self._next_write, self.numbers = 0.0, count()
         check_writable(path, overwrite=True)
@@ -60,9 +71,13 @@ class Checkpoint:
             return
         began = time.monotonic()
         arrays = {
-            f"{run}/{name}": array for run, saved in self._states.items() for name, array in saved.items()
+            f"{prefix}{run}/{name}": array
+            for prefix, states in (("", self._states), (_INHERITED, self.inherited))
+            for run, saved in states.items()
+            for name, array in saved.items()
         }
-        manifest = {"format": _FORMAT, "written_by": __version__, "identity": self._identity}
+        manifest = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
+        manifest |= {"identity": self._identity, "safety": self._safety}
         try:
             write_atomic(self._path, archive.pack(manifest, arrays, compress=False))
         except InputError as error:  # the fit itself may still succeed
@@ -71,11 +86,19 @@ class Checkpoint:
 
     def _read(self) -> None:
         manifest, arrays = archive.unpack(read_bytes(self._path), str(self._path))
-        if manifest.get("format") != _FORMAT or manifest.get("identity") != self._identity:
+        version, identity = (
+            manifest.get("version", 1),
+            (manifest.get("identity"), manifest.get("safety", self._safety)),
+        )
+        if manifest.get("format") == _FORMAT and version not in (1, _VERSION):
+            raise InputError(f"{self._path}: it has the newer format version {version}; upgrade tnmlip")
+        if manifest.get("format") != _FORMAT or identity != (self._identity, self._safety):
             raise InputError(
                 f"{self._path}: it is from a fit with other data or options; repeat those, or leave out --resume"
             )
         for key, array in arrays.items():
-            run, _, name = key.partition("/")
+            run, _, name = key.removeprefix(_INHERITED).partition("/")
             with suppress(ValueError):
-                self._states[int(run)][name] = array
+                (self.inherited if version == 1 or key.startswith(_INHERITED) else self._states)[int(run)][
+                    name
+                ] = array

@@ -15,16 +15,12 @@ from tnmlip.training.reduce.truncation import Metric
 from tnmlip.training.search.size import Size, formats_for, is_matrix_method, radial_blocks, stored
 from tnmlip.training.search.strength import WEAK, find_strength
 from tnmlip.training.search.trials import Trials, inner_split, metric_at, truncate
-from tnmlip.training.state import FitState
+from tnmlip.training.state import SEARCH_ATOMS, FitState
 
 logger = logging.getLogger(__name__)
 
-SEARCH_ATOMS = 15_000
-"""The prior's strength does not depend on the amount of data, so this much is enough to find it."""
 _DENSE_STEPS, _TRIAL_STEPS = 15, 6
 _LARGEST_STAND_IN = 2000
-_NEGLIGIBLE = WEAK / 100
-"""Data that wants no more prior than this is fitted afresh, since the search's stronger ones chose the minimum."""
 
 Acceptance = Callable[[Frames], Callable[[Errors], bool]]
 """Turns the held-out frames into a test of a trial's errors there, for `--tolerance`."""
@@ -32,13 +28,15 @@ Acceptance = Callable[[Frames], Callable[[Errors], bool]]
 
 def plan_search(state: FitState) -> FitState:
     """Decide whether formats will be compared, on which frames, and in which format the search begins."""
-    potential, start, is_fitted, data, _ = state.inputs
+    potential, start, is_fitted, data, *_ = state.inputs
     size = replace(state.size, formats=_formats_without_trials(state))
     if size.formats is None:
         if not state.budget.affords_search({}):
             size = replace(size, methods=size.methods[:1])
-        # The best rank rises with the data, so only a choice at a fixed budget can be made on a sample.
-        split = inner_split(sample_frames(data, SEARCH_ATOMS) if size.fills_budget else data, state.rng)
+        # Formats of one size are compared by their loss. Sizes need held-out frames, and all the data, since
+        # the best rank rises with it.
+        sample = sample_frames(data, SEARCH_ATOMS)
+        split = (sample, sample) if size.fills_budget else inner_split(data, state.rng)
         return begin_trials(replace(state, size=size), split)
     flat = {name: kind.storage for name, kind in size.formats.items()}
     if size.formats is start.formats:
@@ -70,13 +68,11 @@ def choose_strength(state: FitState) -> FitState:
         return replace(state, strength=strength)
     stand_in = formats is not start.formats
     first = Factors.decomposed(potential, formats, start.arrays) if stand_in else start
-    sample = sample_frames(state.split[0] if state.split else state.data, SEARCH_ATOMS)
-    strength, searched = find_strength(state, sample, first, is_fitted=is_fitted and not stand_in)
+    strength, searched = find_strength(state, state.sample, first)
     logger.info("prior strength %g", strength)
     if stand_in:
         searched = start if is_fitted else Factors.decomposed(potential, start.formats, searched.arrays)
-    is_negligible = strength <= _NEGLIGIBLE and not is_fitted and not state.split
-    return replace(state, strength=strength, factors=start if is_negligible else searched)
+    return replace(state, strength=strength, factors=searched, is_underway=True)
 
 
 def choose_format(state: FitState, acceptance: Acceptance | None = None) -> FitState:
@@ -90,7 +86,7 @@ def choose_format(state: FitState, acceptance: Acceptance | None = None) -> FitS
         factors = trials.choose(size, acceptance(trials.held_out) if acceptance else None)
         return replace(state, size=Size(factors.formats), factors=factors)
     if is_fitted and size.formats and size.formats is not state.inputs.start.formats:
-        frames = state.runner.frames(sample_frames(state.data, SEARCH_ATOMS))
+        frames = state.runner.frames(state.sample)
         return replace(
             state, factors=truncate(state, frames, metric_at(state, frames, factors), size.formats)
         )

@@ -1,8 +1,13 @@
 """`--prior auto`: the prior's strength, from the training frames alone.
 
-The fit follows a path of strengths. At each stop, the Gauss-Newton models of five folds give the held-out
-loss of any other strength for the price of a few factorisations: one Newton step on four folds, scored on the
-fifth. On a tie the stronger prior wins, since it is the safer outside the data.
+A fit does better on its own frames than on new ones, and that gap shows how much of it is noise. The strength is
+set so that the prior's penalty is a fixed share of the gap. For a linear model with independent noise, one half
+gives the strength of greatest evidence (MacKay, 1992). Errors of potentials are mostly the model's own bias, and an
+eighth does best on metals, salts and molecules alike.
+
+The gap comes from the Gauss-Newton models of five folds, for the price of five factorisations: one Newton step on
+four folds, scored on the fifth. Those models cannot be trusted to rank other strengths, since the point that they
+are taken at has seen every fold, and so the weakest prior looks best.
 """
 
 import logging
@@ -18,7 +23,6 @@ from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Quadratic, Sums, add_up
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
-from tnmlip.training.diagnostics import richest_mixture
 from tnmlip.training.objective.frames import Frames
 from tnmlip.training.objective.loss import prior_model, solve_semidefinite
 from tnmlip.training.state import FitState
@@ -29,16 +33,12 @@ FOLDS = 5
 STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(2, -8, -1) for digit in (3, 1)])
 """The candidates, from strong to weak."""
 WEAK = 0.01
-"""Where the path starts: enough to fix what the data leaves free. From a strong start, unlike elements end in
-worse minima."""
-_TIE = 0.005
-_TIE_FOR_UNSEEN_MIXTURES = 0.06  # no fold can show what the prior is worth there; this is 3 % in the errors
-_SHARE_OF_GAIN = 0.5
-_WIDEST_TIE = 0.25
-_FAILED = 1e100
-_VIEW = 5  # candidates to each side; a linearisation cannot be trusted much further
-_SHORTEST_MOVE = 3  # that is worth another stop
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 10, 5
+"""Where the search starts, and what serves where it cannot run."""
+_SHARE_OF_GAP = 0.125
+_WILDEST_FOLD = 4.0  # times the median: a linear model can overstate one frame's error without bound
+_GAIN = 1.5  # a stronger prior shrinks its own penalty and the gap, so the strength must move further than they differ
+_LONGEST_MOVE = 3  # in candidates
+_STEPS, _MOST_STOPS = 4, 5
 
 
 class Folds:
@@ -64,69 +64,57 @@ class Folds:
         return np.sum([part.error_sums(arrays) for part in self.parts], axis=0)
 
 
-def find_strength(
-    state: FitState, data: Dataset, start: Factors, *, is_fitted: bool
-) -> tuple[float, Factors]:
-    """The strength, and the point at the end of the path.
-
-    Args:
-        is_fitted: Whether `start` is a good model already, so that the path can begin at its own best strength.
-    """
-    order, judges = state.rng.permutation(len(data)), can_be_held_out(data)
+def find_strength(state: FitState, data: Dataset, start: Factors) -> tuple[float, Factors]:
+    """The strength, and the point at the end of the short fits that found it."""
+    order, judges = (
+        np.random.default_rng(0).permutation(len(data)),
+        can_be_held_out(data),
+    )  # alike at any seed
     order = order[judges[order]]
     if len(order) < FOLDS:
         return WEAK, start
     parts = [*(data[np.sort(order[fold::FOLDS])] for fold in range(FOLDS)), data[~judges]]
     folds = Folds([state.runner.frames(part).sums for part in parts if part])
-    frames, factors = Frames(folds, len(data)), start
-    tie = _TIE if richest_mixture(data) == len(data.species) else _TIE_FOR_UNSEEN_MIXTURES
-    place = int(np.argmin(np.abs(STRENGTHS - WEAK)))
-    if is_fitted:
-        place = _best_place(state, folds, factors, range(0, len(STRENGTHS), 2), tie)
-    iterations, last_move = _LATER_ITERATIONS if is_fitted else _FIRST_ITERATIONS, 0
-    while True:
-        strength = float(STRENGTHS[place])
-        factors = replace(state, strength=strength).refit(f"prior {strength:g}", frames, factors, iterations)
-        nearby = range(max(place - _VIEW, 0), min(place + _VIEW + 1, len(STRENGTHS)))
-        move = _best_place(state, folds, factors, nearby, tie) - place
-        if last_move < 0:  # a linear model cannot fail as a real fit does, so it flatters the way back
-            move = min(move, 0)
-        if abs(move) < _SHORTEST_MOVE or move * last_move < 0:
-            return float(STRENGTHS[place + move]), factors
-        place, iterations, last_move = place + move, _LATER_ITERATIONS, move
+    place, factors, last_move = int(np.argmin(np.abs(STRENGTHS - WEAK))), start, 0
+    for _ in range(_MOST_STOPS):
+        trying = replace(state, strength=float(STRENGTHS[place]))
+        factors = trying.refit(f"prior {trying.strength:g}", Frames(folds, len(data)), factors, _STEPS)
+        move = places_to_move(*penalty_and_gap(trying, folds, factors))
+        has_overshot = move * last_move < 0
+        move = int(np.clip(move, -abs(last_move // 2), abs(last_move // 2))) if has_overshot else move
+        place, last_move = int(np.clip(place + move, 0, len(STRENGTHS) - 1)), move
+        if has_overshot or abs(move) <= 1 or place in (0, len(STRENGTHS) - 1):
+            break
+    return float(STRENGTHS[place]), factors
 
 
-def _best_place(state: FitState, folds: Folds, factors: Factors, places: Sequence[int], tie: float) -> int:
-    """The strongest candidate whose held-out loss ties with the least."""
-    assert state.prior is not None
-    space = space_of(state.potential, factors.formats)
-    models = [part.gauss_newton(space, factors.points) for part in folds.parts]
-    _, gradient, matrix = add_up(models)
-    prior = prior_model(state.potential, state.prior, space, factors.points)
-
-    def held_out(strength: float, fold: Quadratic) -> float:
-        others = matrix - fold.matrix + strength * prior.matrix
-        step = -solve_semidefinite(others, gradient - fold.gradient + strength * prior.gradient)
-        return float(fold.loss + fold.gradient @ step + step @ fold.matrix @ step / 2)
-
-    losses = np.array([[held_out(STRENGTHS[place], fold) for fold in models[:FOLDS]] for place in places])
-    losses = np.clip(np.nan_to_num(losses, nan=_FAILED), 0.0, _FAILED)
-    means = losses.mean(axis=1)
-    logger.debug(
-        "held-out loss by strength: %s", dict(zip(STRENGTHS[places].tolist(), means.tolist(), strict=True))
-    )
-    return places[strongest_tie(losses, tie)]
+def places_to_move(penalty: float, gap: float) -> int:
+    """Along `STRENGTHS`, to bring the penalty towards its share of the gap."""
+    tiny = np.finfo(float).tiny
+    decades = np.log10(max(penalty, tiny)) - np.log10(max(_SHARE_OF_GAP * gap, tiny))
+    return int(np.clip(np.round(2 * _GAIN * decades), -_LONGEST_MOVE, _LONGEST_MOVE))
 
 
-def strongest_tie(losses: Array, tie: float) -> int:
-    """The first row of held-out losses, (strengths from strong to weak, folds), that ties with the best.
+def penalty_and_gap(state: FitState, folds: Folds, factors: Factors) -> tuple[float, float]:
+    """The prior's term of the loss, and by how much the folds' loss rises when each is held out.
 
-    A tie is the fraction `tie` and one standard error. Where weaker priors are seen to overfit, rarer failures
-    are likely that no fold has met, so a share of the prior's gain is given up to guard against those too.
+    The guard is left out, as its curvature would hold each fold's fit near the one that has seen all folds.
     """
-    means = losses.mean(axis=1)
-    best, least = means.argmin(), means.min()
-    margin = np.clip(_SHARE_OF_GAIN * (means[best:].max() - least), tie * least, _WIDEST_TIE * least)
-    excess = losses - losses[best]
-    noise = np.minimum(excess.std(axis=1, ddof=1) / np.sqrt(losses.shape[1]), _WIDEST_TIE * least)
-    return int(np.argmax(excess.mean(axis=1) <= margin + noise))
+    assert state.prior is not None
+    space, strength = space_of(state.potential, factors.formats), state.strength or 0.0
+    models = [part.gauss_newton(space, factors.points) for part in folds.parts]
+    prior = prior_model(state.potential, state.prior, space, factors.points)
+    _, gradient, matrix = add_up(models)
+    gradient, matrix = gradient + strength * prior.gradient, matrix + strength * prior.matrix
+
+    def rise(fold: Quadratic, step: Array) -> float:
+        return float(fold.gradient @ step + step @ fold.matrix @ step / 2)
+
+    whole = -solve_semidefinite(matrix, gradient)
+    gaps = [
+        rise(fold, -solve_semidefinite(matrix - fold.matrix, gradient - fold.gradient)) - rise(fold, whole)
+        for fold in models[:FOLDS]
+    ]
+    logger.debug("prior %g: penalty %.3g, gaps %s", strength, strength * prior.loss, np.round(gaps, 3))
+    bounded = np.nan_to_num(gaps, nan=np.inf)
+    return strength * prior.loss, float(np.minimum(bounded, _WILDEST_FOLD * np.median(bounded)).sum())

@@ -62,7 +62,7 @@ def metric_at(state: FitState, frames: Frames, factors: Factors) -> Metric:
     if not state.budget.affords_lm({}):
         return Metric(potential, dense.arrays, None)
     problem = state.problem(frames)
-    model = problem.gauss_newton(space_of(potential, {}), dense.points)  # type: ignore[attr-defined]
+    model = problem.gauss_newton(space_of(potential, {}), dense.points)  # type: ignore[union-attr]
     return Metric(potential, dense.arrays, model.matrix)
 
 

@@ -1,0 +1,106 @@
+"""A ZBL core: closer than any training distance, a known wall takes over from the fitted functions.
+
+Each pair's radial functions are read at a distance s(r) that is r down to the trusted distance, and then comes
+smoothly to rest. The wall ZBL(r) − ZBL(s(r)) is added. So the force along the pair is the mixture
+s′ · fitted + ZBL(r) − s′ · ZBL(s), with s′ falling from 1 to 0. It repels wherever the fitted force does, and
+beyond the trusted distance nothing changes.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tnmlip.arrays import Array, Indices
+from tnmlip.data.zbl import zbl_constants, zbl_energy
+from tnmlip.engine.codegen.lanes import Real
+from tnmlip.engine.description import (
+    AngularFormula,
+    Description,
+    Embedding,
+    EmbeddingFormula,
+    RadialBasis,
+    RadialFormula,
+)
+from tnmlip.engine.functions import exp, shifted, where
+from tnmlip.engine.polynomial import Polynomial
+
+TAKEOVER = 0.2
+"""The wall has taken over once a pair is this share of its trusted distance closer."""
+_OWN = 4  # constants of the core, before the basis's own
+
+
+def with_zbl_core(description: Description, numbers: Indices, trusted: Array) -> Description:
+    """`trusted` is in Å, shape (species, species), and `numbers` are the species' atomic numbers."""
+    basis, count, (functions, size) = description.basis, len(numbers), description.coefficients.shape[2:]
+    rows = np.zeros((count, count), dtype=int) if basis.rows is None else basis.rows
+    charge, screening = zbl_constants(numbers[:, None] * 1.0, numbers * 1.0)
+    own = np.stack([trusted, 1 / (TAKEOVER * trusted), charge / 2, screening], axis=-1)
+    constants = np.concatenate([own, basis.constants[rows]], axis=-1).reshape(count**2, -1)
+    embedding = description.embedding
+    extended = {each: _with_wall(each, description) for each in set(description.polynomials)}
+    return replace(
+        description,
+        basis=RadialBasis(_Basis(basis.formula), constants, np.arange(count**2).reshape(count, count)),
+        coefficients=np.pad(description.coefficients, [(0, 0)] * 3 + [(0, 1)], constant_values=-1),
+        angular=_Angular(description.angular),
+        densities=[
+            *((radial, angular + 1) for radial, angular in description.densities),
+            (functions + size, 0),
+        ],
+        polynomials=[extended[each] for each in description.polynomials],
+        embedding=embedding and Embedding(_Embedding(embedding.formula), embedding.constants),
+    )
+
+
+@dataclass(frozen=True)
+class _Basis:
+    """The fitted basis at s(r), and then half the wall, since each pair is met from both ends."""
+
+    fitted: RadialFormula
+
+    def __call__(self, r: Real, constants: Any) -> list[Real]:
+        trusted, rate, charge, screening = (constants[index] for index in range(_OWN))
+        depth = (trusted - r) * rate
+        t = where(depth < 1.0, where(depth > 0.0, depth, 0.0), 1.0)
+        resting = where(depth > 0.0, trusted * (1.0 - TAKEOVER * t * (1.0 - t * t * (1.0 - 0.5 * t))), r)
+        walls = [zbl_energy(each, charge, screening, exp) for each in (r, resting)]
+        return [*self.fitted(resting, shifted(constants, _OWN)), where(depth > 0.0, walls[0] - walls[1], 0.0)]
+
+
+@dataclass(frozen=True)
+class _Angular:
+    """The constant 1, for the wall, and then the fitted functions."""
+
+    fitted: AngularFormula
+
+    def __call__(self, x: Real, y: Real, z: Real) -> list[Real]:
+        return [1.0, *self.fitted(x, y, z)]
+
+
+@dataclass(frozen=True)
+class _Embedding:
+    fitted: EmbeddingFormula
+
+    def __call__(self, outputs: Any, constants: Any) -> Real:
+        return self.fitted(outputs[:-1], constants) + outputs[-1]
+
+
+def _with_wall(polynomial: Polynomial, description: Description) -> Polynomial:
+    """The same with one more density for each set of them, which is added to the energy."""
+    stride, old = len(description.densities), polynomial.density_count
+    sets = old // stride
+    slots = np.arange(len(polynomial.depths))
+    moved = (slots + np.clip((slots - 1) // stride, 0, sets)).tolist()
+    new = Polynomial(old + sets)
+    new.depths += polynomial.depths[1 + old :]
+    new.weights = {moved[slot]: parameter for slot, parameter in polynomial.weights.items()}
+    new.terms = [
+        (moved[target], factor, moved[left], moved[right]) for target, factor, left, right in polynomial.terms
+    ]
+    outputs = [moved[slot] for slot in polynomial.outputs]
+    wall = [(1.0, new.density(number * (stride + 1) + stride), new.ONE) for number in range(sets)]
+    new.outputs = (
+        [*outputs, new.sum(wall)] if description.embedding else [new.sum([(1.0, outputs[0], new.ONE), *wall])]
+    )
+    return new

@@ -1,0 +1,63 @@
+"""Where a ZBL core takes over."""
+
+import numpy as np
+from ase.data import covalent_radii
+
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Array, Arrays
+from tnmlip.data import Frame
+from tnmlip.data.species import NUMBERS
+from tnmlip.errors import InputError
+from tnmlip.model.checks import warn
+from tnmlip.stability.barriers import CLOSEST
+
+_SHRINK, _MOST_TRIES = 0.97, 16
+_SHARES = np.r_[
+    np.linspace(1, 0.78, 23), 0.7, 0.5
+]  # of the trusted distance: close where the wall takes over
+
+
+def check_takes_core(potential: Potential) -> None:
+    """Raise `InputError` before a fit, if a core could not be added after it."""
+    if not potential.provides("with_core"):
+        raise InputError(f"--core zbl: the adapter of {potential.name} has no with_core; leave --core out")
+    potential.with_core(np.full((len(potential.species),) * 2, potential.cutoff))
+
+
+def with_core(potential: Potential, arrays: Arrays, shortest: Array) -> Potential:
+    """A pair is trusted down to its shortest training distance, and further in for as long as its dimer attracts.
+
+    From there the dimer's energy rises without a break. A pair that the data lacks begins at the mean of its
+    elements' own distances, or else at the length of a bond.
+    """
+    numbers = np.array([NUMBERS[symbol] for symbol in potential.species])
+    own = np.where(shortest.diagonal() < potential.cutoff, shortest.diagonal(), 2 * covalent_radii[numbers])
+    first = np.minimum(
+        np.where(shortest < potential.cutoff, shortest, (own[:, None] + own) / 2), potential.cutoff
+    )
+    trusted = first
+    for _ in range(_MOST_TRIES):
+        cored = potential.with_core(trusted)
+        if not (dips := _dips(cored, arrays, numbers, trusted)).any():
+            return cored
+        trusted = np.where(dips, _SHRINK * trusted, trusted)
+    pair = "-".join(potential.species[each] for each in np.argwhere(dips)[0])
+    warn(
+        f"the {pair} dimer attracts where its ZBL core takes over; add such dimers or closer pairs to the data"
+    )
+    return potential.with_core(np.where(dips, first, trusted))
+
+
+def _dips(potential: Potential, arrays: Arrays, numbers: np.ndarray, trusted: Array) -> np.ndarray:
+    """Which dimers attract somewhere below their trusted distance. They are all in one frame, far apart."""
+    first, second = np.triu_indices(len(numbers))
+    distances = np.maximum(np.outer(trusted[first, second], _SHARES), CLOSEST).ravel()
+    side = int(np.ceil(len(distances) ** (1 / 3)))
+    places = 3 * potential.cutoff * np.transpose(np.unravel_index(np.arange(len(distances)), (side,) * 3))
+    positions = np.stack([places, places + np.outer(distances, [1.0, 0.0, 0.0])], axis=1).reshape(-1, 3)
+    elements = np.repeat(np.c_[numbers[first], numbers[second]], len(_SHARES), axis=0).ravel()
+    frame = Frame(elements, positions, np.zeros((3, 3)), (False, False, False), origin="a dimer")
+    pushes = potential.predict(arrays, potential.prepare([frame])).forces[1::2, 0]
+    dips = np.zeros(trusted.shape, dtype=bool)
+    dips[first, second] = dips[second, first] = ~(pushes.reshape(len(first), -1) > 0).all(axis=1)
+    return dips

@@ -1,0 +1,117 @@
+"""Molecular dynamics at a rising temperature, until the model breaks down.
+
+Which structures a run visits does not depend on the masses. So all atoms have the same, which lets heavy ones
+explore as quickly as light ones, and the unit of time is one step.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from ase import units
+from ase.data import covalent_radii
+
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Array, Arrays
+from tnmlip.data import Dataset, Frame, neighbour_list
+from tnmlip.data.sampling import can_be_held_out
+from tnmlip.errors import InputError
+from tnmlip.stability.cells import enlarged, varied_frames
+from tnmlip.stability.reference import Reference
+from tnmlip.threads import map_in_order
+
+_SKIN = 1.2
+_COLDEST, _LEAST_TOP, _TOP_FACTOR = 300.0, 6000.0, 5.0
+_STRIDE = 0.03  # Å: an atom's typical move along an axis in one step
+_PHASE = 0.3  # radians of a typical vibration in one step, if that is less
+_MEMORY = np.exp(-1 / 30)  # of the velocities, from step to step
+_RUNAWAY = 40.0  # kT in one atom's motion
+_STEPS_BETWEEN_CHECKS = 50
+
+
+class Run(NamedTuple):
+    """The structure and its forces at every step, and the temperature in K at which the model broke down."""
+
+    steps: list[tuple[Frame, Array]]
+    breakdown: float | None
+
+
+class Heater:
+    """Heats cells made from the data, from its own temperature to `top`.
+
+    Args:
+        top: In K; by default five times the data's temperature, and at least 6000.
+    """
+
+    def __init__(
+        self,
+        potential: Potential,
+        data: Dataset,
+        reference: Reference,
+        threads: int,
+        top: float | None = None,
+    ) -> None:
+        self._potential, self._data, self.reference, self._threads = potential, data, reference, threads
+        self.data_temperature = float(round(reference.temperature, -1))
+        self.top = float(top or round(max(_LEAST_TOP, _TOP_FACTOR * self.data_temperature), -2))
+        self.has_cells = bool(can_be_held_out(data).any())
+
+    def runs(
+        self,
+        arrays: Arrays,
+        count: int,
+        steps: int,
+        atoms: int,
+        rng: np.random.Generator,
+        *,
+        top: float | None = None,
+        keep_steps: bool = True,
+    ) -> list[Run]:
+        """`count` runs of cells with at least `atoms` atoms. Where frames are far larger, the runs are fewer."""
+        top, frames = top or self.top, varied_frames(self._data, rng)
+        starts = [enlarged(frames[number % len(frames)], atoms) for number in range(count)]
+        starts = starts[: max(2, 2 * atoms * count**2 // sum(map(len, starts)))]
+        temperatures = np.linspace(min(max(self.data_temperature, _COLDEST), top), top, steps)
+
+        def run(start: tuple[Frame, np.random.Generator]) -> Run:
+            return self._run(arrays, *start, temperatures, keep_steps)
+
+        return list(map_in_order(run, zip(starts, rng.spawn(len(starts)), strict=True), self._threads))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _run(
+        self, arrays: Arrays, frame: Frame, rng: np.random.Generator, temperatures: Array, keep: bool
+    ) -> Run:
+        """One step of Langevin dynamics at each temperature.
+
+        The model has broken down when an atom runs away, when two atoms fuse, or when it refuses a structure.
+        """
+        predict = self._potential.predictor(arrays, min(_SKIN, self._potential.cutoff), 1)
+        steps: list[tuple[Frame, Array]] = []
+        motion = rng.normal(size=frame.positions.shape)  # in units of the thermal velocity
+        for step, kelvin in enumerate(temperatures.tolist(), 1):
+            energy = units.kB * kelvin
+            stride = min(_STRIDE, _PHASE * np.sqrt(energy / max(self.reference.stiffness, 1e-6)))
+            try:
+                forces = predict(frame).forces
+                has_fused = step % _STEPS_BETWEEN_CHECKS == 0 and _has_fused(frame, self.reference)
+            except InputError:
+                return Run(steps, round(kelvin))
+            steps += [(frame, forces)] if keep else []
+            motion += forces * (stride / energy)
+            if has_fused or not np.einsum("ij,ij->i", motion, motion).max() < 2 * _RUNAWAY:
+                return Run(steps, round(kelvin))
+            stirred = _MEMORY * motion + np.sqrt(1 - _MEMORY**2) * rng.normal(size=motion.shape)
+            frame, motion = (
+                replace(frame, positions=frame.positions + stride * (motion + stirred) / 2),
+                stirred,
+            )
+        return Run(steps, None)
+
+
+def _has_fused(frame: Frame, reference: Reference) -> bool:
+    """Whether a pair is at under half of both its shortest distance in the data and a bond's length."""
+    radii, types = covalent_radii[frame.numbers], reference.types(frame)
+    centre, neighbour, _, vectors = neighbour_list(frame, radii.max())
+    limits = np.minimum(radii[centre] + radii[neighbour], reference.shortest[types[centre], types[neighbour]])
+    return bool((np.linalg.norm(vectors, axis=1) < limits / 2).any())
