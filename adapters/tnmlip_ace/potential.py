@@ -76,7 +76,10 @@ class ACE(EnginePotential):
         return self._describe(self.expansion)
 
     def describe_with_core(self, trusted: Array) -> Description:
-        return self._describe(replace(self.expansion, bonds=with_zbl(self.expansion.bonds, trusted)))
+        return self._describe(self._with_zbl(trusted))
+
+    def _with_zbl(self, trusted: Array) -> Expansion:
+        return replace(self.expansion, bonds=with_zbl(self.expansion.bonds, trusted))
 
     def _describe(self, expansion: Expansion) -> Description:
         radial = self.matrices.indices(expansion)
@@ -107,6 +110,8 @@ class ACE(EnginePotential):
 
     def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
         kept = ~np.isin(self.indices("weights"), dropped)
+        if not kept.any():
+            raise InputError("an ACE needs at least one function")
         expansion, radial = keep_functions(self.expansion, self._by_pair(arrays), kept)
         potential = type(self)(self.species, expansion, self.matrices, self.min_distance)
         return potential, potential._arrays(radial, arrays["species"], arrays["weights"][kept])
@@ -165,9 +170,7 @@ class ACE(EnginePotential):
     def export(self, arrays: Arrays) -> str:
         radial, expansion = (
             self._by_pair(arrays),
-            self.expansion
-            if self.core is None
-            else replace(self.expansion, bonds=with_zbl(self.expansion.bonds, self.core)),
+            self.expansion if self.core is None else self._with_zbl(self.core),
         )
         return write_yace(YaceFile(self.species, expansion, radial, arrays["species"], arrays["weights"]))
 

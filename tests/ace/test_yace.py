@@ -42,7 +42,7 @@ def agrees(cluster, predict):
     return check
 
 
-@pytest.mark.parametrize(("name", "most_terms"), [("AlLi", 5900), ("BaCuOY", 2550)])
+@pytest.mark.parametrize(("name", "most_terms"), [("AlLi", 5900), ("BaCuOY", 2554)])
 def test_published_files_reproduce_their_references(public_data, name, most_terms):
     path = public_data / "potentials" / f"{name}.yace"
     frames = list(tnmlip.read(path.with_suffix(".extxyz")))

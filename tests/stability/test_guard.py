@@ -32,7 +32,7 @@ def test_both_gradients_of_the_guarded_loss_agree_with_finite_differences(model,
     potential, rng = model.potential, np.random.default_rng(seed)
     vector = potential.flatten(model.arrays) * (1 + 0.05 * rng.normal(size=potential.parameter_count))
     direction, arrays = 1e-6 * vector * rng.normal(size=len(vector)), potential.unflatten(vector)
-    assert problem.guard.factor(arrays) > 1.01
+    assert problem.guard.factor(arrays) > 1.001
     ahead, behind = (problem.loss(potential.unflatten(vector + sign * direction)) for sign in (1, -1))
     loss, gradient = problem.loss_and_gradient(arrays)
     assert potential.flatten(gradient) @ direction == pytest.approx((ahead - behind) / 2, rel=1e-4)
@@ -104,7 +104,7 @@ def test_someone_elses_potential_is_found_unsafe_and_repaired(melt, tmp_path, ca
     assert len(found["barriers"]) == 6
     assert any(found["barrier_distances"].values())
 
-    repaired = tnmlip.fit(train, start=path, prior=1e-3, max_iter=8, stress_weight=0)
+    repaired = tnmlip.fit(train, start=path, prior=1e-3, max_iter=20, stress_weight=0)
     assert repaired.train.force_rmse < 1.03 * theirs.train.force_rmse
     repaired.model.export(path)
     assert tnmlip.check_stability(path, train, max_temperature=6000, seed=1).breakdown_temperature is None

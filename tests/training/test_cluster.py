@@ -47,7 +47,7 @@ def test_a_fit_finishes_after_a_worker_is_killed(client, alloys):
     victims = list(client.run(os.getpid).values())[:1]
 
     def kill(step):
-        if step.iteration == 2:
+        if step.iteration == 2 and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
     result = tnmlip.fit(alloys, scheduler=client.scheduler.address, callback=kill, **options)

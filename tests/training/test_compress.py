@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -11,8 +13,8 @@ from tnmlip.training.search.trials import inner_split
 
 
 @pytest.fixture(scope="module")
-def dense(alloys):
-    return tnmlip.fit(alloys, level=8, min_dist=1.5, prior=0.001, max_iter=15).model
+def dense():
+    return tnmlip.load(Path(__file__).parents[1] / "fixtures" / "alloys-dense.tnmlip")
 
 
 def test_half_size_keeps_the_accuracy_and_reports_before_and_after(dense, alloys):

@@ -55,11 +55,15 @@ def test_the_counts_at_level_14_with_four_species(method, rank, stored, free):
     assert counts == tnmlip.model.Counts(512, stored, free, stored + 56)
 
 
-def test_a_planted_model_is_recovered(model, alloys):
-    labelled = model.predict(alloys)
-    result = tnmlip.fit(labelled[:22], valid=labelled[22:], rank=3, **SMALL)
-    assert result.valid.force_rmse < model.evaluate(alloys).force_rmse / 5
-    assert result.prior < 0.01
+def test_most_planted_models_are_recovered(alloys):
+    """The loss has other minima, and about one fit in three ends in one of them."""
+    recovered = 0
+    for seed in range(3):
+        model = tnmlip.fit(alloys, rank=3, prior=0.01, max_iter=8, seed=seed, **SMALL).model
+        labelled = model.predict(alloys)
+        result = tnmlip.fit(labelled[:22], valid=labelled[22:], rank=3, **SMALL)
+        recovered += result.valid.force_rmse < model.evaluate(alloys).force_rmse / 100 and result.prior < 1e-4
+    assert recovered >= 2
 
 
 def test_the_seed_decides_the_model_and_threads_and_validation_do_not(alloys):

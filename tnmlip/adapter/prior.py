@@ -17,14 +17,14 @@ from tnmlip.engine import reference
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
 
-SPECIES_EFFECT = 3.0
+SPECIES_EFFECT = 20.0
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
-PAIR_EFFECT = 100.0
+PAIR_EFFECT = 300.0
 """On the mean square of what is left for a pair."""
-UNSEEN_RANGE = 300.0
+UNSEEN_RANGE = 1000.0
 """On the same for a pair's difference from the mean of its two elements' own functions, at the distances that
 the data has for those but not for the pair. Cold alloys beside hot elements leave such a range."""
-DEVIATION_CURVATURE = 1e-2
+DEVIATION_CURVATURE = 2e-2
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
 MEAN_CURVATURE = 1e-5
 """The same for the mean."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from tnmlip.arrays import Array
 from tnmlip.data import Dataset, Frame
+from tnmlip.data.species import NUMBERS
 from tnmlip.errors import InputError
 from tnmlip.stability.cells import cells_by_kind
 from tnmlip.stability.heating import Run
@@ -23,6 +24,7 @@ PUSH = 3.0, 25.0
 LARGEST_FORCE = 40.0
 """A structure with a larger one, in eV/Å, is too far out to be a probe."""
 _ATOMS_A_PUSH = 16
+_DIMERS, _MOST_DIMER_KINDS = 8, 100
 _STRAY = 0.5  # an excess that makes a step worth a probe
 _LAST_STEPS, _EARLIER_STEPS = slice(-1, -40, -4), slice(20, None, 25)
 
@@ -75,6 +77,20 @@ def pushed_probes(data: Dataset, reference: Reference, atoms: int, rng: np.rando
         probes += [probe] if probe else []
         atoms -= len(cell.frame) if probe else len(cell.frame) // 4
     return probes
+
+
+def dimer_probes(reference: Reference, rng: np.random.Generator) -> list[Probe]:
+    """Lone pairs that repel, for a core to take over from. Bulk data says nothing of them."""
+    kinds = np.argwhere(np.triu(reference.shortest < reference.cutoff))
+    probes = []
+    for kind in rng.permutation(kinds)[:_MOST_DIMER_KINDS]:
+        numbers = np.array([NUMBERS[reference.species[each]] for each in kind])
+        for distance in reference.distance_at(
+            *np.repeat(kind[:, None], _DIMERS, 1), np.geomspace(*PUSH, _DIMERS)
+        ):
+            positions = np.outer([0.0, distance], [1.0, 0.0, 0.0])
+            probes.append(as_probe(Frame(numbers, positions, np.zeros((3, 3)), (False,) * 3), reference))
+    return [probe for probe in probes if probe]
 
 
 def hot_probes(runs: list[Run], reference: Reference, atoms: int) -> list[Probe]:

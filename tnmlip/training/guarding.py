@@ -10,7 +10,7 @@ from tnmlip.model.checks import warn
 from tnmlip.model.sums import ShardSums
 from tnmlip.stability import Stability
 from tnmlip.stability.heating import Heater, Run
-from tnmlip.stability.probes import hot_probes, pushed_probes
+from tnmlip.stability.probes import dimer_probes, hot_probes, pushed_probes
 from tnmlip.stability.reference import reference_for
 from tnmlip.threads import thread_count
 from tnmlip.training.objective.guard import Guard
@@ -26,6 +26,7 @@ _MARGIN, _LEAST_DEMAND = 4.0, 2000.0
 """Breaking down within that factor of the data's temperature, or under that many K, is worth a repair. Closing
 hotter holes than those would cost accuracy, since the reference is a poor guide there."""
 _ESCALATION = 2.0  # of the weight, at each repair after the first
+_DATA_ATOMS_A_PROBE_ATOM = 6
 _RUN_STEPS, _RUN_ATOMS = 400, 48
 
 
@@ -36,6 +37,8 @@ def add_guard(state: FitState) -> FitState:
     state = _with_heater(state)
     assert state.heater is not None
     probes = pushed_probes(state.data, state.heater.reference, _probe_atoms(state), state.rng)
+    if state.has_core:
+        probes += dimer_probes(state.heater.reference, state.rng)
     if not probes:
         return state
     empty = ShardSums(state.potential, [], thread_count(state.options.threads))
@@ -100,7 +103,7 @@ def _with_heater(state: FitState) -> FitState:
 
 def _probe_atoms(state: FitState) -> int:
     """For each batch of probes. An atom of a probe costs what one of the data does."""
-    return int(np.clip(state.data.atom_count // 3, 500, 3000))
+    return int(np.clip(state.data.atom_count // _DATA_ATOMS_A_PROBE_ATOM, 500, 2000))
 
 
 def _heat(state: FitState, top: float | None = None) -> list[Run]:

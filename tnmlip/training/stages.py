@@ -11,18 +11,17 @@ import numpy as np
 from tnmlip.arrays import Array
 from tnmlip.data import pair_statistics
 from tnmlip.errors import FitError
-from tnmlip.lowrank import AugmentedSkeleton
 from tnmlip.model import Errors, Model
 from tnmlip.model.checks import warn_of_short_distances
 from tnmlip.model.factors import Factors
 from tnmlip.model.sums import LocalSums
-from tnmlip.optimize import LevenbergMarquardt
 from tnmlip.stability.core import with_core
 from tnmlip.threads import thread_count
 from tnmlip.training.diagnostics import warn_of_odd_stresses, warn_of_unseen_pairs
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.runner import Interrupted
 from tnmlip.training.search.starts import alike
+from tnmlip.training.search.strength import weaker_strength
 from tnmlip.training.state import FitState, Stage, random_start
 
 logger = logging.getLogger(__name__)
@@ -67,8 +66,7 @@ def add_prior(state: FitState) -> FitState:
 def main_fit(state: FitState, name: str = "fit") -> FitState:
     """Optimise the next member on all frames.
 
-    The first goes on from where the searches ended. Later ones begin at their seeds' random starts, and so do
-    the paper's own methods: a rank that grows, and a quasi-Newton optimiser that was asked for by name.
+    The first goes on from where the searches ended. Later ones begin at their seeds' random starts.
     """
     options, formats, member = state.options, state.size.formats, len(state.results)
     assert formats is not None
@@ -76,16 +74,18 @@ def main_fit(state: FitState, name: str = "fit") -> FitState:
     if not member:
         needed = state.budget.needed(optimizer, formats)
         logger.info("optimiser %s; its arrays take about %.0f MB", optimizer.name, needed / 1e6)
-    grows = any(isinstance(kind, AugmentedSkeleton) for kind in formats.values())
-    is_named = options.optimizer is not None and not isinstance(optimizer, LevenbergMarquardt)
-    if member or (not state.inputs.is_fitted and (grows or is_named)):
+    if member or not (state.inputs.is_fitted or state.goes_on_from_searches(formats)):
         arrays = random_start(state.potential, state.data, options.seed + member)
         start = Factors.decomposed(
             state.potential, formats, alike(state.potential, arrays) if state.prior else arrays
         )
     max_iter = optimizer.default_max_iter if options.max_iter is None else options.max_iter
-    latest = state.optimize(name, state.runner.frames(state.data), start, optimizer, max_iter)
-    return replace(state, factors=latest.factors, is_underway=True, latest=latest)
+    while True:
+        latest = state.optimize(name, state.runner.frames(state.data), start, optimizer, max_iter)
+        state = replace(state, factors=latest.factors, is_underway=True, latest=latest)
+        if member or not max_iter or (weaker := weaker_strength(state)) is None:
+            return state
+        state, start, name = replace(state, strength=weaker), latest.factors, f"fit, prior {weaker:g}"
 
 
 def keep_result(state: FitState) -> FitState:
@@ -93,7 +93,7 @@ def keep_result(state: FitState) -> FitState:
     assert state.latest is not None
     (factors, outcome, optimizer, strength), valid = state.latest, state.inputs.valid
     distances, potential = _shortest_distances(state), state.potential
-    if state.options.core == "zbl" or (state.inputs.has_core and state.options.core is None):
+    if state.has_core:
         potential = with_core(potential, factors.arrays, distances)
     errors = {
         name: state.runner.frames(frames).errors(factors.arrays)

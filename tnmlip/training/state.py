@@ -11,7 +11,8 @@ from tnmlip.adapter import Potential, Prior
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, pair_statistics
 from tnmlip.data.sampling import sample_frames
-from tnmlip.model.factors import Factors
+from tnmlip.lowrank import AugmentedSkeleton
+from tnmlip.model.factors import Factors, Formats
 from tnmlip.optimize import LevenbergMarquardt, Optimizer
 from tnmlip.stability import Stability
 from tnmlip.stability.core import check_takes_core
@@ -94,9 +95,19 @@ class FitState:
         return self.inputs.data
 
     @property
+    def has_core(self) -> bool:
+        """Whether the fitted model is to have one."""
+        return self.inputs.has_core if self.options.core is None else self.options.core == "zbl"
+
+    @property
     def sample(self) -> Dataset:
         """The frames that searches fit to."""
         return sample_frames(self.split[0] if self.split else self.data, SEARCH_ATOMS)
+
+    def goes_on_from_searches(self, formats: Formats) -> bool:
+        """The paper's own methods begin at a random start instead: a rank that grows, and a named quasi-Newton."""
+        grows = any(isinstance(kind, AugmentedSkeleton) for kind in formats.values())
+        return not grows and self.options.optimizer in (None, LevenbergMarquardt.name)
 
     def problem(self, frames: Frames) -> GradientProblem | GuardedProblem:
         """What is minimised on these frames."""

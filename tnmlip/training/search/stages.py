@@ -19,7 +19,7 @@ from tnmlip.training.state import SEARCH_ATOMS, FitState
 
 logger = logging.getLogger(__name__)
 
-_DENSE_STEPS, _TRIAL_STEPS = 15, 6
+_DENSE_STEPS, _TRIAL_STEPS = 10, 4
 _LARGEST_STAND_IN = 2000
 
 Acceptance = Callable[[Frames], Callable[[Errors], bool]]
@@ -41,8 +41,14 @@ def plan_search(state: FitState) -> FitState:
     flat = {name: kind.storage for name, kind in size.formats.items()}
     if size.formats is start.formats:
         return replace(state, factors=Factors(flat, start.points))
+    # A dense fit has fewer bad minima, so its truncation is a better start than random factors are.
+    can_go_by_dense = (
+        state.prior and state.goes_on_from_searches(size.formats) and state.budget.affords_search({})
+    )
     return replace(
-        state, size=size, factors=Factors.decomposed(potential, {} if is_fitted else flat, start.arrays)
+        state,
+        size=size,
+        factors=Factors.decomposed(potential, {} if is_fitted or can_go_by_dense else flat, start.arrays),
     )
 
 
@@ -85,8 +91,10 @@ def choose_format(state: FitState, acceptance: Acceptance | None = None) -> FitS
         )
         factors = trials.choose(size, acceptance(trials.held_out) if acceptance else None)
         return replace(state, size=Size(factors.formats), factors=factors)
-    if is_fitted and size.formats and size.formats is not state.inputs.start.formats:
+    is_other = is_fitted and size.formats is not state.inputs.start.formats
+    if size.formats and (is_other or factors.is_dense):
         frames = state.runner.frames(state.sample)
+        factors = factors if is_fitted else state.refit("dense fit", frames, factors, _DENSE_STEPS)
         return replace(
             state, factors=truncate(state, frames, metric_at(state, frames, factors), size.formats)
         )

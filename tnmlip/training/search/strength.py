@@ -1,9 +1,9 @@
 """`--prior auto`: the prior's strength, from the training frames alone.
 
 A fit does better on its own frames than on new ones, and that gap shows how much of it is noise. The strength is
-set so that the prior's penalty is a fixed share of the gap. For a linear model with independent noise, one half
-gives the strength of greatest evidence (MacKay, 1992). Errors of potentials are mostly the model's own bias, and an
-eighth does best on metals, salts and molecules alike.
+set so that the prior's penalty is a third of the gap. For a linear model with independent noise, one half gives the
+strength of greatest evidence (MacKay, 1992); a little less does best on metals, salts and molecules alike. With very
+few frames the gap exceeds the loss itself and its estimate is wild, so the loss then stands in for it.
 
 The gap comes from the Gauss-Newton models of five folds, for the price of five factorisations: one Newton step on
 four folds, scored on the fifth. Those models cannot be trusted to rank other strengths, since the point that they
@@ -34,7 +34,7 @@ STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(2, -8, -1) fo
 """The candidates, from strong to weak."""
 WEAK = 0.01
 """Where the search starts, and what serves where it cannot run."""
-_SHARE_OF_GAP = 0.125
+_SHARE_OF_GAP = 1 / 3
 _WILDEST_FOLD = 4.0  # times the median: a linear model can overstate one frame's error without bound
 _GAIN = 1.5  # a stronger prior shrinks its own penalty and the gap, so the strength must move further than they differ
 _LONGEST_MOVE = 3  # in candidates
@@ -88,6 +88,17 @@ def find_strength(state: FitState, data: Dataset, start: Factors) -> tuple[float
     return float(STRENGTHS[place]), factors
 
 
+def weaker_strength(state: FitState) -> float | None:
+    """A weaker one, if the fit has outgrown its prior, as it does on labels that the model can match closely."""
+    if state.options.prior != "auto" or not state.strength or state.prior is None:
+        return None
+    arrays = state.factors.arrays
+    penalty = state.strength * state.prior.penalty(state.potential.flatten(arrays))[0]
+    move = places_to_move(penalty, state.runner.frames(state.data).sums.loss(arrays) / _SHARE_OF_GAP)
+    weaker = STRENGTHS[state.strength > STRENGTHS][:move]
+    return float(weaker[-1]) if move > 1 and len(weaker) else None
+
+
 def places_to_move(penalty: float, gap: float) -> int:
     """Along `STRENGTHS`, to bring the penalty towards its share of the gap."""
     tiny = np.finfo(float).tiny
@@ -104,7 +115,7 @@ def penalty_and_gap(state: FitState, folds: Folds, factors: Factors) -> tuple[fl
     space, strength = space_of(state.potential, factors.formats), state.strength or 0.0
     models = [part.gauss_newton(space, factors.points) for part in folds.parts]
     prior = prior_model(state.potential, state.prior, space, factors.points)
-    _, gradient, matrix = add_up(models)
+    loss, gradient, matrix = add_up(models)
     gradient, matrix = gradient + strength * prior.gradient, matrix + strength * prior.matrix
 
     def rise(fold: Quadratic, step: Array) -> float:
@@ -117,4 +128,6 @@ def penalty_and_gap(state: FitState, folds: Folds, factors: Factors) -> tuple[fl
     ]
     logger.debug("prior %g: penalty %.3g, gaps %s", strength, strength * prior.loss, np.round(gaps, 3))
     bounded = np.nan_to_num(gaps, nan=np.inf)
-    return strength * prior.loss, float(np.minimum(bounded, _WILDEST_FOLD * np.median(bounded)).sum())
+    return strength * prior.loss, min(
+        float(np.minimum(bounded, _WILDEST_FOLD * np.median(bounded)).sum()), loss
+    )

@@ -1,0 +1,183 @@
+"""How safe and how accurate default fits are, over seeds. `docs/stability.md` has the results.
+
+python benchmarks/stability.py guard seeds density polymorphs core --folder runs
+"""
+
+import argparse
+import sys
+import warnings
+from itertools import combinations_with_replacement
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms, units
+from ase.build import bulk
+from public_data import alloy, data_path, split
+from study import Study, print_table, spread
+
+import tnmlip
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+from npt_density import density, supercell
+
+SEEDS = range(10, 15)  # none of these was used to choose the defaults
+DENSE, HALF = {"level": 14}, {"level": 14, "keep": 0.5}
+SIZES = {"dense": DENSE, "half": HALF}
+ACE = {"potential": "ace", "method": "mf", "rank": 3}
+
+
+def study(folder, name, stresses=False):
+    options = {} if stresses else {"stress_weight": 0}
+    return Study(folder, *split(name), **options, **({"cutoff": 7.0} if name == "nak" else {}))
+
+
+def forces(fits):
+    return [1000 * fit["valid"]["force_rmse"] for fit in fits]
+
+
+def breakdown(work, **options):
+    """By `check_stability`, at a seed that no fit has."""
+
+    def heat():
+        return tnmlip.check_stability(
+            work.model(**options), work.valid, seed=99, threads=1
+        ).breakdown_temperature
+
+    kelvin = work.kept({"heating": 1, **options}, heat)
+    return f"{kelvin:.0f}" if kelvin else "never"
+
+
+def guard(folder):
+    """Force errors and breakdown temperatures, with the guard and without."""
+    cases = [("kcl-thcl4", form) for form in (DENSE, HALF, ACE)]
+    cases += [(name, DENSE) for name in (100, 500, "3bpa", "oxalic-acid")]
+
+    def rows():
+        for name, form in cases:
+            work, cells = study(folder, name), []
+            for switch in ({}, {"guard": "off"}):
+                runs = [{**form, **switch, "seed": seed} for seed in SEEDS[:3]]
+                cells += [spread(forces(work.fit(**run) for run in runs), 1)]
+                cells += [", ".join(breakdown(work, **run) for run in runs)]
+            yield name, form, *cells
+
+    print_table(
+        ["Data", "Model", "Force, meV/Å", "Breakdown, K", "Without the guard", "Breakdown, K"], rows()
+    )
+
+
+def seeds(folder):
+    """The scatter of default fits of the alloy."""
+
+    def rows():
+        for frames, size in ((500, "dense"), (500, "half"), (100, "dense"), (100, "half")):
+            work = study(folder, frames)
+            fits = [work.fit(**SIZES[size], seed=seed) for seed in SEEDS]
+            mixed = [work.model(**SIZES[size], seed=seed).evaluate(alloy("quaternary")) for seed in SEEDS]
+            energies = [1000 * fit["valid"]["energy_rmse"] for fit in fits]
+            columns = forces(fits), energies, [1000 * errors.force_rmse for errors in mixed]
+            cells = [f"{np.mean(each):.1f} ({max(each):.1f})" for each in columns]
+            yield frames, size, *cells, spread([fit["cpu_seconds"] for fit in fits], 0)
+
+    print_table(
+        ["Frames", "Size", "Force (worst)", "Energy (worst)", "Quaternary force (worst)", "CPU, s"], rows()
+    )
+
+
+def densities(folder):
+    """NPT runs with nothing but the model."""
+
+    def mean_density(work, atoms, kelvin, picoseconds, run):
+        def simulate():
+            try:
+                return density(work.model(**run), atoms, kelvin, picoseconds)[0]
+            except tnmlip.SimulationError:
+                return None
+
+        found = work.kept({"density": kelvin, **run}, simulate)
+        return f"{found:.4f}" if found else "blew up"
+
+    def rows():
+        melt, metal = study(folder, "kcl-thcl4"), study(folder, "nak", stresses=True)
+        salt = supercell(melt.valid[:1].to_atoms()[0], 1000)
+        even = [atoms for atoms in metal.train.to_atoms() if 2 * atoms.symbols.count("K") == len(atoms)]
+        liquid = supercell(min(even, key=lambda atoms: abs(atoms.get_volume() / len(atoms) - 62)), 200)
+        for work, atoms, kelvin in ((melt, salt, 1200), (metal, liquid, 500), (metal, liquid, 700)):
+            for size, form in SIZES.items():
+                found = [mean_density(work, atoms, kelvin, 50, {**form, "seed": seed}) for seed in SEEDS[:3]]
+                yield atoms.get_chemical_formula(), kelvin, size, ", ".join(found)
+
+    print_table(["Cell", "K", "Size", "Density at three seeds, g/cm³"], rows())
+
+
+def polymorphs(folder):
+    """How far the β form of oxalic acid lies above the α form."""
+    work, cells = (
+        study(folder, "oxalic-acid", stresses=True),
+        tnmlip.read(data_path("oxalic-acid/reference.extxyz")),
+    )
+
+    def gap(frames):
+        alpha, beta = (1000 * frame.energy / len(frame) for frame in frames)
+        return f"{beta - alpha:.2f}"
+
+    rows = (
+        (size, ", ".join(gap(work.model(**form, seed=seed).predict(cells)) for seed in SEEDS[:3]), gap(cells))
+        for size, form in SIZES.items()
+    )
+    print_table(["Size", "At three seeds, meV/atom", "DFT"], rows)
+
+
+def least_push(model):
+    """The weakest repulsion in any dimer from its trusted distance down to 0.3 Å, in eV/Å."""
+    dimers = [
+        Atoms([model.species[first], model.species[second]], [[0, 0, 0], [distance, 0, 0]])
+        for first, second in combinations_with_replacement(range(len(model.species)), 2)
+        for distance in np.linspace(model.potential.core[first, second], 0.3, 400)
+    ]
+    return min(frame.forces[1, 0] for frame in model.predict(dimers))
+
+
+def knock_on(model, femtoseconds=1000.0):
+    """The largest change of the total energy in eV, after one of 2000 tungsten atoms is given 1 keV."""
+    atoms = bulk("W", a=3.185, cubic=True).repeat(10)
+    atoms.rattle(0.03)
+    atoms.calc, masses = model.calculator(), atoms.get_masses()[:, None]
+    velocities = np.zeros((len(atoms), 3))
+    velocities[0] = np.array([1, 3, 5]) * np.sqrt(2000 / 35 / masses[0])
+    totals, left = [], femtoseconds * units.fs
+    while left > 0:
+        totals.append(atoms.get_potential_energy() + (masses * velocities**2).sum() / 2)
+        step = min(units.fs, 0.01 / np.linalg.norm(velocities, axis=1).max())
+        velocities += step / 2 * atoms.get_forces() / masses
+        atoms.positions += step * velocities
+        velocities += step / 2 * atoms.get_forces() / masses
+        left -= step
+    return np.abs(np.subtract(totals, totals[0])).max()
+
+
+def core(folder):
+    work = study(folder, 500)
+
+    def rows():
+        for seed in SEEDS[:3]:
+            run = {**DENSE, "core": "zbl", "seed": seed}
+            model = work.model(**run)
+            drift = work.kept({"knock": 1, **run}, lambda model=model: knock_on(model))
+            yield seed, f"{forces([work.fit(**run)])[0]:.1f}", f"{least_push(model):.2f}", f"{drift:.2f}"
+
+    print_table(["Seed", "Force, meV/Å", "Least repulsion, eV/Å", "Energy drift, eV"], rows())
+
+
+PARTS = {"guard": guard, "seeds": seeds, "density": densities, "polymorphs": polymorphs, "core": core}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument(
+        "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
+    )
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
+    for part in arguments.parts:
+        PARTS[part](arguments.folder)
