@@ -21,7 +21,7 @@ from tnmlip.stability.reference import Reference
 from tnmlip.threads import map_in_order
 
 _SKIN = 1.2
-_COLDEST, _LEAST_TOP, _TOP_FACTOR = 300.0, 6000.0, 5.0
+_COLDEST, _TOP_FACTOR = 300.0, 5.0
 _STRIDE = 0.03  # Å: an atom's typical move along an axis in one step
 _PHASE = 0.3  # radians of a typical vibration in one step, if that is less
 _MEMORY = np.exp(-1 / 30)  # of the velocities, from step to step
@@ -40,7 +40,7 @@ class Heater:
     """Heats cells made from the data, from its own temperature to `top`.
 
     Args:
-        top: In K; by default five times the data's temperature, and at least 6000.
+        top: In K; by default five times the data's temperature, and at least `least_top`.
     """
 
     def __init__(
@@ -50,10 +50,12 @@ class Heater:
         reference: Reference,
         threads: int,
         top: float | None = None,
+        *,
+        least_top: float = 6000.0,
     ) -> None:
         self._potential, self._data, self.reference, self._threads = potential, data, reference, threads
         self.data_temperature = float(round(reference.temperature, -1))
-        self.top = float(top or round(max(_LEAST_TOP, _TOP_FACTOR * self.data_temperature), -2))
+        self.top = float(top or round(max(least_top, _TOP_FACTOR * self.data_temperature), -2))
         self.has_cells = bool(can_be_held_out(data).any())
 
     def runs(

@@ -20,11 +20,13 @@ logger = logging.getLogger(__name__)
 
 WORTH = 2.0
 """G, if every atom of the first probes missed its force by 1.3 tolerances."""
+_MOST_PENALTY = 0.04  # G, as the main fit begins
 _EARLY_ROUNDS, _EARLY_STEPS = 2, 4
 _REPAIRS, _REPAIR_STEPS = 3, 8
-_MARGIN, _LEAST_DEMAND = 4.0, 2000.0
+_MARGIN, _LEAST_DEMAND = 2.5, 2000.0
 """Breaking down within that factor of the data's temperature, or under that many K, is worth a repair. Closing
 hotter holes than those would cost accuracy, since the reference is a poor guide there."""
+_LEAST_TOP = 3000.0  # K. Molecules fall apart above it, whatever the model.
 _ESCALATION = 2.0  # of the weight, at each repair after the first
 _DATA_ATOMS_A_PROBE_ATOM = 6
 _RUN_STEPS, _RUN_ATOMS = 400, 48
@@ -56,7 +58,15 @@ def close_holes(state: FitState) -> FitState:
         state = replace(
             state, factors=state.refit(f"guard {number + 1}", frames, state.factors, _EARLY_STEPS)
         )
-    return state
+    return _with_bounded_guard(state) if state.guard and state.is_underway else state
+
+
+def _with_bounded_guard(state: FitState) -> FitState:
+    """What a fit still misses of its probes is mostly the reference's fault, and must not cost much accuracy."""
+    assert state.guard is not None
+    penalty = state.guard.factor(state.factors.arrays) - 1
+    logger.debug("the guard adds %.3g of the loss", penalty)
+    return replace(state, guard=state.guard.with_probes([], _MOST_PENALTY / max(penalty, _MOST_PENALTY)))
 
 
 def judge_and_repair(state: FitState) -> FitState:
@@ -67,7 +77,7 @@ def judge_and_repair(state: FitState) -> FitState:
     heater, latest = state.heater, state.latest
     if heater is None or latest is None or not heater.has_cells:
         return state
-    runs = _heat(state)
+    runs = _heat_twice(state)
     for number in range(_REPAIRS if state.guard else 0):
         if not _has_broken(runs, below=max(_MARGIN * heater.data_temperature, _LEAST_DEMAND)):
             break
@@ -75,9 +85,7 @@ def judge_and_repair(state: FitState) -> FitState:
         frames, name = state.runner.frames(state.data), state.options.optimizer
         factors = state.refit(f"repair {number + 1}", frames, state.factors, _REPAIR_STEPS, name)
         state = replace(state, factors=factors, latest=latest._replace(factors=factors))
-        runs = _heat(state)
-    if _has_broken(runs):  # a quick ramp overshoots, so spend as long again below the first breakdown
-        runs += _heat(state, min(run.breakdown for run in runs if run.breakdown))
+        runs = _heat_twice(state)
     stability = Stability(heater.data_temperature, heater.top, tuple(run.breakdown for run in runs))
     if not stability.is_safe:
         way_out = (
@@ -96,9 +104,10 @@ def _with_heater(state: FitState) -> FitState:
         frames = state.runner.frames(state.sample)
         state = replace(state, factors=state.refit("first steps", frames, state.factors, _EARLY_STEPS))
     reference = reference_for(Model(state.potential, state.factors), state.data)
-    return replace(
-        state, heater=Heater(state.potential, state.data, reference, thread_count(state.options.threads))
+    heater = Heater(
+        state.potential, state.data, reference, thread_count(state.options.threads), least_top=_LEAST_TOP
     )
+    return replace(state, heater=heater)
 
 
 def _probe_atoms(state: FitState) -> int:
@@ -112,6 +121,13 @@ def _heat(state: FitState, top: float | None = None) -> list[Run]:
     runs = state.heater.runs(state.factors.arrays, count, _RUN_STEPS, _RUN_ATOMS, state.rng, top=top)
     logger.debug("heating runs broke down at %s", [run.breakdown and round(run.breakdown) for run in runs])
     return runs
+
+
+def _heat_twice(state: FitState) -> list[Run]:
+    """A quick ramp overshoots, so spend as long again below the first breakdown."""
+    runs = _heat(state)
+    lowest = min((run.breakdown for run in runs if run.breakdown), default=None)
+    return runs + _heat(state, lowest) if lowest else runs
 
 
 def _has_broken(runs: list[Run], below: float = np.inf) -> bool:

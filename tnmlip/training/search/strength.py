@@ -128,6 +128,5 @@ def penalty_and_gap(state: FitState, folds: Folds, factors: Factors) -> tuple[fl
     ]
     logger.debug("prior %g: penalty %.3g, gaps %s", strength, strength * prior.loss, np.round(gaps, 3))
     bounded = np.nan_to_num(gaps, nan=np.inf)
-    return strength * prior.loss, min(
-        float(np.minimum(bounded, _WILDEST_FOLD * np.median(bounded)).sum()), loss
-    )
+    gap = float(np.minimum(bounded, _WILDEST_FOLD * np.median(bounded)).sum())
+    return strength * prior.loss, min(gap, loss / _SHARE_OF_GAP)
