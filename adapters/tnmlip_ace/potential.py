@@ -129,6 +129,10 @@ class ACE(EnginePotential):
     def check_pairs(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
         self._short_range.check(frame, types, pairs)
 
+    @property
+    def checked_distance(self) -> float:
+        return self._short_range.reach
+
     def settings(self) -> Settings:
         settings = self.expansion.settings()
         values = {**settings.values, **self.matrices.fields(), "min_distance": self.min_distance}

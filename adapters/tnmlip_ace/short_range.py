@@ -16,10 +16,11 @@ class ShortRange:
         self._first_knot = np.array(
             [[bond.cutoff / int(bond.cutoff / step) for bond in row] for row in expansion.bonds]
         )
+        self.reach = float(self._first_knot.max())
 
     def check(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
         squares = np.einsum("ij,ij->i", pairs.vector, pairs.vector)
-        if squares.min(initial=np.inf) >= self._first_knot.max() ** 2:
+        if squares.min(initial=np.inf) >= self.reach**2:
             return
         if (close := squares < self._first_knot[types[pairs.centre], types[pairs.neighbour]] ** 2).any():
             pair = int(close.argmax())

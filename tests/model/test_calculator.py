@@ -28,8 +28,9 @@ def test_forces_and_stress_are_derivatives_of_the_energy(atoms):
 
 
 def test_the_neighbour_list_is_reused_and_never_misses_a_pair(atoms, model, monkeypatch):
-    searches, search = [], trajectory.neighbour_list
-    monkeypatch.setattr(trajectory, "neighbour_list", lambda *given: searches.append(1) or search(*given))
+    atoms.calc = model.calculator(skin=0.4)
+    searches, search = [], trajectory.Listing
+    monkeypatch.setattr(trajectory, "Listing", lambda *given: searches.append(1) or search(*given))
     rng, velocities = np.random.default_rng(0), np.random.default_rng(1).normal(scale=0.004, size=(12, 3))
     for _ in range(50):
         atoms.positions += velocities

@@ -20,6 +20,7 @@ from tnmlip.engine import Description, reference
 from tnmlip.engine.core import with_zbl_core
 from tnmlip.engine.costs import Costs, count_costs
 from tnmlip.engine.engine import Engine
+from tnmlip.engine.frozen import FrozenModel
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
 from tnmlip.engine.trajectory import Follower
@@ -38,6 +39,11 @@ class EnginePotential(Potential):
 
     def check_pairs(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
         """Override it to raise `InputError` for structures that the model cannot evaluate."""
+
+    @property
+    def checked_distance(self) -> float:
+        """`check_pairs` refuses nothing unless a pair is closer than this, in Å. Simulations then skip it."""
+        return 0.0 if type(self).check_pairs is EnginePotential.check_pairs else np.inf
 
     @staticmethod
     def shortest_distance(data: Dataset, cutoff: float) -> float:
@@ -114,8 +120,12 @@ class EnginePotential(Potential):
         return self._engine.predict(self.flatten(arrays), batch)
 
     def predictor(self, arrays: Arrays, skin: float, threads: int) -> Callable[[Frame], Prediction]:
-        check = None if type(self).check_pairs is EnginePotential.check_pairs else self.check_pairs
-        return Follower(self._engine, self.flatten(arrays), self._types, check, skin, threads)
+        checks = self.check_pairs, self.checked_distance
+        return Follower(self._engine, self.flatten(arrays), self._types, *checks, skin, threads)
+
+    def frozen(self, arrays: Arrays, width: int) -> FrozenModel:
+        """What a compiled library is made from."""
+        return FrozenModel(self._engine, self.flatten(arrays), width)
 
     def pull_back(self, arrays: Arrays, batch: Layout, cotangents: Prediction) -> Arrays:
         return self.linearize(arrays, batch)[1](cotangents)

@@ -6,12 +6,17 @@ from pathlib import Path
 
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import print_json
+from tnmlip.deploy import library
 from tnmlip.model import Model, load
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
-    options.add_output(parser, "FILE", "the .mtp or .yace file to write")
+    options.add_output(parser, "FILE", "the .so, .mtp or .yace file to write")
+    parser.add_argument(
+        "--cpu",
+        help="for .so, the oldest CPU that is to run it, such as x86-64-v3; by default this machine's",
+    )
     parser.add_argument(
         "--drop-core", action="store_true", help="leave out a ZBL core, which .mtp cannot hold"
     )
@@ -22,13 +27,19 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 def run(arguments: argparse.Namespace) -> int:
     options.check_outputs([arguments.output], [arguments.model], overwrite=arguments.force)
     model = load(arguments.model, arguments.species)
-    model.export(arguments.output, drop_core=arguments.drop_core)
+    model.export(arguments.output, drop_core=arguments.drop_core, cpu=arguments.cpu)
     if arguments.json:
-        lines = model.potential.lammps_lines(Path(arguments.output).name)
+        lines = lammps_lines(model, Path(arguments.output))
         print_json({"output": arguments.output, "species": model.species, "lammps": lines})
     else:
         print_usage(model, Path(arguments.output))
     return DONE
+
+
+def lammps_lines(model: Model, path: Path) -> list[str]:
+    if path.suffix.lower() == library.SUFFIX:
+        return library.lammps_lines(path.name, model.species)
+    return model.potential.lammps_lines(path.name)
 
 
 def print_usage(model: Model, path: Path) -> None:
@@ -36,7 +47,7 @@ def print_usage(model: Model, path: Path) -> None:
     print(
         f"Wrote {path}. Its types are {', '.join(f'{n} = {symbol}' for n, symbol in enumerate(model.species))}."
     )
-    if lines := model.potential.lammps_lines(path.name):
+    if lines := lammps_lines(model, path):
         print(
             f"In LAMMPS, number the atom types {', '.join(f'{n + 1} = {s}' for n, s in enumerate(model.species))}:"
         )

@@ -58,10 +58,7 @@ def neighbour_list(frame: Frame, cutoff: float) -> Pairs:
 
 def pair_batches(frame: Frame, cutoff: float, *, allow_coincident: bool = False) -> Iterator[Pairs]:
     """`neighbour_list` in pieces of a few centres each, for work that need not hold it whole."""
-    if not limits.MIN_DISTANCE <= cutoff <= limits.MAX_COORDINATE:
-        raise InputError(f"the cutoff is {cutoff}; give a positive distance in Å, such as 5")
-    check_geometry(frame)
-    search = _Search(frame, cutoff, allow_coincident)
+    search = Bins(frame, cutoff, allow_coincident=allow_coincident)
     busiest = int(search.candidates.argmax())
     if search.candidates[busiest] > limits.MAX_NEIGHBOURS:
         search.pairs(busiest, busiest + 1)  # a frame that is too crowded most likely fails here, and at once
@@ -71,10 +68,13 @@ def pair_batches(frame: Frame, cutoff: float, *, allow_coincident: bool = False)
         yield search.pairs(start, stop)
 
 
-class _Search:
+class Bins:
     """A frame's points (its atoms and their images) in the order of their bins."""
 
-    def __init__(self, frame: Frame, cutoff: float, allow_coincident: bool) -> None:
+    def __init__(self, frame: Frame, cutoff: float, *, allow_coincident: bool = False) -> None:
+        if not limits.MIN_DISTANCE <= cutoff <= limits.MAX_COORDINATE:
+            raise InputError(f"the cutoff is {cutoff}; give a positive distance in Å, such as 5")
+        check_geometry(frame)
         self.frame, self.cutoff, self.allow_coincident = frame, cutoff, allow_coincident
         self.positions = np.asarray(frame.positions, dtype=float)
         self.home_shifts, atoms, shifts = _images(frame, cutoff + _MARGIN)
@@ -96,6 +96,11 @@ class _Search:
         self.run_starts = keys.searchsorted(columns - 1).T
         self.run_lengths = keys.searchsorted(columns + 2).T - self.run_starts
         self.candidates = self.run_lengths.sum(axis=1)
+
+    @property
+    def centres(self) -> Indices:
+        """The points that are the atoms themselves, brought into the cell."""
+        return np.flatnonzero((self.shifts == self.home_shifts.take(self.atoms, axis=0)).all(axis=1))
 
     def pairs(self, start: int, stop: int) -> Pairs:
         """The pairs whose centres are the atoms from `start` up to `stop`."""

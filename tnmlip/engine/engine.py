@@ -12,14 +12,15 @@ from tnmlip.engine.codegen.code import Code
 from tnmlip.engine.codegen.compiler import Kernel, native_width
 from tnmlip.engine.codegen.memory import Packed, aligned_empty
 from tnmlip.engine.description import Description
-from tnmlip.engine.kernels.arguments import Outputs, Program, Tables, TangentProgram, Tape
+from tnmlip.engine.kernels.arguments import Outputs, TangentProgram, Tape
 from tnmlip.engine.kernels.jacobian import JacobianWork, Parts, projection_terms, trace_jacobian
 from tnmlip.engine.kernels.predict import Predicted, trace_predict
 from tnmlip.engine.kernels.pull_back import PullBack, trace_pull_back
-from tnmlip.engine.kernels.sums import pack_sums
+from tnmlip.engine.kernels.sums import sums_record
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
 from tnmlip.engine.schedule import Mask, Schedule
+from tnmlip.engine.tables import tables_record
 
 
 @cache
@@ -52,12 +53,10 @@ class Engine:
         self._radial_count = len(self._form.radials)
         embedded = description.embedding is not None
         schedules = {each: Schedule(each, embedded=embedded) for each in set(description.polynomials)}
-        self._schedules = [schedules[polynomial] for polynomial in description.polynomials]
-        self._value_count = max(schedule.size for schedule in self._schedules)
+        self.schedules = [schedules[polynomial] for polynomial in description.polynomials]
+        self._value_count = max(schedule.size for schedule in self.schedules)
         self._coefficients = np.where(description.coefficients < 0, parameter_count, description.coefficients)
         self._tangent_cache: dict[tuple[bytes, int, bool], _TangentPrograms] = {}
-        self._programs = self._pack_programs()
-        self._tables = self._pack_tables()
 
     def layout(self, types: Sequence[Indices], pairs: Sequence[Pairs]) -> Layout:
         """Arrange frames, given each one's species indices and neighbour list."""
@@ -134,7 +133,7 @@ class Engine:
         parts = Parts(radial=bool(wanted[coefficients].any()), **rows)
         programs = self._tangents(wanted, 3, radial=parts.radial)
 
-        weights = [self._schedules[species].parameters for species in layout.centre_species]
+        weights = [self.schedules[species].parameters for species in layout.centre_species]
         offsets = self.description.offsets[layout.centre_species]
         touched = np.unique(np.concatenate([coefficients.ravel(), offsets, *weights]))
         columns = touched[wanted[touched]]
@@ -162,6 +161,10 @@ class Engine:
         return prediction, Jacobian(columns, energies, forces, virials if parts.virials else None)
 
     @cached_property
+    def _tables(self) -> Packed:
+        return tables_record(self.description, self.schedules, self.parameter_count, self.width).pack()
+
+    @cached_property
     def _predict_kernel(self) -> Kernel:
         return compiled(trace_predict, self._form, self.width)
 
@@ -171,7 +174,9 @@ class Engine:
 
     @cached_property
     def _projections(self) -> list[Packed]:
-        return [pack_sums(projection_terms(self._form), self.width, directions) for directions in (1, 3)]
+        return [
+            sums_record(projection_terms(self._form), self.width, directions).pack() for directions in (1, 3)
+        ]
 
     @cached_property
     def _all_tangents(self) -> _TangentPrograms:
@@ -180,10 +185,10 @@ class Engine:
     def _tangents(self, wanted: Mask, directions: int, *, radial: bool) -> _TangentPrograms:
         key = (wanted.tobytes(), directions, radial)
         if key not in self._tangent_cache:
-            tables = {schedule: schedule.tangents(wanted, radial=radial) for schedule in set(self._schedules)}
+            tables = {schedule: schedule.tangents(wanted, radial=radial) for schedule in set(self.schedules)}
             packed = {
                 schedule: TangentProgram.pack(
-                    sums=pack_sums(table.terms, self.width, directions),
+                    sums=sums_record(table.terms, self.width, directions).pack(),
                     results=table.results,
                     weight_count=len(table.parameters),
                     parameters=table.parameters,
@@ -192,44 +197,10 @@ class Engine:
                 for schedule, table in tables.items()
             }
             programs = _TangentPrograms(
-                addresses=np.array([packed[schedule].address for schedule in self._schedules]),
+                addresses=np.array([packed[schedule].address for schedule in self.schedules]),
                 size=max(table.results + len(table.parameters) for table in tables.values()),
                 weight_count=max(len(table.parameters) for table in tables.values()),
                 owners=list(packed.values()),
             )
             self._tangent_cache.setdefault(key, programs)
         return self._tangent_cache[key]
-
-    def _pack_programs(self) -> list[Packed]:
-        embedding = self.description.embedding
-        sums = {
-            each: [pack_sums(table, self.width) for table in (each.forward, each.backward)]
-            for each in set(self._schedules)
-        }
-        return [
-            Program.pack(
-                forward=sums[schedule][0],
-                backward=sums[schedule][1],
-                weight_count=len(schedule.parameters),
-                parameters=schedule.parameters,
-                embedding_constants=embedding.constants[species] if embedding else [],
-                offset=self.description.offsets[species],
-            )
-            for species, schedule in enumerate(self._schedules)
-        ]
-
-    def _pack_tables(self) -> Packed:
-        description, basis = self.description, self.description.basis
-        rows = np.zeros(description.species_count**2, dtype=int) if basis.rows is None else basis.rows
-        return Tables.pack(
-            species_count=description.species_count,
-            cutoff=[description.cutoff],
-            coefficients=self._coefficients,
-            constants=basis.constants,
-            first_constant=rows * basis.constants.shape[1],
-            nearest=[] if description.nearest is None else description.nearest,
-            density_stride=len(description.densities) * description.by_neighbour,
-            density_count=description.density_count,
-            programs=[program.address for program in self._programs],
-            **self._schedules[0].slots._asdict(),
-        )

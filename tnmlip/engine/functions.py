@@ -3,12 +3,17 @@
 Each works inside a kernel, where it is differentiated automatically, and on NumPy arrays.
 """
 
+from math import factorial
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
 from tnmlip.engine.codegen.code import INT32, INT64, Code, Index
 from tnmlip.engine.codegen.lanes import Lanes, Partial, Real
+
+_ROUNDER = 1.5 * 2**52 + 1023
+_LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06  # k times the first is exact
 
 
 def _intrinsic(name: str, argument: Lanes, partial: Partial | None) -> Lanes:
@@ -19,8 +24,25 @@ def exp(x: Real) -> Real:
     """eˣ."""
     if not isinstance(x, Lanes):
         return np.exp(x)
-    result: Lanes = _intrinsic("exp", x, lambda t: t * result)
+    result: Lanes = Lanes(lambda code, value, _: value, (_exponential(x), x), (None, lambda t: t * result))
     return result
+
+
+def _exponential(x: Lanes) -> Real:
+    """2ᵏ · e^(x − k ln 2), to rounding. LLVM's own would call the C library once for each lane."""
+    rounded = x * np.log2(np.e) + _ROUNDER  # its last bits are the exponent field of 2ᵏ
+    whole = rounded - _ROUNDER
+    rest = x - whole * _LN2_HIGH - whole * _LN2_LOW
+    series: Real = 0.0
+    for order in range(13, -1, -1):
+        series = series * rest + 1 / factorial(order)
+
+    def power_of_two(code: Code, value: Any) -> Any:
+        bits = ir.VectorType(INT64, code.width)
+        shifted_bits = code.builder.shl(code.builder.bitcast(value, bits), bits([52] * code.width))
+        return code.builder.bitcast(shifted_bits, code.vector)
+
+    return where(x < -708.0, 0.0, where(x > 709.0, np.inf, series * Lanes(power_of_two, (rounded,))))
 
 
 def log(x: Real) -> Real:
@@ -72,8 +94,4 @@ def lookup(constants: Any, start: Real, count: int) -> list[Real]:
         scalars = [builder.extract_element(value, INT32(lane)) for lane in range(code.width)]
         return [Index(code, builder.fptosi(scalar, INT64)) for scalar in scalars]
 
-    indices = Lanes(to_indices, (start,))
-    return [
-        Lanes(lambda code, rows, offset=offset: code.value(constants.at(offset).gather(rows)), (indices,))
-        for offset in range(count)
-    ]
+    return constants.rows(Lanes(to_indices, (start,)), count)

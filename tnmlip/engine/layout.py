@@ -6,12 +6,10 @@ Spare lanes of a slot lie at the cutoff, where they contribute nothing; spare la
 """
 
 from collections.abc import Sequence
-from copy import copy
-from typing import Self
 
 import numpy as np
 
-from tnmlip.arrays import Array, Indices
+from tnmlip.arrays import Indices
 from tnmlip.data.neighbours import Pairs
 from tnmlip.engine.codegen.code import Index
 from tnmlip.engine.codegen.memory import Bundle, Integers, Vectors, aligned_empty
@@ -29,8 +27,7 @@ class Blocks(Bundle):
     first_slot: Integers  # (runs + 1,)
     neighbours: Integers  # (slots, width)
     geometry: Vectors  # (slots, 4, width): the unit vector, then the distance
-    begin: Index
-    end: Index
+    count: Index
 
 
 class Layout:
@@ -70,17 +67,19 @@ class Layout:
         first_place = (starts[seat // width] * width + (seat % width)[:, None]).ravel()
         order = np.argsort(group, kind="stable")
         first_pair = np.cumsum(counts) - counts.ravel()
-        self._places = np.empty(len(group), dtype=np.int64)  # slot · width + lane
-        self._places[order] = (first_place - first_pair * width)[group[order]] + np.arange(len(order)) * width
+        places = np.empty(len(group), dtype=np.int64)  # slot · width + lane
+        places[order] = (first_place - first_pair * width)[group[order]] + np.arange(len(order)) * width
 
         self.neighbours = np.repeat(atoms.astype(np.int32), lengths.sum(axis=1), axis=0)
-        self.neighbours.ravel()[self._places] = neighbour
+        self.neighbours.ravel()[places] = neighbour
         self.geometry = aligned_empty(self.slot_count, 4, width)
         self.geometry[...] = np.array([[1.0], [0.0], [0.0], [cutoff]])
         vectors = np.concatenate([each.vector for each in pairs])
         distances = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-        self.fill(self.geometry, [*(vectors.T / distances), distances])
-        self._tables = {
+        first = places + places // width * (3 * width)
+        for row, column in enumerate([*(vectors.T / distances), distances]):
+            self.geometry.reshape(-1)[first + row * width] = column
+        tables = {
             "species": self.types[atoms[:, 0]],
             "atoms": atoms,
             "frames": np.repeat(np.arange(len(sizes)), sizes)[atoms],
@@ -91,21 +90,7 @@ class Layout:
             "neighbours": self.neighbours,
             "geometry": self.geometry,
         }
-        self.blocks = Blocks.pack(**self._tables, begin=0, end=self.block_count)
-
-    def fill(self, table: Array, columns: Sequence[Array | float]) -> None:
-        """Put four numbers for each pair in their places in `table`, of shape (slots, 4, width)."""
-        first = self._places + self._places // self.width * (3 * self.width)
-        for row, column in enumerate(columns):
-            table.reshape(-1)[first + row * self.width] = column
-
-    def split(self, count: int) -> list[Self]:
-        """Layouts that share the atoms out. Their predictions add up to this one's."""
-        parts = [copy(self) for _ in range(count)]
-        for number, part in enumerate(parts):
-            begin, end = (self.block_count * each // count for each in (number, number + 1))
-            part.blocks = Blocks.pack(**self._tables, begin=begin, end=end)
-        return parts
+        self.blocks = Blocks.pack(**tables, count=self.block_count)
 
 
 def _blocks(types: Indices, counts: Indices, width: int) -> tuple[Indices, np.ndarray]:

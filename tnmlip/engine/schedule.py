@@ -163,6 +163,12 @@ class Schedule:
             for table in (forward.merged(), backward)
         )
 
+    @property
+    def backward_to_densities(self) -> Terms:
+        """`backward` without what only the weights' adjoints need."""
+        wanted = self.slots.density_adjoints + self._densities
+        return self.backward.needed_for(wanted, self.size, through_left=True)
+
     def tangents(self, wanted: Mask, *, radial: bool) -> Tangents:
         """Forward mode over both tables, for a change of the densities.
 

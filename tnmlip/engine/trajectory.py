@@ -4,17 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tnmlip import limits
 from tnmlip.arrays import Array, Indices
-from tnmlip.data import Frame
-from tnmlip.data.neighbours import Pairs, neighbour_list
+from tnmlip.data import Frame, neighbour_list
+from tnmlip.data.neighbours import Pairs
 from tnmlip.engine.codegen.memory import aligned_empty
 from tnmlip.engine.engine import Engine, compiled
-from tnmlip.engine.kernels.move import Motion, trace_move
-from tnmlip.engine.layout import Layout
+from tnmlip.engine.frozen import FrozenModel
+from tnmlip.engine.kernels.forces import System, trace_forces
+from tnmlip.engine.listing import Listing
 from tnmlip.engine.results import Prediction
 from tnmlip.threads import map_quickly
 
-_ATOMS_FOR_A_THREAD = 256
+_ATOMS_FOR_A_THREAD = 512
+_LONG_RUN = 200_000  # atoms times steps, after which it pays to compile even long tables
 
 
 class Follower:
@@ -22,7 +25,7 @@ class Follower:
 
     Args:
         types_of: A frame's species indices.
-        check: Called at every step with the frame, its types and its pairs within the cutoff.
+        check: Called with the frame, its types and its pairs, at every step with a pair below `checked_distance`.
     """
 
     def __init__(
@@ -30,68 +33,74 @@ class Follower:
         engine: Engine,
         parameters: Array,
         types_of: Callable[[Frame], Indices],
-        check: Callable[[Frame, Indices, Pairs], None] | None,
+        check: Callable[[Frame, Indices, Pairs], None],
+        checked_distance: float,
         skin: float,
         threads: int,
     ) -> None:
-        self._engine, self._parameters, self._types_of, self._check = engine, parameters, types_of, check
-        self._cutoff, self._skin, self._threads = engine.description.cutoff, skin, threads
-        self._listed: Frame | None = None
+        self._types_of, self._check, self._checked_distance = types_of, check, checked_distance
+        self._cutoff, self._reach = engine.description.cutoff, engine.description.cutoff + skin
+        self._model, self._threads = FrozenModel(engine, parameters, engine.width), threads
+        self._kernel = compiled(trace_forces, self._model.form, engine.width, self._model.arrangement)
+        self._tables, self._is_eager, self._work = self._model.record(eager=False).pack(), False, 0
+        self._listing: Listing | None = None
 
     def __call__(self, frame: Frame) -> Prediction:
-        prediction = self._predict(frame) if self._covers(frame) else None
-        if prediction is None or not np.isfinite(
-            prediction.forces.sum()
-        ):  # a new list names coincident atoms
-            self._list_neighbours(frame)
-            prediction = self._predict(frame)
+        listing = self._listing
+        if listing is None or not listing.covers(frame, self._cutoff, self._reach):
+            self._listing, self._types = None, self._types_of(frame)
+            self._listing = listing = Listing(frame, self._reach)
+            self._species = self._types.astype(np.int32)[listing.owners]
+        if self._work >= _LONG_RUN and not self._is_eager:
+            self._tables, self._is_eager = self._model.record(eager=True).pack(), True
+        self._work += len(frame)
+
+        prediction, closest = self._predict(listing, listing.points(frame), len(frame))
+        if closest < limits.MIN_DISTANCE:
+            neighbour_list(frame, self._cutoff)  # names the atoms that coincide
+        if closest < self._checked_distance:
+            self._check(frame, self._types, listing.pairs(frame, self._cutoff))
         return prediction
 
-    def _covers(self, frame: Frame) -> bool:
-        """An unlisted pair was at least cutoff + skin long. Strain and motion must not have taken off the skin."""
-        listed = self._listed
-        if listed is None or frame.pbc != listed.pbc or not np.array_equal(frame.numbers, listed.numbers):
-            return False
-        moves, stretch = frame.positions - listed.positions, 1.0
-        if not np.array_equal(frame.cell, listed.cell):
-            if not np.isfinite(frame.cell).all():
-                return False
-            periodic = list(frame.pbc)
-            strain = np.linalg.pinv(listed.cell[periodic]) @ (frame.cell - listed.cell)[periodic]
-            moves, stretch = moves - listed.positions @ strain, np.linalg.svdvals(np.eye(3) + strain)[-1]
-        farthest = np.sqrt(np.einsum("ij,ij->i", moves, moves).max())
-        return bool(stretch * (self._cutoff + self._skin) - 2 * farthest >= self._cutoff)
+    def _predict(self, listing: Listing, points: Array, count: int) -> tuple[Prediction, float]:
+        model, capacity = self._model, int(listing.counts.max()) + 1
 
-    def _list_neighbours(self, frame: Frame) -> None:
-        self._listed = None
-        self._types, pairs = self._types_of(frame), neighbour_list(frame, self._cutoff + self._skin)
-        self._pairs = pairs if self._check else None
-        layout = self._engine.layout([self._types], [pairs])
-        self._images = aligned_empty(layout.slot_count, 4, layout.width)
-        self._images[...] = 0.0
-        layout.fill(self._images, [*pairs.shift.T, 1.0])
-        self._parts = layout.split(min(self._threads, 1 + len(frame) // (2 * _ATOMS_FOR_A_THREAD)))
-        self._listed = Frame(frame.numbers.copy(), frame.positions.copy(), frame.cell.copy(), frame.pbc)
-
-    def _predict(self, frame: Frame) -> Prediction:
-        if self._check and self._pairs:
-            centre, neighbour, shift, _ = self._pairs
-            vector = frame.positions[neighbour] - frame.positions[centre] + shift @ frame.cell
-            inside = np.einsum("ij,ij->i", vector, vector) < self._cutoff**2
-            self._check(
-                frame, self._types, Pairs(*(part[inside] for part in (centre, neighbour, shift, vector)))
+        def predict_part(centres: Indices) -> dict[str, Array]:
+            outputs = {
+                "forces": np.zeros(points.shape),
+                "site_energies": np.zeros(len(points)),
+                "totals": np.zeros(7),
+                "closest": np.full(model.width, self._cutoff),
+            }
+            system = System.pack(
+                positions=points,
+                species=self._species,
+                centre_count=len(centres),
+                centres=centres,
+                neighbour_counts=listing.counts,
+                neighbour_lists=listing.addresses,
+                neighbour_mask=-1,
+                capacity=capacity,
+                room=aligned_empty(model.value_count + capacity * model.room_rows, model.width),
+                wants_site_energies=0,
+                wants_site_virials=-1,
+                site_virials=[],
+                **outputs,
             )
-        motion = Motion.pack(
-            positions=frame.positions, cell=frame.cell, cutoff=[self._cutoff], images=self._images
-        )
-        move = compiled(trace_move, self._engine.width)
+            self._kernel(self._tables, system)
+            return outputs
 
-        def predict_part(part: Layout) -> Prediction:
-            move(part.blocks, motion)
-            return self._engine.predict(self._parameters, part)
-
-        total, *others = map_quickly(predict_part, self._parts, len(self._parts))
+        threads = min(self._threads, 1 + count // _ATOMS_FOR_A_THREAD)
+        shares = np.array_split(listing.centres, threads) if threads > 1 else [listing.centres]
+        total, *others = parts = list(map_quickly(predict_part, shares, threads))
         for other in others:
-            for whole, share in zip(total, other, strict=True):
-                whole += share  # type: ignore[operator]
-        return total
+            for name in ("forces", "site_energies", "totals"):
+                total[name] += other[name]
+        *forces, energies = (
+            np.bincount(listing.owners, column, count)
+            for column in (*total["forces"].T, total["site_energies"])
+        )
+        prediction = Prediction(
+            total["totals"][:1], np.stack(forces, axis=1), total["totals"][None, 1:], energies
+        )
+        return prediction, min(part["closest"].min() for part in parts)

@@ -18,7 +18,7 @@ Predictor = Callable[[Frame], Prediction]
 
 def predictor(potential: Potential, arrays: Arrays, skin: float, threads: int | None) -> Predictor:
     """`Potential.predictor`, once its arguments are checked."""
-    if not 0 <= skin <= potential.cutoff:
+    if not 0 <= skin <= max(potential.cutoff, 1.0):
         raise InputError(f"the skin is {skin!r}; use a distance in Å from 0 to the cutoff")
     return potential.predictor(arrays, skin, thread_count(threads))
 

@@ -19,6 +19,10 @@ def load(path: PathLike, species: str | Iterable[str] | None = None) -> Model:
         species: The elements in type order, for a file that does not name its own.
     """
     names = None if species is None else parse_species(species)
+    if _suffixes(path) == [".so"]:
+        raise InputError(
+            f"{path}: a compiled model is a program, and is never opened; give the file that it came from"
+        )
     content = read_bytes(path)
     if content.startswith(archive.MAGIC) or ".tnmlip" in _suffixes(path)[-1:]:
         return Model(*file.decode(content, str(path)))

@@ -11,6 +11,7 @@ import numpy as np
 from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, Source, read
+from tnmlip.deploy import library
 from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike, write_atomic
 from tnmlip.model.checks import warn_of_better_order, warn_of_short_distances
@@ -174,7 +175,7 @@ class Model:
         sums = LocalSums(self.potential, frames, weights, thread_count(threads), mixed=True)
         return Objective(self.potential, self.factors, sums, len(frames))
 
-    def calculator(self, *, skin: float = 0.4, threads: int | None = None) -> "ModelCalculator":
+    def calculator(self, *, skin: float = 1.0, threads: int | None = None) -> "ModelCalculator":
         """An ASE calculator. It keeps its neighbour list until atoms have moved by about half of `skin`, in Å."""
         from tnmlip.model.calculator import ModelCalculator, predictor
 
@@ -186,27 +187,39 @@ class Model:
         check_model_name(path, type(self.potential))
         write_atomic(path, encode(self.potential, self.factors, self.record))
 
-    def export(self, path: PathLike, *, drop_core: bool = False) -> None:
-        """Write the file that MLIP or LAMMPS reads: `.mtp` for an MTP, `.yace` for an ACE. It is dense.
+    def export(self, path: PathLike, *, drop_core: bool = False, cpu: str | None = None) -> None:
+        """Write a file for other programs: a compiled `.so`, or `.mtp` for an MTP and `.yace` for an ACE.
 
         Args:
             drop_core: Leave out a ZBL core. Without this, a format that cannot hold one is refused.
+            cpu: For `.so`, the oldest CPU that is to run it, such as "x86-64-v3"; by default this machine's.
         """
         potential = self.potential
         if drop_core and potential.core is not None:
             potential = potential.with_core(None)
+        self._require_finite(path)
+        if Path(path).suffix.lower() == library.SUFFIX:
+            description = f"{potential.name} of {' '.join(self.species)}, cutoff {self.cutoff:g}"
+            description += "" if potential.core is None else ", with a ZBL core"
+            write_atomic(
+                path, library.compile_library(potential, self.arrays, description, cpu or "native", str(path))
+            )
+            return
+        if cpu is not None:
+            raise InputError(f"{path}: --cpu is for a compiled model, whose name ends in .so; leave it out")
         if not potential.provides("export"):
-            raise InputError(f"{path}: no other program reads {potential.name} models; save it as .tnmlip")
+            raise InputError(
+                f"{path}: no other program reads {potential.name} models; export it as .so for LAMMPS"
+            )
         if Path(path).suffix.lower() not in potential.suffixes:
             raise InputError(
-                f"{path}: an exported {potential.name} needs a name that ends in {potential.suffixes[0]}"
+                f"{path}: an exported {potential.name} needs a name that ends in {potential.suffixes[0]} or .so"
             )
         if potential.core is not None and not potential.exports_core:
             raise InputError(
                 f"{path}: a {potential.suffixes[0]} file cannot hold this model's ZBL core; "
-                "run the .tnmlip file itself, or give --drop-core to export the model without it"
+                "export it as .so, or give --drop-core to export the model without it"
             )
-        self._require_finite(path)
         write_atomic(path, potential.export(self.arrays))
 
     def summary(self) -> dict[str, Any]:
@@ -247,7 +260,7 @@ def spell_ranks(ranks: Mapping[str, tuple[int, ...]]) -> str:
 
 def check_model_name(path: PathLike, adapter: type[Potential]) -> None:
     """Refuse to put a `.tnmlip` archive under a name that another program would try to read."""
-    if (suffix := Path(path).suffix.lower()) in adapter.suffixes:
+    if (suffix := Path(path).suffix.lower()) in (*adapter.suffixes, library.SUFFIX):
         raise InputError(
             f"{path}: a model is saved as .tnmlip; then `tnmlip export` writes the {suffix} file"
         )

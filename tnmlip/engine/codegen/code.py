@@ -29,8 +29,53 @@ class Index:
     def __mul__(self, other: Index | int) -> Index:
         return Index(self.code, self.code.builder.mul(self.value, integer(other)))
 
+    def __floordiv__(self, other: int) -> Index:
+        return Index(self.code, self.code.builder.sdiv(self.value, integer(other)))
+
+    def __and__(self, other: Index | int) -> Index:
+        return Index(self.code, self.code.builder.and_(self.value, integer(other)))
+
     __radd__ = __add__
     __rmul__ = __mul__
+
+    def holds(self, operator: str, other: Index | int) -> Index:
+        """1 if the comparison is true, else 0."""
+        builder = self.code.builder
+        return Index(
+            self.code, builder.zext(builder.icmp_signed(operator, self.value, integer(other)), INT64)
+        )
+
+    def at_least(self, other: Index | int) -> Index:
+        return self._bounded(">", other)
+
+    def at_most(self, other: Index | int) -> Index:
+        return self._bounded("<", other)
+
+    def _bounded(self, operator: str, bound: Index | int) -> Index:
+        builder = self.code.builder
+        keeps = builder.icmp_signed(operator, self.value, integer(bound))
+        return Index(self.code, builder.select(keeps, self.value, integer(bound)))
+
+
+class Number:
+    """One double, for the little work that is not done in lanes. Unlike `Lanes`, it is computed at once."""
+
+    def __init__(self, code: Code, value: Any) -> None:
+        self.code, self.value = code, value
+
+    def __add__(self, other: Number) -> Number:
+        return Number(self.code, self.code.builder.fadd(self.value, other.value, flags=("contract",)))
+
+    def __sub__(self, other: Number) -> Number:
+        return Number(self.code, self.code.builder.fsub(self.value, other.value))
+
+    def __mul__(self, other: Number) -> Number:
+        return Number(self.code, self.code.builder.fmul(self.value, other.value, flags=("contract",)))
+
+    def is_below(self, other: Number) -> Index:
+        """1 or 0. A NaN gives 1, so that it is passed on rather than dropped."""
+        builder = self.code.builder
+        return Index(self.code, builder.zext(builder.fcmp_unordered("<", self.value, other.value), INT64))
 
 
 def integer(index: Index | int) -> Any:
@@ -66,6 +111,9 @@ class Code:
         """Emit expressions here, rather than inside the loop that first uses them."""
         for expression in expressions:
             self.value(expression)
+
+    def number(self, value: float) -> Number:
+        return Number(self, ir.Constant(DOUBLE, value))
 
     def intrinsic(self, name: str, *operands: Any) -> Any:
         """Call LLVM's elementwise function of that name."""

@@ -59,8 +59,17 @@ def _target_machine() -> Any:
     return llvm.Target.from_triple(triple).create_target_machine(cpu=cpu, features=features, opt=2, jit=True)
 
 
-def _machine_code(assembly: str) -> bytes:
-    machine = _target_machine()
+def object_file(assembly: str, cpu: str) -> bytes:
+    """Position-independent code for a shared library, for a CPU that LLVM knows by that name."""
+    with _llvm_lock:
+        target = llvm.Target.from_triple(_host()[0])
+        return _machine_code(
+            assembly, target.create_target_machine(cpu=cpu, opt=2, reloc="pic", codemodel="small")
+        )
+
+
+def _machine_code(assembly: str, machine: Any = None) -> bytes:
+    machine = machine or _target_machine()
     module = llvm.parse_assembly(assembly)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()

@@ -8,10 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import count
-from typing import TYPE_CHECKING, Any, TypeAlias
-
-if TYPE_CHECKING:
-    from tnmlip.engine.codegen.code import Code
+from typing import Any, TypeAlias
 
 Real: TypeAlias = Any
 """`Lanes` or a float inside a kernel; a NumPy array in the reference evaluator."""
@@ -102,7 +99,7 @@ def _negated(value: Real) -> Real:
 
 
 def _arithmetic(instruction: str, left: Real, right: Real, *partials: Partial | None) -> Lanes:
-    def emit(code: Code, *operands: Any) -> Any:
+    def emit(code: Any, *operands: Any) -> Any:
         return getattr(code.builder, instruction)(*operands, flags=("contract",))  # allows fused multiply-add
 
     return Lanes(emit, (left, right), partials)

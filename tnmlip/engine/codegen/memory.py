@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ctypes
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from math import prod
 from typing import Any, ClassVar, Self, TypeVar, get_type_hints
@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 
 from tnmlip.arrays import Array
-from tnmlip.engine.codegen.code import DOUBLE, INT32, INT64, POINTER, Code, Index, integer
+from tnmlip.engine.codegen.code import DOUBLE, INT32, INT64, POINTER, Code, Index, Number, integer
 from tnmlip.engine.codegen.lanes import Lanes, Real
 
 CACHE_LINE = 64
@@ -39,6 +39,10 @@ class Memory:
     def at(self, offset: Index | int) -> Self:
         """The same array from `offset` on."""
         return type(self)(self.code, self._address(offset))
+
+    def view(self, kind: type[M]) -> M:
+        """The same bytes as another kind of array."""
+        return kind(self.code, self.pointer)
 
     def _address(self, index: Index | int) -> Any:
         return self.code.builder.gep(self.pointer, [integer(index)], source_etype=self.element)
@@ -62,10 +66,10 @@ class Integers(Memory):
     def __getitem__(self, index: Index | int) -> Index:
         return Index(self.code, self.code.builder.sext(self._load(index), INT64))
 
-    def __setitem__(self, index: Index | int, value: Index) -> None:
-        self._store(index, self.code.builder.trunc(value.value, INT32))
+    def __setitem__(self, index: Index | int, value: Index | int) -> None:
+        self._store(index, self.code.builder.trunc(integer(value), INT32))
 
-    def lanes(self, row: Index) -> list[Index]:
+    def lanes(self, row: Index | int) -> list[Index]:
         """A row that holds one integer for each lane."""
         start = self.at(row * self.code.width)
         return [start[lane] for lane in range(self.code.width)]
@@ -78,6 +82,13 @@ class Addresses(Memory):
 
     def __getitem__(self, index: Index | int) -> Index:
         return Index(self.code, self._load(index))
+
+    def __setitem__(self, index: Index | int, value: Index | int) -> None:
+        self._store(index, integer(value))
+
+    def follow(self, index: Index | int, kind: type[M]) -> M:
+        """The array at that address."""
+        return kind(self.code, self.code.builder.inttoptr(self._load(index), POINTER))
 
 
 class Scalars(Memory):
@@ -92,9 +103,11 @@ class Scalars(Memory):
 
         return Lanes(broadcast)
 
-    def copy(self, index: Index | int, source: Scalars, source_index: Index) -> None:
-        """self[index] = source[source_index]."""
-        self._store(index, source._load(source_index))
+    def __setitem__(self, index: Index | int, value: Number) -> None:
+        self._store(index, value.value)
+
+    def number(self, index: Index | int) -> Number:
+        return Number(self.code, self._load(index))
 
     def gather(self, indices: Sequence[Index]) -> Lanes:
         """self[indices[lane]] in each lane."""
@@ -107,12 +120,44 @@ class Scalars(Memory):
 
         return Lanes(emit)
 
+    def rows(self, starts: Real, count: int) -> list[Lanes]:
+        """self[start + k] for k < count, where each lane has its own start.
+
+        Two entries are read at once, which takes half the instructions of `gather`.
+
+        Args:
+            starts: A list of indices, or `Lanes` that yields one.
+        """
+        given = starts if isinstance(starts, Lanes) else Lanes(lambda code: starts)
+        width = self.code.width
+        paired = count // 2 * 2 if width.bit_count() == 1 < width else 0
+        twos = [Lanes(self.at(k)._two_entries, (given,)) for k in range(0, paired, 2)]
+        return [Lanes(lambda code, both, k=k: both[k], (two,)) for two in twos for k in (0, 1)] + [
+            Lanes(lambda code, each, k=k: code.value(self.at(k).gather(each)), (given,))
+            for k in range(paired, count)
+        ]
+
+    def _two_entries(self, code: Code, starts: Sequence[Index]) -> list[Any]:
+        def shuffle(first: Any, second: Any, places: Iterable[int]) -> Any:
+            mask = [INT32(place) for place in places]
+            return code.builder.shuffle_vector(first, second, ir.VectorType(INT32, len(mask))(mask))
+
+        def joined(parts: list[Any]) -> Any:
+            half = len(parts) // 2
+            return shuffle(joined(parts[:half]), joined(parts[half:]), range(4 * half)) if half else parts[0]
+
+        two = ir.VectorType(DOUBLE, 2)
+        loaded = [code.builder.load(self._address(start), typ=two, align=8) for start in starts]
+        even, odd = joined(loaded[::2]), joined(loaded[1::2])
+        places = [lane // 2 * 2 + lane % 2 * code.width for lane in range(code.width)]
+        return [shuffle(even, odd, (place + k for place in places)) for k in (0, 1)]
+
     def scatter_add(self, indices: Sequence[Index], value: Real) -> None:
         """self[indices[lane]] += value, lane after lane, so indices may repeat."""
         for index, scalar in zip(indices, self._scalars(value), strict=True):
             self._store(index, self.code.builder.fadd(self._load(index), scalar))
 
-    def add_total(self, index: Index, value: Real) -> None:
+    def add_total(self, index: Index | int, value: Real) -> None:
         """self[index] += the sum over the lanes."""
         add, parts = self.code.builder.fadd, self._scalars(value)
         while len(parts) > 1:  # by halves, which the CPU adds at once
@@ -123,6 +168,23 @@ class Scalars(Memory):
     def _scalars(self, value: Real) -> list[Any]:
         vector = self.code.value(value)
         return [self.code.builder.extract_element(vector, INT32(lane)) for lane in range(self.code.width)]
+
+
+class LaneScalars:
+    """`Scalars` whose beginning differs from lane to lane."""
+
+    def __init__(self, array: Scalars, starts: Sequence[Index]) -> None:
+        self._array, self._starts = array, starts
+
+    def __getitem__(self, index: int) -> Lanes:
+        return self._array.at(index).gather(self._starts)
+
+    def at(self, offset: int) -> LaneScalars:
+        return LaneScalars(self._array.at(offset), self._starts)
+
+    def rows(self, starts: Lanes, count: int) -> list[Lanes]:
+        moved = Lanes(lambda code, each: list(map(Index.__add__, self._starts, each)), (starts,))
+        return self._array.rows(moved, count)
 
 
 class Vectors(Memory):
@@ -200,10 +262,8 @@ class Bundle:
     def __init__(self, address: Index) -> None:
         code = address.code
         table = Addresses(code, code.builder.inttoptr(address.value, POINTER))
-        for position, (name, kind) in enumerate(_fields(type(self)).items()):
-            entry: Any = table[position]
-            if issubclass(kind, Memory):
-                entry = kind(code, code.builder.inttoptr(entry.value, POINTER))
+        for position, (name, kind) in enumerate(fields_of(type(self)).items()):
+            entry: Any = table.follow(position, kind) if issubclass(kind, Memory) else table[position]
             setattr(self, name, kind(entry) if issubclass(kind, Bundle) else entry)
 
     @classmethod
@@ -213,7 +273,7 @@ class Bundle:
         Further keywords are only kept alive.
         """
         entries = []
-        for name, kind in _fields(cls).items():
+        for name, kind in fields_of(cls).items():
             entry = fields[name]
             if type(entry) is Packed:
                 entry = entry.address
@@ -224,4 +284,4 @@ class Bundle:
         return Packed(entries, fields)
 
 
-_fields: Callable[[type], dict[str, Any]] = cache(get_type_hints)
+fields_of: Callable[[type], dict[str, Any]] = cache(get_type_hints)

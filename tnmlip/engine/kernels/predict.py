@@ -1,12 +1,14 @@
 """Energies, forces and virials: densities, the polynomial and its adjoints, then back to the pairs."""
 
+from collections.abc import Callable, Sequence
+
 from tnmlip.engine.codegen.code import Code
 from tnmlip.engine.codegen.lanes import Real, dot, gradient
 from tnmlip.engine.codegen.memory import Bundle, Scalars, Vectors, accumulators
 from tnmlip.engine.description import Form
 from tnmlip.engine.functions import where
-from tnmlip.engine.kernels.arguments import Outputs, Program
-from tnmlip.engine.kernels.steps import VOIGT, Block, Pair
+from tnmlip.engine.kernels.arguments import Outputs, Program, Tables
+from tnmlip.engine.kernels.steps import VOIGT, Block, Neighbourhood, Pair
 from tnmlip.engine.kernels.sums import run_sums
 
 _FAR = 1e30
@@ -26,7 +28,8 @@ def trace_predict(form: Form, width: int) -> Code:
     outputs = predicted.outputs
     for block in Block.each(code, form):
         accumulate_densities(block)
-        energy = block.live * run_polynomial(block)
+        load_weights(block.code, block.tables, block.program, block.parameters, block.values)
+        energy = block.live * (run_polynomial(block) + block.parameters[block.program.offset])
         predicted.site_energies.scatter_add(block.atoms, energy)
         outputs.energies.scatter_add(block.frames, energy)
         totals = pull_back_to_pairs(block, outputs.forces)
@@ -37,37 +40,42 @@ def trace_predict(form: Form, width: int) -> Code:
     return code
 
 
-def accumulate_densities(block: Block) -> None:
+def accumulate_densities(block: Neighbourhood) -> None:
     """ρ_k = Σ_j f_μ(r) Y_a(u). Records f and f′."""
-    form, tables = block.form, block.tables
+    tables = block.tables
     block.values.at(tables.densities).clear(tables.density_count)
-    nearest = least_margin(block) if form.has_nearest else None
+    nearest = least_margin(block) if block.form.has_nearest else None
     for run in block.runs():
         coefficients = run.load_coefficients()
+        for pair in run.pairs():  # two short loops overlap better in the CPU than one long one
+            record_radial_functions(pair, coefficients(pair.slot), nearest)
         densities = block.values.at(tables.densities + run.first_density)
         for pair in run.pairs():
-            functions = {}
-            for radial in form.radials:
-                if radial < form.function_count:
-                    row = [coefficients[radial * form.basis_size + n] for n in range(form.basis_size)]
-                    value, slope = dot(row, pair.basis), dot(row, pair.basis_slopes)
-                else:
-                    n = radial - form.function_count
-                    value, slope = pair.basis[n], pair.basis_slopes[n]
-                    if nearest is not None and n == form.basis_size - 1:
-                        value, slope = only_nearest(pair, nearest, value, slope)
-                functions[radial] = pair.masked(value)
-                pair.record(Pair.VALUE, radial, functions[radial])
-                pair.record(Pair.SLOPE, radial, pair.masked(slope))
+            functions = pair.recorded(Pair.VALUE)
             for k, radial, angular in pair.by_angular():
                 densities[k] += functions[radial] * pair.angular[angular]
 
 
+def record_radial_functions(pair: Pair, coefficients: Sequence[Real], nearest: Vectors | None) -> None:
+    form = pair.form
+    for radial in form.radials:
+        if radial < form.function_count:
+            row = coefficients[radial * form.basis_size : (radial + 1) * form.basis_size]
+            value, slope = dot(row, pair.basis), dot(row, pair.basis_slopes)
+        else:
+            n = radial - form.function_count
+            value, slope = pair.basis[n], pair.basis_slopes[n]
+            if nearest is not None and n == form.basis_size - 1:
+                value, slope = only_nearest(pair, nearest, value, slope)
+        pair.record(Pair.VALUE, radial, pair.masked(value))
+        pair.record(Pair.SLOPE, radial, pair.masked(slope))
+
+
 def margin(pair: Pair) -> Real:
-    return where(pair.inside, pair.distance - pair.run.reach, _FAR)
+    return where(pair.inside, pair.distance - pair.run.reach(pair.slot), _FAR)
 
 
-def least_margin(block: Block) -> Vectors:
+def least_margin(block: Neighbourhood) -> Vectors:
     """For each atom, the least distance of a neighbour less its entry of `nearest`."""
     least = accumulators(block.code, 1)
     least[0] = _FAR
@@ -85,19 +93,22 @@ def only_nearest(pair: Pair, least: Vectors, *values: Real) -> list[Real]:
     return chosen
 
 
-def run_polynomial(block: Block) -> Real:
-    """The site energy. Leaves the adjoints of the densities and of the weights among the block's values."""
-    code, values, program = block.code, block.values, block.program
+def load_weights(code: Code, tables: Tables, program: Program, parameters: Scalars, values: Vectors) -> None:
     values[0] = 1.0
     for weight in code.loop(0, program.weight_count):
-        values[block.tables.weights + weight] = block.tape.parameters[program.parameters[weight]]
+        values[tables.weights + weight] = parameters[program.parameters[weight]]
+
+
+def run_polynomial(block: Neighbourhood) -> Real:
+    """The site energy without its offset. Leaves the adjoints among the block's values."""
+    code, values, program = block.code, block.values, block.program
     run_sums(code, program.forward, values, values, values)
     energy = embed(block, program)
     run_sums(code, program.backward, values, values, values)
-    return energy + block.tape.parameters[program.offset]
+    return energy
 
 
-def embed(block: Block, program: Program) -> Real:
+def embed(block: Neighbourhood, program: Program) -> Real:
     """E(outputs). Its first derivatives seed the adjoints, and its second derivatives their tangents."""
     form, tables, values = block.form, block.tables, block.values
     outputs = values.at(tables.outputs).take(form.output_count)
@@ -112,8 +123,13 @@ def embed(block: Block, program: Program) -> Real:
     return energy
 
 
-def pull_back_to_pairs(block: Block, forces: Scalars) -> Vectors:
+def pull_back_to_pairs(
+    block: Neighbourhood, forces: Scalars, also: Callable[[Pair, list[Real]], None] | None = None
+) -> Vectors:
     """Subtract g = dE/d(pair vector) from each neighbour's force. Records dE/df.
+
+    Args:
+        also: Is given each pair and its g.
 
     Returns:
         The centre's force Σ g, then the six entries of its virial −Σ g ⊗ vector.
@@ -139,4 +155,6 @@ def pull_back_to_pairs(block: Block, forces: Scalars) -> Vectors:
                 forces.at(axis).scatter_add(rows, -slope[axis])
             for entry, (first, second) in enumerate(VOIGT):
                 totals[3 + entry] -= slope[first] * pair.vector[second]
+            if also:
+                also(pair, slope)
     return totals

@@ -1,11 +1,13 @@
 """The steps that all kernels share."""
 
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 from tnmlip.engine.codegen.code import Code, Index
 from tnmlip.engine.codegen.lanes import Lanes, Real, dot, tangents
-from tnmlip.engine.codegen.memory import Scalars, Vectors, local
+from tnmlip.engine.codegen.memory import Integers, Scalars, Vectors, local
 from tnmlip.engine.description import Form
 from tnmlip.engine.functions import where
 from tnmlip.engine.kernels.arguments import Program, Tables, Tape
@@ -14,62 +16,99 @@ from tnmlip.engine.layout import Blocks
 VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 
 
-class Block:
-    """One block of centre atoms, inside a kernel. The first three arguments of every kernel describe it."""
+class Neighbourhood(ABC):
+    """One block of centre atoms and its neighbours, inside a kernel.
+
+    Attributes:
+        species: Whose polynomial the block has.
+        values: Its polynomial's slots.
+        geometry: As in `Blocks`, and so is `neighbours`.
+        pair_tape: Shape (slots, `kinds`, radials, width), from the slot `tape_origin` on.
+    """
+
+    code: Code
+    form: Form
+    tables: Tables
+    parameters: Scalars
+    species: Index
+    values: Vectors
+    geometry: Vectors
+    neighbours: Integers
+    pair_tape: Vectors
+    tape_origin: Index | int
+    kinds: int
+
+    @abstractmethod
+    def runs(self) -> Iterator["Run"]: ...
+
+    @property
+    def program(self) -> Program:
+        return Program(self.tables.programs[self.species])
+
+
+class Block(Neighbourhood):
+    """A block of a `Layout`. The first three arguments of every kernel on layouts describe it."""
+
+    kinds = 3
 
     def __init__(
         self, code: Code, form: Form, tables: Tables, blocks: Blocks, tape: Tape, number: Index
     ) -> None:
-        self.code, self.form, self.tables, self.blocks, self.tape = code, form, tables, blocks, tape
+        self.code, self.form, self.tables, self.blocks = code, form, tables, blocks
         self.species = blocks.species[number]
         self.atoms, self.frames = blocks.atoms.lanes(number), blocks.frames.lanes(number)
         self.live = blocks.live[number]
         self.first_run, self.end_run = blocks.first_run[number], blocks.first_run[number + 1]
+        self.geometry, self.neighbours = blocks.geometry, blocks.neighbours
+        self.parameters, self.pair_tape = tape.parameters, tape.pairs
         self.values = tape.values.at(number * tape.kept * tape.value_count)
         self.tape_origin = blocks.first_slot[self.first_run] * (tape.kept * -1 + 1)
 
     @classmethod
     def each(cls, code: Code, form: Form) -> Iterator["Block"]:
         tables, blocks, tape = Tables(code.arguments[0]), Blocks(code.arguments[1]), Tape(code.arguments[2])
-        for number in code.loop(blocks.begin, blocks.end):
+        for number in code.loop(0, blocks.count):
             yield cls(code, form, tables, blocks, tape, number)
-
-    @property
-    def program(self) -> Program:
-        return Program(self.tables.programs[self.species])
 
     def runs(self) -> Iterator["Run"]:
         for number in self.code.loop(self.first_run, self.end_run):
-            yield Run(self, number)
+            slots = self.blocks.first_slot[number], self.blocks.first_slot[number + 1]
+            yield Run(self, self.blocks.run_species[number], slots, number - self.first_run)
 
 
 class Run:
-    """A block's neighbours of one species."""
+    """A block's neighbours of one species, in the slots from the first of `slots` up to the second."""
 
-    def __init__(self, block: Block, number: Index) -> None:
+    def __init__(
+        self, block: Neighbourhood, species: Index, slots: tuple[Index | int, Index], position: Index
+    ) -> None:
         tables, form = block.tables, block.form
-        self.block, self.number = block, number
-        self.position = number - block.first_run
-        species = block.blocks.run_species[number]
-        pair = block.species * tables.species_count + species
-        self.constants = tables.constants.at(tables.first_constant[pair])
-        self.reach = tables.nearest[pair]
+        self.block, self.slots, self.position = block, slots, position
+        self._pair = pair = block.species * tables.species_count + species
         self.parameters = tables.coefficients.at(pair * (form.function_count * form.basis_size))
         self.first_density = species * tables.density_stride
         self.density_adjoints = block.values.at(tables.density_adjoints + self.first_density)
+        self._constants = tables.constants.at(tables.first_constant[pair])
 
-    def load_coefficients(self) -> Scalars:
-        """c[μ, n] of this pair of species, flat."""
+    def constants(self, slot: Index) -> Any:
+        """Those of the radial basis."""
+        return self._constants
+
+    def reach(self, slot: Index) -> Real:
+        """The entry of `nearest`."""
+        return self.block.tables.nearest[self._pair]
+
+    def load_coefficients(self) -> Callable[[Index], Sequence[Real]]:
+        """For a slot, c[μ, n] as a flat list."""
         code, form = self.block.code, self.block.form
         count = form.function_count * form.basis_size
         coefficients = local(code, Scalars, count)
         for entry in code.loop(0, count):
-            coefficients.copy(entry, self.block.tape.parameters, self.parameters[entry])
-        return coefficients
+            coefficients[entry] = self.block.parameters.number(self.parameters[entry])
+        return lambda slot: [coefficients[entry] for entry in range(count)]
 
     def pairs(self) -> Iterator["Pair"]:
-        first_slot = self.block.blocks.first_slot
-        for slot in self.block.code.loop(first_slot[self.number], first_slot[self.number + 1]):
+        for slot in self.block.code.loop(*self.slots):
             yield Pair(self, slot)
 
 
@@ -81,21 +120,21 @@ class Pair:
     def __init__(self, run: Run, slot: Index) -> None:
         block = run.block
         self.run, self.slot, self.form = run, slot, block.form
-        *self.unit, self.distance = block.blocks.geometry.at(slot * 4).take(4)
+        *self.unit, self.distance = block.geometry.at(slot * 4).take(4)
         self.inside = self.distance < block.tables.cutoff[0]
         self.inverse_distance = 1.0 / self.distance
         self.vector = [component * self.distance for component in self.unit]
-        self._rows = {radial: 3 * row for row, radial in enumerate(self.form.radials)}
-        self._tape = block.tape.pairs.at((slot - block.tape_origin) * (3 * len(self._rows)))
+        self._rows = {radial: block.kinds * row for row, radial in enumerate(self.form.radials)}
+        self._tape = block.pair_tape.at((slot - block.tape_origin) * (block.kinds * len(self._rows)))
 
     @property
     def neighbours(self) -> list[Index]:
-        return self.run.block.blocks.neighbours.lanes(self.slot)
+        return self.run.block.neighbours.lanes(self.slot)
 
     @cached_property
     def basis(self) -> Sequence[Real]:
         """Q_n(r), not yet zeroed beyond the cutoff."""
-        return self.form.basis(self.distance, self.run.constants)
+        return self.form.basis(self.distance, self.run.constants(self.slot))
 
     @cached_property
     def basis_slopes(self) -> Sequence[Real]:
@@ -112,7 +151,8 @@ class Pair:
         return where(self.inside, value, 0.0)
 
     def record(self, kind: int, radial: int, value: Real) -> None:
-        self._tape[self._rows[radial] + kind] = value
+        if kind < self.run.block.kinds:
+            self._tape[self._rows[radial] + kind] = value
 
     def recorded(self, kind: int) -> dict[int, Lanes]:
         return {radial: self._tape[row + kind] for radial, row in self._rows.items()}

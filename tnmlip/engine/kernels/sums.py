@@ -5,18 +5,18 @@ compile and would not fit the instruction cache, so a loop interprets it.
 """
 
 import struct
-from functools import lru_cache
 from itertools import groupby
 
 import numpy as np
 
 from tnmlip.engine.codegen.code import ENTRY_POINT, Code, Index
-from tnmlip.engine.codegen.compiler import Kernel
-from tnmlip.engine.codegen.memory import Bundle, Integers, Packed, Scalars, Vectors, accumulators
+from tnmlip.engine.codegen.memory import Bundle, Integers, Scalars, Vectors, accumulators
+from tnmlip.engine.codegen.records import Record, Routine
 from tnmlip.engine.schedule import Terms
 
 UNROLLED_PRODUCTS = range(200, 8000)
 """Below, compiling costs more time than it will ever save."""
+_EAGERLY_UNROLLED = range(1, 60_000)
 _FUNCTION_LINES = 300  # LLVM takes more than linear time over one function
 _POINTERS = "ptr %left, ptr %right, ptr %target"
 
@@ -51,28 +51,23 @@ def run_sums(
             result[direction] = totals[direction]
 
 
-def pack_sums(terms: Terms, width: int, directions: int = 1) -> Packed:
-    """Within a stage, sums of one length go together, so that the CPU predicts where each ends."""
+def sums_record(terms: Terms, width: int, directions: int = 1, *, eager: bool = False) -> Record:
+    """A table as `Sums`.
+
+    Args:
+        eager: Compile it unless it is huge, since a long simulation is to follow.
+    """
+    products = len(terms.target) * directions
+    if products in (_EAGERLY_UNROLLED if eager else UNROLLED_PRODUCTS):
+        terms = terms.where(np.lexsort((terms.factor, terms.target, terms.stage)))
+        routine = Routine(_unrolled(terms, width, directions))
+        return Record(Sums, unrolled=routine, count=0, target=[], first_term=[], left=[], right=[], factor=[])
+    # Within a stage, sums of one length go together, so that the CPU predicts where each ends.
     length = np.bincount(terms.target)[terms.target]
     terms = terms.where(np.lexsort((terms.factor, terms.target, length, terms.stage)))
     first = np.flatnonzero(np.diff(terms.target, prepend=-1))
-    is_short = len(terms.target) * directions in UNROLLED_PRODUCTS
-    kernel = _compiled(_unrolled(terms, width, directions)) if is_short else None
-    return Sums.pack(
-        unrolled=kernel.address if kernel else -1,
-        owner=kernel,
-        count=0 if kernel else len(first),
-        target=terms.target[first],
-        first_term=np.r_[first, len(terms.target)],
-        left=terms.left,
-        right=terms.right,
-        factor=terms.factor,
-    )
-
-
-@lru_cache(maxsize=64)
-def _compiled(assembly: str) -> Kernel:
-    return Kernel(assembly, 3)
+    columns = terms._asdict() | {"target": terms.target[first]}
+    return Record(Sums, unrolled=-1, count=len(first), first_term=np.r_[first, len(terms.target)], **columns)
 
 
 def _unrolled(terms: Terms, width: int, directions: int) -> str:

@@ -1,0 +1,1 @@
+"""Models outside Python: the compiled library, the LAMMPS pair style, and LAMMPS driven from Python."""

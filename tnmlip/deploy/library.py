@@ -1,0 +1,105 @@
+"""Compiles a model into a shared library with the C interface of `source/tnmlip_model.h`."""
+
+import json
+import os
+import platform
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from tnmlip import limits
+from tnmlip.adapter import EnginePotential, Potential
+from tnmlip.arrays import Arrays
+from tnmlip.deploy.toolchain import SOURCE, find_compiler, run_compiler
+from tnmlip.engine.codegen.compiler import object_file
+from tnmlip.errors import InputError
+
+SUFFIX = ".so"
+_LEVELS = {
+    "x86-64-v2": ("sse3", "ssse3", "sse4.1", "sse4.2", "popcnt"),
+    "x86-64-v3": ("avx", "avx2", "fma", "bmi", "bmi2"),
+    "x86-64-v4": ("avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl"),
+}
+"""The instructions that each level of x86 adds."""
+
+
+class Target(NamedTuple):
+    """A CPU by LLVM's name, and the instructions that a library for it checks for."""
+
+    name: str
+    instructions: tuple[str, ...]
+
+    @property
+    def width(self) -> int:
+        return 8 if "avx512f" in self.instructions else 4
+
+
+def find_target(cpu: str, compiler: list[str]) -> Target:
+    """On x86, the highest level that a CPU has. The kernels gain nothing from instructions outside the levels."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        if cpu not in ("native", "generic"):
+            raise InputError(
+                f"--cpu {cpu}: on {platform.machine()} one library serves every CPU; leave --cpu out"
+            )
+        return Target("generic", ())
+    macros = run_compiler(
+        [*compiler, f"-march={cpu}", "-dM", "-E", "-x", "c", os.devnull],
+        f"--cpu {cpu}: the compiler does not know it ({{}}); use native, x86-64 or one of {', '.join(_LEVELS)}",
+    )
+    target = Target("x86-64", ())
+    for level, added in _LEVELS.items():
+        if not all(f"__{name.upper().replace('.', '_')}__" in macros for name in added):
+            break
+        target = Target(level, added + target.instructions)
+    return target
+
+
+def compile_library(potential: Potential, arrays: Arrays, description: str, cpu: str, place: str) -> bytes:
+    """The library's content. `place` is its name, for messages."""
+    if not isinstance(potential, EnginePotential):
+        raise InputError(
+            f"{place}: only a potential on tnmlip's engine can be compiled, and {potential.name} has its own code; "
+            "run it with tnmlip.lammps.Simulation"
+        )
+    compiler = find_compiler("CC", f"{place}: a compiled model")
+    target = find_target(cpu, compiler)
+    model, checked = potential.frozen(arrays, target.width), potential.checked_distance
+    sizes = {
+        "SPECIES": json.dumps(potential.species)[1:-1],
+        "CUTOFF": float(potential.description.cutoff).hex(),
+        "LEAST_DISTANCE": max(limits.MIN_DISTANCE, checked if checked < potential.cutoff else 0.0).hex(),
+        "DESCRIPTION": json.dumps(description),
+        "CPU": json.dumps(target.name),
+        "NEEDED_INSTRUCTIONS": " ".join(f'NEED("{name}")' for name in target.instructions),
+        "WIDTH": model.width,
+        "VALUE_COUNT": model.value_count,
+        "ROOM_ROWS": model.room_rows,
+    }
+    with tempfile.TemporaryDirectory() as name:
+        folder, objects = Path(name), []
+        (folder / "sizes.h").write_text("".join(f"#define {key} {value}\n" for key, value in sizes.items()))
+        for number, assembly in enumerate(model.modules("tnmlip_kernel", "tnmlip_tables")):
+            objects.append(folder / f"part{number}.o")
+            objects[-1].write_bytes(object_file(assembly, target.name))
+        flags: list[str | Path] = [
+            "-shared",
+            "-fPIC",
+            "-O2",
+            "-fvisibility=hidden",
+            f"-I{folder}",
+            "-o",
+            folder / "model.so",
+        ]
+        run_compiler(
+            [*compiler, *flags, SOURCE / "model.c", *objects, "-lm"], f"{place}: linking failed: {{}}"
+        )
+        return (folder / "model.so").read_bytes()
+
+
+def lammps_lines(file_name: str, species: tuple[str, ...]) -> list[str]:
+    """The LAMMPS commands that use a library."""
+    return [
+        "plugin load tnmlipplugin.so",
+        "pair_style tnmlip",
+        f"pair_coeff * * {file_name} {' '.join(species)}",
+    ]

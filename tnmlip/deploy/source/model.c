@@ -1,0 +1,60 @@
+/* The C interface around a traced kernel. `sizes.h` is written for each model. */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+
+#include "sizes.h"
+#include "tnmlip_model.h"
+
+#define EXPORTED __attribute__((visibility("default")))
+#define ADDRESS(pointer) ((int64_t)(intptr_t)(pointer))
+
+extern const int64_t tnmlip_tables[];
+void tnmlip_kernel(const int64_t *model, const int64_t *system);
+
+static const char *const species[] = {SPECIES};
+static const tnmlip_info info = {
+    TNMLIP_INTERFACE_VERSION, sizeof species / sizeof *species, species, CUTOFF, LEAST_DISTANCE, DESCRIPTION, CPU};
+
+EXPORTED const tnmlip_info *tnmlip_get_info(void) { return &info; }
+
+EXPORTED const char *tnmlip_missing_instructions(void) {
+#define NEED(name) \
+  if (!__builtin_cpu_supports(name)) return name;
+  NEEDED_INSTRUCTIONS
+  return NULL;
+}
+
+EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) {
+  if (tnmlip_missing_instructions()) return TNMLIP_WRONG_CPU;
+
+  int64_t capacity = 1;
+  for (int place = 0; place < system->centre_count; place++) {
+    int64_t count = system->neighbour_counts[system->centres[place]];
+    if (count >= capacity) capacity = count + 1;
+  }
+  void *room;
+  if (posix_memalign(&room, 64, sizeof(double) * WIDTH * (VALUE_COUNT + capacity * ROOM_ROWS)))
+    return TNMLIP_NO_MEMORY;
+
+  double totals[7] = {0}, closest[WIDTH];
+  for (int lane = 0; lane < WIDTH; lane++) closest[lane] = CUTOFF;
+  const int64_t arguments[] = { /* `System` of tnmlip.engine.kernels.forces */
+      ADDRESS(system->positions), ADDRESS(system->species), system->centre_count, ADDRESS(system->centres),
+      ADDRESS(system->neighbour_counts), ADDRESS(system->neighbours), system->neighbour_mask, capacity,
+      ADDRESS(room), ADDRESS(result->forces), ADDRESS(totals), ADDRESS(closest),
+      result->site_energies ? 0 : -1, ADDRESS(result->site_energies),
+      result->site_virials ? 0 : -1, ADDRESS(result->site_virials)};
+  tnmlip_kernel(tnmlip_tables, arguments);
+  free(room);
+
+  result->energy = totals[0];
+  result->closest = CUTOFF;
+  for (int entry = 0; entry < 6; entry++) result->virial[entry] = totals[1 + entry];
+  for (int lane = 0; lane < WIDTH; lane++) result->closest = fmin(result->closest, closest[lane]);
+  if (result->closest < LEAST_DISTANCE) return TNMLIP_TOO_CLOSE;
+  /* Every pair's force is in the virial, so no force needs a check of its own. */
+  for (int entry = 0; entry < 7; entry++)
+    if (!isfinite(totals[entry])) return TNMLIP_NOT_FINITE;
+  return TNMLIP_OK;
+}

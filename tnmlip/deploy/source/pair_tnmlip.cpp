@@ -1,0 +1,166 @@
+#include "pair_tnmlip.h"
+
+#include <cstring>
+
+#include "atom.h"
+#include "comm.h"
+#include "error.h"
+#include "force.h"
+#include "memory.h"
+#include "neigh_list.h"
+#include "neighbor.h"
+#include "platform.h"
+#include "update.h"
+#include "utils.h"
+
+using namespace LAMMPS_NS;
+using std::string;
+using std::to_string;
+
+static const string STYLE = "pair_style tnmlip: ";
+
+PairTnmlip::PairTnmlip(LAMMPS *lmp) : Pair(lmp)
+{
+  single_enable = restartinfo = 0;
+  one_coeff = manybody_flag = no_virial_fdotr_compute = 1;
+  centroidstressflag = CENTROID_AVAIL;
+}
+
+PairTnmlip::~PairTnmlip()
+{
+  if (library) platform::dlclose(library);
+  if (allocated) {
+    memory->destroy(setflag);
+    memory->destroy(cutsq);
+  }
+}
+
+void PairTnmlip::settings(int count, char **)
+{
+  if (count) error->all(FLERR, STYLE + "it takes no arguments; name the model in pair_coeff");
+  if (strcmp(update->unit_style, "metal") != 0)
+    error->all(FLERR, STYLE + "the units are " + update->unit_style +
+                   ", but models are in eV and angstrom; use `units metal`");
+}
+
+void PairTnmlip::coeff(int count, char **words)
+{
+  const int types = atom->ntypes;
+  if (count != 3 + types)
+    error->all(FLERR, STYLE + "write `pair_coeff * * MODEL.so` and then an element, or NULL, for each of the " +
+                   to_string(types) + " atom types");
+  open(words[2]);
+  species_of_type.assign(types + 1, -1);
+  for (int type = 1; type <= types; type++) species_of_type[type] = find_species(words[2 + type]);
+
+  if (!allocated) {
+    memory->create(setflag, types + 1, types + 1, "pair:setflag");
+    memory->create(cutsq, types + 1, types + 1, "pair:cutsq");
+    allocated = 1;
+  }
+  for (int first = 1; first <= types; first++)
+    for (int second = first; second <= types; second++)
+      setflag[first][second] = species_of_type[first] >= 0 && species_of_type[second] >= 0;
+}
+
+void PairTnmlip::open(const string &name)
+{
+  const string again = "; make it with `tnmlip export MODEL -o MODEL.so`";
+  string path = utils::get_potential_file_path(name);
+  if (path.empty()) error->one(FLERR, STYLE + "cannot read " + name + again);
+  if (path.find('/') == string::npos) path = "./" + path;    // or the loader would search elsewhere
+
+  if (library) platform::dlclose(library);    // first, in case the file has been replaced
+  model = nullptr;
+  library = platform::dlopen(path);
+  if (!library) error->one(FLERR, STYLE + name + " is not a compiled model (" + platform::dlerror() + ")" + again);
+  auto get_info = (decltype(&tnmlip_get_info)) platform::dlsym(library, "tnmlip_get_info");
+  if (!get_info) error->all(FLERR, STYLE + name + " is not a compiled model" + again);
+  if (get_info()->version != TNMLIP_INTERFACE_VERSION)
+    error->all(FLERR, STYLE + name + " has version " + to_string(get_info()->version) +
+                   " of the interface, and this pair style has version " + to_string(TNMLIP_INTERFACE_VERSION) +
+                   "; make both with the same release of tnmlip");
+
+  auto missing = (decltype(&tnmlip_missing_instructions)) platform::dlsym(library, "tnmlip_missing_instructions");
+  if (missing())
+    error->one(FLERR, STYLE + name + " was compiled for " + get_info()->cpu + ", but this CPU lacks " + missing() +
+                   "; export it again with a lower --cpu, such as x86-64-v2");
+  model = get_info();
+  evaluate = (decltype(evaluate)) platform::dlsym(library, "tnmlip_compute");
+  if (comm->me == 0) utils::logmesg(lmp, STYLE + name + " is " + model->description + "\n");
+}
+
+int PairTnmlip::find_species(const string &element)
+{
+  if (element == "NULL") return -1;
+  string known;
+  for (int index = 0; index < model->species_count; index++) {
+    if (element == model->species[index]) return index;
+    known += string(" ") + model->species[index];
+  }
+  error->all(FLERR, STYLE + "the model has no element " + element + "; choose from" + known);
+}
+
+void PairTnmlip::init_style()
+{
+  if (!model) error->all(FLERR, STYLE + "there is no model; name one with pair_coeff");
+  if (!force->newton_pair) error->all(FLERR, STYLE + "it needs `newton on`");
+  neighbor->add_request(this, NeighConst::REQ_FULL);
+}
+
+double PairTnmlip::init_one(int first, int second)
+{
+  if (!setflag[first][second])
+    error->all(FLERR, STYLE + "an atom type is NULL, and no other style has it; use pair_style hybrid");
+  return model->cutoff;
+}
+
+void PairTnmlip::compute(int eflag, int vflag)
+{
+  ev_init(eflag, vflag);
+  if (!list->inum) return;
+
+  // Types are read at every step, since a Monte Carlo move changes them without a new neighbour list.
+  const size_t count = atom->nlocal + atom->nghost;
+  species.resize(count);
+  for (size_t index = 0; index < count; index++) species[index] = species_of_type[atom->type[index]];
+  const bool by_site = vflag_atom || cvflag_atom;
+  if (by_site) site_virials.assign(9 * count, 0.0);
+
+  const tnmlip_system system = {atom->x[0],     species.data(),   list->inum, list->ilist,
+                                list->numneigh, list->firstneigh, NEIGHMASK};
+  tnmlip_result result = {};
+  result.forces = atom->f[0];
+  result.site_energies = eflag_atom ? eatom : nullptr;
+  result.site_virials = by_site ? site_virials.data() : nullptr;
+  if (const int status = evaluate(&system, &result)) refuse(status, result);
+
+  const int voigt[] = {0, 1, 2, 5, 4, 3};    // of LAMMPS's xx yy zz xy xz yz
+  if (eflag_global) eng_vdwl += result.energy;
+  if (vflag_global)
+    for (int entry = 0; entry < 6; entry++) virial[entry] += result.virial[voigt[entry]];
+  if (by_site) tally_site_virials();
+}
+
+void PairTnmlip::tally_site_virials()
+{
+  const int rows[] = {0, 1, 2, 0, 0, 1, 1, 2, 2}, columns[] = {0, 1, 2, 1, 2, 2, 0, 0, 1};
+  for (size_t index = 0; index < species.size(); index++) {
+    const double *own = &site_virials[9 * index];
+    for (int entry = 0; entry < 9; entry++) {
+      const double value = own[3 * rows[entry] + columns[entry]];
+      if (cvflag_atom) cvatom[index][entry] += value;
+      if (vflag_atom && entry < 6) vatom[index][entry] += (value + own[3 * columns[entry] + rows[entry]]) / 2;
+    }
+  }
+}
+
+void PairTnmlip::refuse(int status, const tnmlip_result &result)
+{
+  const string place = STYLE + "step " + to_string(update->ntimestep) + ": ";
+  const string closest = "the closest atoms are " + to_string(result.closest) + " angstrom apart";
+  const string advice = "; remove overlaps, shorten the timestep, or check the model with `tnmlip stability`";
+  if (status == TNMLIP_NO_MEMORY) error->one(FLERR, place + "out of memory");
+  if (status == TNMLIP_TOO_CLOSE) error->one(FLERR, place + closest + ", too close for a finite force" + advice);
+  error->one(FLERR, place + "a non-finite energy or force (" + closest + ")" + advice);
+}

@@ -1,0 +1,46 @@
+// pair_style tnmlip: runs a model that `tnmlip export` has compiled.
+
+#ifdef PAIR_CLASS
+// clang-format off
+PairStyle(tnmlip,PairTnmlip);
+// clang-format on
+#else
+
+#ifndef LMP_PAIR_TNMLIP_H
+#define LMP_PAIR_TNMLIP_H
+
+#include <string>
+#include <vector>
+
+#include "pair.h"
+#include "tnmlip_model.h"
+
+namespace LAMMPS_NS {
+
+class PairTnmlip : public Pair {
+ public:
+  PairTnmlip(class LAMMPS *);
+  ~PairTnmlip() override;
+  void settings(int, char **) override;
+  void coeff(int, char **) override;
+  void init_style() override;
+  double init_one(int, int) override;
+  void compute(int, int) override;
+
+ private:
+  void *library = nullptr;
+  const tnmlip_info *model = nullptr;
+  decltype(&tnmlip_compute) evaluate = nullptr;
+  std::vector<int> species_of_type, species;
+  std::vector<double> site_virials;
+
+  void open(const std::string &name);
+  int find_species(const std::string &element);
+  void refuse(int status, const tnmlip_result &result);
+  void tally_site_virials();
+};
+
+}    // namespace LAMMPS_NS
+
+#endif
+#endif

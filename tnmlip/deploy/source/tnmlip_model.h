@@ -1,0 +1,59 @@
+/* The C interface of a model that `tnmlip export MODEL -o FILE.so` has compiled. Units are eV and angstrom.
+ *
+ * The library keeps no state, so threads may call it at once. Check `tnmlip_get_info()->version` first:
+ * a change to anything else in this file raises it.
+ */
+#ifndef TNMLIP_MODEL_H
+#define TNMLIP_MODEL_H
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define TNMLIP_INTERFACE_VERSION 1
+
+typedef struct {
+  int version;
+  int species_count;
+  const char *const *species; /* element symbols; a species is an index into them */
+  double cutoff;
+  double least_distance; /* a closer pair is refused */
+  const char *description;
+  const char *cpu; /* what it was compiled for */
+} tnmlip_info;
+
+/* Periodic images are listed as atoms of their own ("ghosts"), and the caller adds up what they receive. */
+typedef struct {
+  const double *positions; /* (atoms, 3) */
+  const int *species;      /* (atoms); an atom with a negative one is ignored */
+  int centre_count;
+  const int *centres;           /* the atoms whose site energies make up the energy */
+  const int *neighbour_counts;  /* (atoms); only those of centres are read */
+  const int *const *neighbours; /* (atoms): a centre's list has all atoms within the cutoff, and any others */
+  int neighbour_mask;           /* the bits of a list's entry that are an atom's index; -1 for all */
+} tnmlip_system;
+
+/* The arrays are added to, and the other fields are set. */
+typedef struct {
+  double *forces;        /* (atoms, 3) */
+  double *site_energies; /* (atoms), or NULL */
+  double *site_virials;  /* (atoms, 3, 3), or NULL: entry [j][a][b] is -sum_i (x_j - x_i)_a dE_i/d(x_j)_b */
+  double energy;
+  double virial[6]; /* -dE/d(strain): xx yy zz yz xz xy */
+  double closest;   /* the shortest distance of a pair, or the cutoff */
+} tnmlip_result;
+
+enum { TNMLIP_OK, TNMLIP_WRONG_CPU, TNMLIP_NO_MEMORY, TNMLIP_TOO_CLOSE, TNMLIP_NOT_FINITE };
+
+const tnmlip_info *tnmlip_get_info(void);
+
+/* The name of instructions that the model needs and this CPU lacks, or NULL. */
+const char *tnmlip_missing_instructions(void);
+
+/* Returns TNMLIP_OK or the cause of a failure, after which the arrays are not to be used. */
+int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

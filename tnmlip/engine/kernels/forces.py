@@ -1,0 +1,271 @@
+"""Energies and forces straight from a simulation's positions and neighbour lists.
+
+At every step it fills one block at a time with just the pairs inside the cutoff, so a skin costs little and
+nothing is stored for each pair. Where the densities do not tell the neighbours' species apart, a slot mixes
+species and each lane reads its own coefficients. Then the cost does not grow with the number of elements.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+from tnmlip.engine.codegen.code import Code, Index, Number
+from tnmlip.engine.codegen.lanes import Real, dot
+from tnmlip.engine.codegen.memory import (
+    Addresses,
+    Bundle,
+    Integers,
+    LaneScalars,
+    Scalars,
+    Vectors,
+    accumulators,
+    local,
+)
+from tnmlip.engine.description import Form
+from tnmlip.engine.functions import sqrt, where
+from tnmlip.engine.kernels.arguments import Program, Tables
+from tnmlip.engine.kernels.predict import (
+    accumulate_densities,
+    load_weights,
+    pull_back_to_pairs,
+    run_polynomial,
+)
+from tnmlip.engine.kernels.steps import Neighbourhood, Pair, Run
+
+_CHUNK = 1024  # centres that are sorted into groups at a time, and whose neighbours stay in the cache
+
+
+class Arrangement(NamedTuple):
+    """How a model's pairs are put in slots.
+
+    Attributes:
+        run_count: The number of species if each has its own run, else 1.
+        is_mixed: Whether that one run mixes species.
+        has_own_constants: Whether pairs differ in the constants of their radial basis.
+    """
+
+    run_count: int
+    is_mixed: bool
+    has_own_constants: bool
+
+
+class Frozen(Bundle):
+    """A model. Species are in one *group* if they can share a block."""
+
+    tables: Tables
+    parameters: Scalars  # θ, then a zero
+    coefficients: Scalars  # (species, species, functions, basis), if runs are mixed
+    offsets: Scalars  # (species,)
+    groups: Integers  # (species,): the first species of its group
+    value_count: Index
+
+
+class System(Bundle):
+    """Atoms, among which periodic images are listed like any others. The kernel adds to the outputs.
+
+    `model.c` has the same fields.
+    """
+
+    positions: Scalars  # (atoms, 3)
+    species: Integers  # (atoms,); an atom with a negative one is ignored
+    centre_count: Index
+    centres: Integers
+    neighbour_counts: Integers  # (atoms,)
+    neighbour_lists: Addresses  # (atoms,)
+    neighbour_mask: Index  # the bits of a list's entry that are an atom's index
+    capacity: Index  # more than any neighbour count
+    room: Vectors  # see `room_rows`
+    forces: Scalars  # (atoms, 3)
+    totals: Scalars  # the energy and the virial's six entries, in Voigt's order
+    closest: Scalars  # (width,): lowered to the shortest distance that each lane meets
+    wants_site_energies: Index  # −1 if not
+    site_energies: Scalars  # (atoms,)
+    wants_site_virials: Index
+    site_virials: Scalars  # (atoms, 3, 3): Σ_i −(x − x_i) ⊗ dE_i/dx
+
+
+def room_rows(form: Form, arrangement: Arrangement) -> int:
+    """The room has `value_count` vectors, and this many for each unit of capacity."""
+    return arrangement.run_count * (5 + ListedBlock.kinds * len(form.radials))
+
+
+def trace_forces(form: Form, width: int, arrangement: Arrangement) -> Code:
+    """kernel(Frozen, System)."""
+    code = Code(2, width)
+    model, system = Frozen(code.arguments[0]), System(code.arguments[1])
+    members, totals = local(code, Integers, _CHUNK), accumulators(code, 7)
+    for chunk in code.loop(0, (system.centre_count + (_CHUNK - 1)) // _CHUNK):
+        for group in code.loop(0, model.tables.species_count):
+            with code.unless_negative(model.groups[group] - group):
+                count = _list_members(model, system, chunk, group, members)
+                with code.unless_negative(count - 1):
+                    program = Program(model.tables.programs[group])
+                    load_weights(code, model.tables, program, model.parameters, system.room)
+                for number in code.loop(0, (count + (width - 1)) // width):
+                    atoms = members.at(number * width), count - number * width
+                    _add_block(ListedBlock(code, form, arrangement, model, system, group, *atoms), totals)
+    for entry in range(7):
+        system.totals.add_total(entry, totals[entry])
+    return code
+
+
+def _list_members(model: Frozen, system: System, chunk: Index, group: Index, members: Integers) -> Index:
+    code = chunk.code
+    count = local(code, Addresses, 1)
+    count[0] = 0
+    for place in code.loop(chunk * _CHUNK, ((chunk + 1) * _CHUNK).at_most(system.centre_count)):
+        members[count[0]] = atom = system.centres[place]
+        species = system.species[atom]
+        count[0] += model.groups[species.at_least(0)].holds("==", group) & species.holds(">=", 0)
+    return count[0]
+
+
+def _add_block(block: "ListedBlock", totals: Vectors) -> None:
+    code, system = block.code, block.system
+    block.fill_slots()
+    accumulate_densities(block)
+    energy = block.live * (run_polynomial(block) + block.model.offsets.gather(block.own_species))
+    totals[0] += energy
+    with code.unless_negative(system.wants_site_energies):
+        system.site_energies.scatter_add(block.atoms, energy)
+
+    def add_site_virials(pair: Pair, slope: list[Real]) -> None:
+        with code.unless_negative(system.wants_site_virials):
+            rows = [neighbour * 9 for neighbour in pair.neighbours]
+            for entry in range(9):
+                system.site_virials.at(entry).scatter_add(rows, -pair.vector[entry // 3] * slope[entry % 3])
+
+    own = pull_back_to_pairs(block, system.forces, add_site_virials)
+    for axis in range(3):
+        system.forces.at(axis).scatter_add([atom * 3 for atom in block.atoms], own[axis])
+    for entry in range(6):
+        totals[1 + entry] += own[3 + entry]
+
+
+class ListedBlock(Neighbourhood):
+    """The first of the `left` atoms in `members`. Spare lanes repeat the last, without neighbours."""
+
+    kinds, tape_origin = 2, 0
+
+    def __init__(
+        self,
+        code: Code,
+        form: Form,
+        arrangement: Arrangement,
+        model: Frozen,
+        system: System,
+        group: Index,
+        members: Integers,
+        left: Index,
+    ) -> None:
+        self.code, self.form, self.arrangement, self.model, self.system = (
+            code,
+            form,
+            arrangement,
+            model,
+            system,
+        )
+        self.tables, self.parameters, self.species = model.tables, model.parameters, group
+        self._left, self._members = left, members
+        self.atoms = [members[(left - 1).at_most(lane)] for lane in range(code.width)]
+        self.own_species = [system.species[atom] for atom in self.atoms]
+        slots = system.capacity * arrangement.run_count
+        self.values, self.geometry = system.room, system.room.at(model.value_count)
+        self.neighbours, self.pair_tape = (
+            self.geometry.at(slots * 4).view(Integers),
+            self.geometry.at(slots * 5),
+        )
+        self._ends = local(
+            code, Integers, arrangement.run_count * code.width
+        )  # of each lane's pairs in each run
+        self._run_ends = local(code, Integers, arrangement.run_count)
+        is_live = local(code, Scalars, 2)
+        is_live[0], is_live[1] = code.number(0.0), code.number(1.0)
+        self.live = is_live.gather([left.holds(">", lane) for lane in range(code.width)])
+
+    def runs(self) -> Iterator[Run]:
+        kind = MixedRun if self.arrangement.is_mixed else Run
+        for number in self.code.loop(0, self.arrangement.run_count):
+            first, end = number * self.system.capacity, self._run_ends[number]
+            with self.code.unless_negative(end - first - 1):
+                yield kind(self, number, (first, end), number)
+
+    def fill_slots(self) -> None:
+        code, system = self.code, self.system
+        for lane in code.loop(0, code.width):
+            self._take_pairs(lane)
+        for run in code.loop(0, self.arrangement.run_count):
+            ends = self._ends.lanes(run)
+            self._run_ends[run] = end = reduce(Index.at_least, ends)
+            far = self.tables.cutoff.number(0) * code.number(2.0)
+            for lane, atom in enumerate(self.atoms):
+                for slot in code.loop(ends[lane], end):
+                    self._put(slot, lane, atom, [far, code.number(0.0), code.number(0.0)])
+            for slot in code.loop(run * system.capacity, end):
+                self._normalise(self.geometry.at(slot * 4))
+
+    def _take_pairs(self, lane: Index) -> None:
+        """Every listed neighbour is written to the next slot, and only one inside the cutoff stays there."""
+        code, system, run_count = self.code, self.system, self.arrangement.run_count
+        ends = local(code, Addresses, run_count)
+        for run in range(run_count):
+            ends[run] = system.capacity * run
+        atom = self._members[(self._left - 1).at_most(lane)]
+        centre = [system.positions.number(atom * 3 + axis) for axis in range(3)]
+        cutoff, listed = self.tables.cutoff.number(0), system.neighbour_lists.follow(atom, Integers)
+        reach = cutoff * cutoff
+        for place in code.loop(0, system.neighbour_counts[atom] * self._left.holds(">", lane)):
+            neighbour = listed[place] & system.neighbour_mask
+            species, position = system.species[neighbour], system.positions.at(neighbour * 3)
+            x, y, z = vector = [position.number(axis) - centre[axis] for axis in range(3)]
+            own: Index | int = species.at_least(0) if run_count > 1 else 0
+            self._put(slot := ends[own], lane, neighbour, vector)
+            ends[own] = slot + ((x * x + y * y + z * z).is_below(reach) & species.holds(">=", 0))
+        for run in range(run_count):
+            self._ends[lane + run * code.width] = ends[run]
+
+    def _put(self, slot: Index, lane: Index | int, neighbour: Index, vector: Sequence[Number]) -> None:
+        self.neighbours.at(lane)[slot * self.code.width] = neighbour
+        place = self.geometry.view(Scalars).at(lane).at(slot * (4 * self.code.width))
+        for axis, component in enumerate(vector):
+            place[axis * self.code.width] = component
+
+    def _normalise(self, geometry: Vectors) -> None:
+        vector, cutoff, closest = geometry.take(3), self.tables.cutoff[0], self.system.closest.view(Vectors)
+        distance = sqrt(dot(vector, vector))
+        inverse = 1.0 / distance
+        for axis in range(3):
+            geometry[axis] = vector[axis] * inverse
+        geometry[3] = where(distance < cutoff, distance, cutoff)
+        closest[0] = where(distance < closest[0], distance, closest[0])
+
+
+class MixedRun(Run):
+    """All of a block's neighbours."""
+
+    block: ListedBlock
+
+    def _pairs_of_species(self, slot: Index) -> list[Index]:
+        block = self.block
+        return [
+            centre * block.tables.species_count + block.system.species[neighbour]
+            for centre, neighbour in zip(block.own_species, block.neighbours.lanes(slot), strict=True)
+        ]
+
+    def constants(self, slot: Index) -> Any:
+        tables = self.block.tables
+        if not self.block.arrangement.has_own_constants:
+            return tables.constants
+        return LaneScalars(
+            tables.constants, [tables.first_constant[pair] for pair in self._pairs_of_species(slot)]
+        )
+
+    def reach(self, slot: Index) -> Real:
+        return self.block.tables.nearest.gather(self._pairs_of_species(slot))
+
+    def load_coefficients(self) -> Callable[[Index], Sequence[Real]]:
+        count, table = (
+            self.block.form.function_count * self.block.form.basis_size,
+            self.block.model.coefficients,
+        )
+        return lambda slot: table.rows([pair * count for pair in self._pairs_of_species(slot)], count)
