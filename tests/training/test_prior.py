@@ -51,8 +51,8 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
 
 
 def test_the_strength_moves_towards_its_share_of_the_gap_by_a_bounded_step():
-    assert places_to_move(penalty=1.0, gap=8.0) == 0
-    assert places_to_move(penalty=0.2, gap=8.0) == -2
+    assert places_to_move(penalty=1.0, gap=3.0) == 0
+    assert places_to_move(penalty=0.2, gap=3.0) == -2
     assert places_to_move(penalty=1e-9, gap=np.inf) == -3
     assert places_to_move(penalty=1.0, gap=-1e-3) == 3
 

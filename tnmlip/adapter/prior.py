@@ -17,20 +17,20 @@ from tnmlip.engine import reference
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
 
-SPECIES_EFFECT = 20.0
+SPECIES_EFFECT = 2.0
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
-PAIR_EFFECT = 300.0
+PAIR_EFFECT = 30.0
 """On the mean square of what is left for a pair."""
-UNSEEN_RANGE = 1000.0
+UNSEEN_RANGE = 100.0
 """On the same for a pair's difference from the mean of its two elements' own functions, at the distances that
 the data has for those but not for the pair. Cold alloys beside hot elements leave such a range."""
-DEVIATION_CURVATURE = 2e-2
+DEVIATION_CURVATURE = 2e-3
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
-MEAN_CURVATURE = 1e-5
+MEAN_CURVATURE = 1e-6
 """The same for the mean."""
-WEIGHT_RIDGE = 1e-4
+WEIGHT_RIDGE = 1e-5
 """On the variance, in eV², of each weight's term of the site energy."""
-SCALE_DRIFT = 1e-2
+SCALE_DRIFT = 1e-3
 """On the squared logarithm of each function's change of scale, which nothing else holds."""
 
 _GRID_POINTS = 200

@@ -99,7 +99,7 @@ def compile_library(potential: Potential, arrays: Arrays, description: str, cpu:
 def lammps_lines(file_name: str, species: tuple[str, ...]) -> list[str]:
     """The LAMMPS commands that use a library."""
     return [
-        "plugin load tnmlipplugin.so",
+        "plugin load ./tnmlipplugin.so",
         "pair_style tnmlip",
         f"pair_coeff * * {file_name} {' '.join(species)}",
     ]

@@ -60,6 +60,8 @@ class Surgeon:
 
     def _offers(self, most_saving: float) -> list[tuple[float, float, Indices]]:
         """(rise / saving, saving, members), best first."""
+        if not len(self._costs):
+            return []
         serves = csr_array(self._serves * self.live)
         serves.eliminate_zeros()
         sizes, overlaps = np.diff(serves.indptr), (serves @ serves.T).tocoo()

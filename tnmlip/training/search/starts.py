@@ -11,7 +11,7 @@ from tnmlip.arrays import Arrays
 from tnmlip.model.factors import Factors
 from tnmlip.training.state import FitState
 
-FIRST_STRENGTH = 3e-4
+FIRST_STRENGTH = 3e-3
 _STEPS = 6
 _UNLIKE = 0.1  # of each pair's own noise: with none, a low-rank start would have factors of zero
 

@@ -30,9 +30,9 @@ from tnmlip.training.state import FitState
 logger = logging.getLogger(__name__)
 
 FOLDS = 5
-STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(2, -8, -1) for digit in (3, 1)])
+STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(3, -8, -1) for digit in (3, 1)])
 """The candidates, from strong to weak."""
-WEAK = 0.01
+WEAK = 0.1
 """Where the search starts, and what serves where it cannot run."""
 _SHARE_OF_GAP = 1 / 3
 _WILDEST_FOLD = 4.0  # times the median: a linear model can overstate one frame's error without bound
@@ -76,6 +76,9 @@ def find_strength(state: FitState, data: Dataset, start: Factors) -> tuple[float
     parts = [*(data[np.sort(order[fold::FOLDS])] for fold in range(FOLDS)), data[~judges]]
     folds = Folds([state.runner.frames(part).sums for part in parts if part])
     place, factors, last_move = int(np.argmin(np.abs(STRENGTHS - WEAK))), start, 0
+    if state.inputs.is_fitted:  # a first stop at too strong a prior would spoil the model
+        penalty, gap = penalty_and_gap(replace(state, strength=WEAK), folds, start)
+        place = max(place, min(int(np.sum(STRENGTHS * penalty > WEAK * _SHARE_OF_GAP * gap)), len(STRENGTHS) - 1))
     for _ in range(_MOST_STOPS):
         trying = replace(state, strength=float(STRENGTHS[place]))
         factors = trying.refit(f"prior {trying.strength:g}", Frames(folds, len(data)), factors, _STEPS)
