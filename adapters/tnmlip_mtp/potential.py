@@ -97,10 +97,13 @@ class MTP(EnginePotential):
         return cls(file.species, file.radial, file.table, None), file.arrays
 
     def export(self, arrays: Arrays) -> str:
-        return write_mtp(self.species, self.radial, self.table, arrays)
+        return write_mtp(self.species, self.radial, self.table.in_waves(), arrays)
 
     def lammps_lines(self, file_name: str) -> list[str]:
         return [
             f"pair_style mlip load_from={file_name}  # with MLIP-3's interface",
             "pair_coeff * *",
+            "# or, with the ML-MTP package (LAMMPS pull request 5023):",
+            "# pair_style mtp",
+            f"# pair_coeff * * {file_name} {' '.join(map(str, range(len(self.species))))}",
         ]

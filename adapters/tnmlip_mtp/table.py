@@ -50,6 +50,22 @@ class MomentTable(NamedTuple):
         times[:, [0, 1, 3]] = slots[times[:, [0, 1, 3]]]
         return MomentTable(basic, times, slots[self.mapping[kept]]), functions
 
+    def in_waves(self) -> "MomentTable":
+        """The same, with slots and rows ordered so that each *wave* of rows reads only what earlier waves wrote.
+
+        GPU codes run a wave at once, and find its end where a row first reads one of its slots.
+        """
+        depths = np.zeros(self.moment_count, dtype=int)
+        for left, right, _, target in self.times.tolist():
+            depths[target] = max(depths[target], 1 + depths[left], 1 + depths[right])
+        if depths[: len(self.basic)].any() or (np.diff(depths[self.times[:, 3]]) >= 0).all():
+            return self
+        depths[len(self.basic) :] = np.maximum(depths[len(self.basic) :], 1)
+        slots, times = np.argsort(np.argsort(depths, kind="stable")), self.times.copy()
+        times[:, [0, 1, 3]] = slots[times[:, [0, 1, 3]]]
+        times = times[np.lexsort((-times[:, :2].max(axis=1), times[:, 3]))]
+        return MomentTable(self.basic, times, slots[self.mapping])
+
     def validate(self) -> None:
         """Raise `InputError`, naming the field, unless it is a table that MLIP would evaluate correctly."""
         basic, times, mapping = self

@@ -21,6 +21,9 @@ from tnmlip.engine import (
     spline_basis,
     sqrt,
 )
+from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.compiler import Kernel
+from tnmlip.engine.codegen.memory import Bundle, Vectors
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.kernels import sums
 from tnmlip.engine.results import Prediction
@@ -212,3 +215,16 @@ def test_harmonics_are_orthonormal():
     np.testing.assert_allclose(
         np.einsum("aij,bij,j->ab", values, values, weights / 32), np.eye(36), atol=1e-12
     )
+
+
+def test_the_exponential_is_right_to_rounding_over_its_whole_range():
+    class Numbers(Bundle):
+        values: Vectors
+
+    code, given = Code(1, 4), np.r_[np.linspace(-700, 700, 995), 0, -800, 800, -np.inf, np.nan]
+    values = Numbers(code.arguments[0]).values
+    for row in code.loop(0, len(given) // 4):
+        values[row] = exp(values[row])
+    Kernel(code.finish(), 1)(Numbers.pack(values=(found := given.copy())))
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(found, np.exp(given), rtol=5e-16)

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -80,3 +82,17 @@ def test_a_basis_is_generated_once_and_again_if_its_cache_is_damaged(tmp_path, m
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(entry.read_bytes()[:200])
     np.testing.assert_array_equal(uncached(10).times, first.times)
+
+
+@pytest.mark.parametrize("level", [8, 14, 20])
+def test_an_export_has_its_products_in_three_waves(level, alloys, tmp_path):
+    model = tnmlip.fit(alloys[:3], level=level, prior="off", max_iter=0).model
+    model.export(tmp_path / "a.mtp")
+    again = tnmlip.load(tmp_path / "a.mtp")
+    table, waves = again.potential.table, 1
+    ready = len(table.basic) - 1
+    for previous, row in pairwise(table.times):
+        if row[:2].max() > ready:
+            waves, ready = waves + 1, previous[3]
+    assert waves == 3
+    assert again.predict(alloys[4])[0].forces == pytest.approx(model.predict(alloys[4])[0].forces, rel=1e-8)

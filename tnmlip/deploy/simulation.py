@@ -1,16 +1,18 @@
 """Any model in LAMMPS, through `fix external`. It needs the extra `lammps`."""
 
 import ctypes
+import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from importlib import metadata
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.lammps import convert
+from ase.calculators.lammps import Prism, convert
 from ase.data import atomic_numbers
 
 from tnmlip.arrays import Array, Indices
@@ -22,6 +24,12 @@ from tnmlip.model.calculator import predictor
 
 _FIX = "tnmlip"
 _ADVICE = "shorten the timestep, or see with `tnmlip grade` whether it left what the model knows"
+_NATIVE = "use pair_style tnmlip, with a model from `tnmlip export MODEL -o MODEL.so`"
+_FIXES_THAT_READ_FORCES = (
+    "setforce", "aveforce", "lineforce", "planeforce", "enforce2d", "freeze", "flow/gauss", "store/force",
+    "shake", "rattle", "rigid", "neb", "hyper", "pimd",
+)  # fmt: skip
+_ROUNDING = 1e-12  # Å
 _VIRIAL_ORDER = [0, 1, 2, 5, 4, 3]  # LAMMPS has xx yy zz xy xz yz
 
 
@@ -62,9 +70,7 @@ class Simulation:
         self.lammps = _start(["-screen", "none", "-nocite", "-log", "none" if log is None else str(log)])
         try:
             if self.lammps.extract_setting("world_size") > 1:
-                raise InputError(
-                    "this runs on one MPI rank; use threads, or export the model for a pair_style"
-                )
+                raise InputError(f"this runs on one MPI rank; for more, {_NATIVE}")
             if atoms is not None:
                 self._create(atoms)
                 self.attach()
@@ -73,22 +79,25 @@ class Simulation:
             raise
 
     def command(self, text: str) -> None:
-        """Run lines of LAMMPS input.
+        """Run lines of LAMMPS input, up to the first that fails.
 
         Raises:
             SimulationError: LAMMPS refused a line, or the system blew up.
         """
-        try:
-            self.lammps.commands_string(text)
-        except Exception as error:  # LAMMPS raises plain exceptions
-            self._failure = self._failure or SimulationError(f"LAMMPS: {str(error).strip()}")
-        if self._failure:
-            failure, self._failure = self._failure, None
-            self.lammps.command("timer timeout off")
-            raise failure
+        for line in _commands(text):  # one by one, since LAMMPS would go on after a run that we had to end
+            try:
+                self.lammps.commands_string(line)
+            except Exception as error:  # LAMMPS raises plain exceptions
+                self._failure = self._failure or SimulationError(f"LAMMPS: {str(error).strip()}")
+            if self._failure:
+                failure, self._failure = self._failure, None
+                self.lammps.command("timer timeout off")
+                raise failure
+            if self._elements is not None:
+                self._refuse_respa()
 
     def attach(self, types: str | Iterable[str] | None = None) -> None:
-        """Add the model to a system that exists. Do so before any `fix npt` or `fix nvt`.
+        """Add the model to a system that exists. Do so before any fix that integrates or changes forces.
 
         Args:
             types: The element of each LAMMPS type, from 1 on; by default the model's species in order.
@@ -105,6 +114,8 @@ class Simulation:
                 f"the system has {count} types, but was given {', '.join(symbols)}; "
                 f"name each in `types`, from {', '.join(model.species)}"
             )
+        self._refuse_respa()
+        self._refuse_earlier_fixes()
         self._elements = np.array([0, *(atomic_numbers[symbol] for symbol in symbols)])
         if lammps.extract_global("pair_style") == "none":  # `compute rdf` and the like need one
             self.command(f"pair_style zero {model.cutoff}\npair_coeff * *")
@@ -134,9 +145,35 @@ class Simulation:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _refuse_respa(self) -> None:
+        if self.lammps.extract_global("respa_levels"):
+            self.lammps.command("run_style verlet")
+            raise InputError(
+                f"run_style respa would leave out the model's forces, so it is undone; {_NATIVE}"
+            )
+
+    def _refuse_earlier_fixes(self) -> None:
+        """Fixes act in the order in which they were made."""
+        with tempfile.TemporaryDirectory() as folder:
+            self.command(f'info fixes out overwrite "{folder}/fixes"')
+            fixes = re.findall(
+                r"^Fix\[.*\]: *([^,]+), *style = ([^,]+),", Path(folder, "fixes").read_text(), re.M
+            )
+        for name, style in takewhile(lambda fix: fix[0] != _FIX, fixes):
+            if style.startswith(_FIXES_THAT_READ_FORCES):
+                raise InputError(
+                    f"fix {name} ({style}) would act before the model's forces are added; "
+                    f"run `unfix {name}`, and make it again after `attach`"
+                )
+
     def _create(self, atoms: Atoms) -> None:
         from ase.io.lammpsdata import write_lammps_data
 
+        if atoms.constraints:
+            raise InputError(
+                f"the atoms have a constraint, {type(atoms.constraints[0]).__name__}, which LAMMPS would ignore; "
+                "remove it, and leave those atoms out of the group that moves, or use `fix setforce`"
+            )
         atoms, species = atoms.copy(), self._model.species
         if not atoms.pbc.all():
             atoms.cell = atoms.cell.complete()
@@ -149,7 +186,10 @@ class Simulation:
         boundary = " ".join("p" if periodic else "m" for periodic in atoms.pbc)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "system.data"
-            write_lammps_data(path, atoms, specorder=list(species), masses=True, velocities=True)
+            is_tilted = bool(np.abs(np.tril(Prism(atoms.cell).cell, -1)).max() > _ROUNDING)
+            write_lammps_data(
+                path, atoms, specorder=list(species), force_skew=is_tilted, masses=True, velocities=True
+            )
             self.command(f'units metal\nboundary {boundary}\natom_modify map yes\nread_data "{path}"')
 
     def _step(self, _: object, step: int, count: int, ids: Indices, positions: Array, forces: Array) -> None:
@@ -204,6 +244,23 @@ class Simulation:
 
     def _per_atom(self, name: str) -> Any:
         return self.lammps.numpy.extract_atom(name)[: self.lammps.extract_setting("nlocal")]
+
+
+def _commands(text: str) -> Iterator[str]:
+    """Whole commands, which `&` and triple quotes continue. An included file is opened, unless it has jumps."""
+    pending: list[str] = []
+    for line in text.splitlines():
+        pending.append(line)
+        command = "\n".join(pending)
+        if line.rstrip().endswith("&") or command.count('"""') % 2:
+            continue
+        pending, included = [], None
+        if found := re.fullmatch(r"""\s*include\s+(["']?)(.+?)\1\s*(#.*)?""", command):
+            with suppress(OSError, UnicodeError):
+                included = Path(found[2]).read_text()
+        is_plain = included is not None and not re.search(r"\b(jump|include)\b", included)
+        yield from _commands(included or "") if is_plain else [command]
+    yield from ["\n".join(pending)] if pending else []
 
 
 def _start(arguments: list[str]) -> Any:

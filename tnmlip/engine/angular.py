@@ -1,5 +1,6 @@
 """Angular functions of the unit vector from a centre to its neighbour."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from math import factorial, prod, sqrt
@@ -23,6 +24,27 @@ class Monomials:
             return monomial(a - 1, 0, 0) * x if a else 1.0
 
         return [monomial(*exponent) for exponent in self.exponents]
+
+    def combine(self, weights: Callable[[int], tuple[Real, Real]], *unit: Real) -> list[Real]:
+        """With (g, h) = weights(a): the gradient of Σ g Y_a, and then Σ h Y_a.
+
+        Horner's rule needs no monomial, and so keeps just a few values at a time.
+        """
+
+        def horner(members: list[int], axis: int) -> list[Real]:
+            """That gradient, that sum, and Σ g Y_a, without the powers of later axes."""
+            if axis < 0:
+                both = [weights(member) for member in members]
+                return [0.0, 0.0, 0.0, sum(h for _, h in both), sum(g for g, _ in both)]
+            total: list[Real] = [0.0] * 5
+            for power in range(max(self.exponents[member][axis] for member in members), -1, -1):
+                alike = [member for member in members if self.exponents[member][axis] == power]
+                added = horner(alike, axis - 1) if alike else [0.0] * 5
+                added[axis] += total[-1]
+                total = [old * unit[axis] + new for old, new in zip(total, added, strict=True)]
+            return total
+
+        return horner(list(range(len(self.exponents))), 2)[:4]
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,24 @@
 """What energies and forces cost, and which weights each part of that work serves."""
 
+from tnmlip.engine.codegen.lanes import Lanes, tangents
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tnmlip.arrays import Array
-from tnmlip.engine.description import Description
+from tnmlip.engine.description import Description, RadialFormula
 from tnmlip.engine.polynomial import Polynomial
 
-# In units of one product of the polynomial with its adjoints, fitted to the calculator's times for twelve MTPs.
-_ATOM = 150.0
-_PAIR = 12.0  # these five for each neighbour
-_BASIS_FUNCTION = 0.6
-_COEFFICIENT = 0.35
-_ANGULAR = 0.7
-_DENSITY = 0.3
+# In units of one product of the polynomial with its adjoints, fitted to the calculator's times for fifteen MTPs,
+# ACEs and ETNs at two densities, which they give to within 8 %.
+_ATOM = 265.0
+_PAIR = 11.0  # these five for each neighbour
+_BASIS_OPERATION = 0.39
+_COEFFICIENT = 0.34
+_ANGULAR = 0.47
+_DENSITY = 0.25
 
 _NO_WEIGHT = 1
 """Sets of weights are the bits of an integer, θ[k] being bit k + 1. Bit 0 marks work that cannot be saved."""
@@ -41,7 +43,7 @@ class Costs(NamedTuple):
 def count_costs(description: Description, shares: Array, neighbours: float) -> Costs:
     """Count operations, given each species' share of the atoms and the mean number of neighbours."""
     form, costs = description.form, defaultdict[int, float](float)
-    costs[_NO_WEIGHT] = _ATOM + neighbours * (_PAIR + _BASIS_FUNCTION * form.basis_size)
+    costs[_NO_WEIGHT] = _ATOM + neighbours * (_PAIR + _BASIS_OPERATION * _operations(form.basis))
     radials, angulars, densities = (defaultdict[int, int](int) for _ in range(3))
     for polynomial in dict.fromkeys(description.polynomials):
         share = float(shares[[each is polynomial for each in description.polynomials]].sum())
@@ -61,6 +63,34 @@ def count_costs(description: Description, shares: Array, neighbours: float) -> C
         costs[served] += neighbours * _COEFFICIENT * form.basis_size
     parts = {_indices(served): cost for served, cost in costs.items() if served and not served & _NO_WEIGHT}
     return Costs(sum(costs.values()) - sum(parts.values()), parts)
+
+
+def _never_emitted(*_: object) -> None:
+    raise AssertionError("this value is only counted")
+
+
+class _AnyConstants:
+    """Stands in for a formula's constants."""
+
+    def __getitem__(self, index: int) -> Lanes:
+        return Lanes(_never_emitted)
+
+    def at(self, offset: int) -> Self:
+        return self
+
+    def rows(self, starts: Lanes, count: int) -> list[Lanes]:
+        return [Lanes(_never_emitted, (starts,)) for _ in range(count)]
+
+
+def _operations(basis: RadialFormula) -> int:
+    """In the basis functions and their slopes."""
+    values = basis(distance := Lanes(_never_emitted), _AnyConstants())
+    seen, pending = set(), [*values, *tangents(values, {distance: 1.0})]
+    while pending:
+        if isinstance(value := pending.pop(), Lanes) and value not in seen:
+            seen.add(value)
+            pending += value.operands
+    return len(seen)
 
 
 def _users(polynomial: Polynomial) -> tuple[list[int], list[int]]:

@@ -51,8 +51,8 @@ class Follower:
             self._listing, self._types = None, self._types_of(frame)
             self._listing = listing = Listing(frame, self._reach)
             self._species = self._types.astype(np.int32)[listing.owners]
-        if self._work >= _LONG_RUN and not self._is_eager:
-            self._tables, self._is_eager = self._model.record(eager=True).pack(), True
+        if self._work >= _LONG_RUN:
+            self.prepare_long_run()
         self._work += len(frame)
 
         prediction, closest = self._predict(listing, listing.points(frame), len(frame))
@@ -61,6 +61,11 @@ class Follower:
         if closest < self._checked_distance:
             self._check(frame, self._types, listing.pairs(frame, self._cutoff))
         return prediction
+
+    def prepare_long_run(self) -> None:
+        """Compile even long tables. It happens by itself once enough work has been done."""
+        if not self._is_eager:
+            self._tables, self._is_eager = self._model.record(eager=True).pack(), True
 
     def _predict(self, listing: Listing, points: Array, count: int) -> tuple[Prediction, float]:
         model, capacity = self._model, int(listing.counts.max()) + 1

@@ -14,14 +14,15 @@ from tnmlip.adapter import Potential
 from tnmlip.arrays import Arrays
 from tnmlip.data import Dataset, Source
 from tnmlip.data.sampling import sample_frames
+from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Weights
-from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import Stop
+from tnmlip.stability.cells import enlarged
 from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
 from tnmlip.training.inputs import inputs_from
 from tnmlip.training.objective.loss import solve_semidefinite
@@ -41,8 +42,9 @@ from tnmlip.training.state import GRADIENTS_PER_STEP, Stage, first_state
 DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage
 _FINEST_STEP = 1.05
-_MARGIN = 1.1  # for what counting operations gets wrong
+_MARGIN = 1.1  # over the fixed cost, since one basis function costs something too
 _STAGE_ITERATIONS = 3
+_TIMED_FRAMES, _TIMED_ATOMS = 6, 24_000
 _RIDGES = 1e-10, 1e-4  # on a unit diagonal: for linear weights, and for others, whose model holds only nearby
 
 
@@ -179,7 +181,7 @@ class _Pruner:
 
     def _final_cost(self, speedup: float | None) -> float:
         fixed = _without_core(self.original.model).potential.costs(self.sample).fixed
-        most = self._full_cost / fixed / _MARGIN**2  # one basis function costs something too
+        most = self._full_cost / fixed / _MARGIN
         if speedup is None:
             return _MARGIN * fixed
         if not (isinstance(speedup, Real) and speedup > 1):
@@ -189,7 +191,7 @@ class _Pruner:
                 f"--speedup {speedup:g} cannot be attained: the work on neighbours that every basis needs allows "
                 f"at most {np.floor(10 * most) / 10:g}; ask for less, or fit anew with a shorter --cutoff"
             )
-        return self._full_cost / speedup / _MARGIN
+        return self._full_cost / speedup
 
     def _refit(
         self, model: Model, stage: str, steps: int | None, size: tuple[Any, Any, Any] | None = None
@@ -285,14 +287,18 @@ def _in_like_formats(model: Model, potential: Potential, arrays: Arrays) -> Fact
 
 
 def measure_speedup(slow: Model, fast: Model, data: Dataset) -> float:
-    """The ratio of the least times that their energies and forces take, on one thread and in turns."""
-    cases = [
-        (LocalSums(each.potential, data, Weights(), 1, mixed=True), each.arrays) for each in (slow, fast)
-    ]
-    least = [inf, inf]
-    for _ in range(7):
-        for number, (sums, arrays) in enumerate(cases):
-            began = time.perf_counter()
-            sums.loss(arrays)
-            least[number] = min(least[number], time.perf_counter() - began)
-    return least[0] / least[1]
+    """The ratio of the least times that a step of a long simulation takes, on one thread and in turns."""
+    frames = [enlarged(frame, 1000) for frame in data[:: -(-len(data) // _TIMED_FRAMES)]]
+    predictors = [each.potential.predictor(each.arrays, 1.0, 1) for each in (slow, fast)]
+    for predict in predictors:
+        if isinstance(predict, Follower):
+            predict.prepare_long_run()
+    least = np.full((len(frames), 2), inf)
+    for place, frame in enumerate(frames):
+        for _ in range(max(4, _TIMED_ATOMS // len(frames) // len(frame))):
+            for number, predict in enumerate(predictors):
+                began = time.perf_counter()
+                predict(frame)
+                least[place, number] = min(least[place, number], time.perf_counter() - began)
+    slow_time, fast_time = np.array([1 / len(frame) for frame in frames]) @ least
+    return float(slow_time / fast_time)

@@ -1,5 +1,6 @@
 #include "pair_tnmlip.h"
 
+#include <algorithm>
 #include <cstring>
 
 #include "atom.h"
@@ -121,9 +122,10 @@ void PairTnmlip::compute(int eflag, int vflag)
   if (!list->inum) return;
 
   // Types are read at every step, since a Monte Carlo move changes them without a new neighbour list.
+  // NULL types are in no list.
   const size_t count = atom->nlocal + atom->nghost;
   species.resize(count);
-  for (size_t index = 0; index < count; index++) species[index] = species_of_type[atom->type[index]];
+  for (size_t index = 0; index < count; index++) species[index] = std::max(species_of_type[atom->type[index]], 0);
   const bool by_site = vflag_atom || cvflag_atom;
   if (by_site) site_virials.assign(9 * count, 0.0);
 

@@ -25,7 +25,7 @@ typedef struct {
 /* Periodic images are listed as atoms of their own ("ghosts"), and the caller adds up what they receive. */
 typedef struct {
   const double *positions; /* (atoms, 3) */
-  const int *species;      /* (atoms); an atom with a negative one is ignored */
+  const int *species;      /* (atoms) */
   int centre_count;
   const int *centres;           /* the atoms whose site energies make up the energy */
   const int *neighbour_counts;  /* (atoms); only those of centres are read */

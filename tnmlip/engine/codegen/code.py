@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -112,8 +112,26 @@ class Code:
         for expression in expressions:
             self.value(expression)
 
-    def number(self, value: float) -> Number:
-        return Number(self, ir.Constant(DOUBLE, value))
+    def compute_as_written(self, *expressions: Real) -> None:
+        """The same in the order in which their parts were made, for work that was laid out to fit the registers."""
+        needed, pending = set(), list(expressions)
+        while pending:
+            part = pending.pop()
+            if (
+                isinstance(part, Lanes)
+                and part not in needed
+                and not any(part in scope for scope in self._scopes)
+            ):
+                needed.add(part)
+                pending += part.operands if part.partials else ()
+        self.compute_now(*sorted((part for part in needed if part.partials), key=lambda part: part.serial))
+
+    def lanes(self, indices: Sequence[Index]) -> Lanes:
+        """One whole number for each lane, as doubles."""
+        vector = ir.VectorType(INT32, self.width)(None)
+        for lane, index in enumerate(indices):
+            vector = self.builder.insert_element(vector, self.builder.trunc(index.value, INT32), INT32(lane))
+        return Lanes(lambda code: code.builder.sitofp(vector, self.vector))
 
     def intrinsic(self, name: str, *operands: Any) -> Any:
         """Call LLVM's elementwise function of that name."""

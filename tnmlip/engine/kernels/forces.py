@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-from tnmlip.engine.codegen.code import Code, Index, Number
-from tnmlip.engine.codegen.lanes import Real, dot
+from tnmlip.engine.codegen.code import Code, Index
+from tnmlip.engine.codegen.lanes import Lanes, Real, dot
 from tnmlip.engine.codegen.memory import (
     Addresses,
     Bundle,
@@ -67,7 +67,7 @@ class System(Bundle):
     """
 
     positions: Scalars  # (atoms, 3)
-    species: Integers  # (atoms,); an atom with a negative one is ignored
+    species: Integers  # (atoms,)
     centre_count: Index
     centres: Integers
     neighbour_counts: Integers  # (atoms,)
@@ -115,8 +115,7 @@ def _list_members(model: Frozen, system: System, chunk: Index, group: Index, mem
     count[0] = 0
     for place in code.loop(chunk * _CHUNK, ((chunk + 1) * _CHUNK).at_most(system.centre_count)):
         members[count[0]] = atom = system.centres[place]
-        species = system.species[atom]
-        count[0] += model.groups[species.at_least(0)].holds("==", group) & species.holds(">=", 0)
+        count[0] += model.groups[system.species[atom]].holds("==", group)
     return count[0]
 
 
@@ -179,9 +178,7 @@ class ListedBlock(Neighbourhood):
             code, Integers, arrangement.run_count * code.width
         )  # of each lane's pairs in each run
         self._run_ends = local(code, Integers, arrangement.run_count)
-        is_live = local(code, Scalars, 2)
-        is_live[0], is_live[1] = code.number(0.0), code.number(1.0)
-        self.live = is_live.gather([left.holds(">", lane) for lane in range(code.width)])
+        self.live = code.lanes([left.holds(">", lane) for lane in range(code.width)])
 
     def runs(self) -> Iterator[Run]:
         kind = MixedRun if self.arrangement.is_mixed else Run
@@ -191,52 +188,56 @@ class ListedBlock(Neighbourhood):
                 yield kind(self, number, (first, end), number)
 
     def fill_slots(self) -> None:
-        code, system = self.code, self.system
-        for lane in code.loop(0, code.width):
-            self._take_pairs(lane)
+        code, width, capacity = self.code, self.code.width, self.system.capacity
+        for lane in code.loop(0, width):
+            self._take_neighbours(lane)
+        centre = self._positions(self.atoms)
+        code.compute_now(*centre)
         for run in code.loop(0, self.arrangement.run_count):
             ends = self._ends.lanes(run)
             self._run_ends[run] = end = reduce(Index.at_least, ends)
-            far = self.tables.cutoff.number(0) * code.number(2.0)
             for lane, atom in enumerate(self.atoms):
                 for slot in code.loop(ends[lane], end):
-                    self._put(slot, lane, atom, [far, code.number(0.0), code.number(0.0)])
-            for slot in code.loop(run * system.capacity, end):
-                self._normalise(self.geometry.at(slot * 4))
+                    self.neighbours[slot * width + lane] = atom
+            code.compute_now(limits := code.lanes(ends))
+            for slot in code.loop(run * capacity, end):
+                self._measure(slot, centre, code.lanes([slot] * width) < limits)
 
-    def _take_pairs(self, lane: Index) -> None:
-        """Every listed neighbour is written to the next slot, and only one inside the cutoff stays there."""
+    def _take_neighbours(self, lane: Index) -> None:
+        """Every listed one is written to the next slot, and only one inside the cutoff stays there."""
         code, system, run_count = self.code, self.system, self.arrangement.run_count
-        ends = local(code, Addresses, run_count)
+        ends, own = local(code, Addresses, run_count), self.neighbours.at(lane)
         for run in range(run_count):
-            ends[run] = system.capacity * run
+            ends[run] = system.capacity * (run * code.width)
         atom = self._members[(self._left - 1).at_most(lane)]
         centre = [system.positions.number(atom * 3 + axis) for axis in range(3)]
         cutoff, listed = self.tables.cutoff.number(0), system.neighbour_lists.follow(atom, Integers)
         reach = cutoff * cutoff
         for place in code.loop(0, system.neighbour_counts[atom] * self._left.holds(">", lane)):
             neighbour = listed[place] & system.neighbour_mask
-            species, position = system.species[neighbour], system.positions.at(neighbour * 3)
-            x, y, z = vector = [position.number(axis) - centre[axis] for axis in range(3)]
-            own: Index | int = species.at_least(0) if run_count > 1 else 0
-            self._put(slot := ends[own], lane, neighbour, vector)
-            ends[own] = slot + ((x * x + y * y + z * z).is_below(reach) & species.holds(">=", 0))
+            position = system.positions.at(neighbour * 3)
+            x, y, z = (position.number(axis) - centre[axis] for axis in range(3))
+            its_run: Index | int = system.species[neighbour] if run_count > 1 else 0
+            own[end := ends[its_run]] = neighbour
+            ends[its_run] = end + (x * x + y * y + z * z).is_below(reach) * code.width
         for run in range(run_count):
-            self._ends[lane + run * code.width] = ends[run]
+            self._ends[lane + run * code.width] = ends[run] // code.width
 
-    def _put(self, slot: Index, lane: Index | int, neighbour: Index, vector: Sequence[Number]) -> None:
-        self.neighbours.at(lane)[slot * self.code.width] = neighbour
-        place = self.geometry.view(Scalars).at(lane).at(slot * (4 * self.code.width))
-        for axis, component in enumerate(vector):
-            place[axis * self.code.width] = component
+    def _positions(self, atoms: Sequence[Index]) -> list[Lanes]:
+        return self.system.positions.rows([atom * 3 for atom in atoms], 3)
 
-    def _normalise(self, geometry: Vectors) -> None:
-        vector, cutoff, closest = geometry.take(3), self.tables.cutoff[0], self.system.closest.view(Vectors)
-        distance = sqrt(dot(vector, vector))
-        inverse = 1.0 / distance
+    def _measure(self, slot: Index, centre: Sequence[Real], is_pair: Real) -> None:
+        """A spare lane has the centre as its neighbour, and gets the cutoff as its distance."""
+        cutoff, closest = self.tables.cutoff[0], self.system.closest.view(Vectors)
+        vector = [
+            end - start
+            for end, start in zip(self._positions(self.neighbours.lanes(slot)), centre, strict=True)
+        ]
+        distance = where(is_pair, sqrt(dot(vector, vector)), cutoff)
+        inverse, geometry = 1.0 / distance, self.geometry.at(slot * 4)
         for axis in range(3):
             geometry[axis] = vector[axis] * inverse
-        geometry[3] = where(distance < cutoff, distance, cutoff)
+        geometry[3] = distance
         closest[0] = where(distance < closest[0], distance, closest[0])
 
 

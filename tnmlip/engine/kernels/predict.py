@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from tnmlip.engine.codegen.code import Code
-from tnmlip.engine.codegen.lanes import Real, dot, gradient
+from tnmlip.engine.codegen.lanes import Lanes, Real, dot, gradient
 from tnmlip.engine.codegen.memory import Bundle, Scalars, Vectors, accumulators
 from tnmlip.engine.description import Form
 from tnmlip.engine.functions import where
@@ -12,6 +12,7 @@ from tnmlip.engine.kernels.steps import VOIGT, Block, Neighbourhood, Pair
 from tnmlip.engine.kernels.sums import run_sums
 
 _FAR = 1e30
+_FUNCTIONS_AT_ONCE = 6  # their values and slopes fill the registers
 
 
 class Predicted(Bundle):
@@ -57,18 +58,23 @@ def accumulate_densities(block: Neighbourhood) -> None:
 
 
 def record_radial_functions(pair: Pair, coefficients: Sequence[Real], nearest: Vectors | None) -> None:
-    form = pair.form
-    for radial in form.radials:
-        if radial < form.function_count:
-            row = coefficients[radial * form.basis_size : (radial + 1) * form.basis_size]
-            value, slope = dot(row, pair.basis), dot(row, pair.basis_slopes)
-        else:
-            n = radial - form.function_count
-            value, slope = pair.basis[n], pair.basis_slopes[n]
-            if nearest is not None and n == form.basis_size - 1:
-                value, slope = only_nearest(pair, nearest, value, slope)
-        pair.record(Pair.VALUE, radial, pair.masked(value))
-        pair.record(Pair.SLOPE, radial, pair.masked(slope))
+    form, code = pair.form, pair.run.block.code
+    fitted = [radial for radial in form.radials if radial < form.function_count]
+    for first in range(0, len(fitted), _FUNCTIONS_AT_ONCE):
+        sums = dict.fromkeys(fitted[first : first + _FUNCTIONS_AT_ONCE], (0.0, 0.0))
+        for n, basis in enumerate(zip(pair.basis, pair.basis_slopes, strict=True)):
+            for radial, (value, slope) in sums.items():
+                coefficient = coefficients[radial * form.basis_size + n]
+                sums[radial] = value + coefficient * basis[0], slope + coefficient * basis[1]
+                code.compute_now(*sums[radial])
+        for radial, (value, slope) in sums.items():
+            pair.record_function(radial, value, slope)
+    for radial in form.radials[len(fitted) :]:
+        n = radial - form.function_count
+        value, slope = pair.basis[n], pair.basis_slopes[n]
+        if nearest is not None and n == form.basis_size - 1:
+            value, slope = only_nearest(pair, nearest, value, slope)
+        pair.record_function(radial, value, slope)
 
 
 def margin(pair: Pair) -> Real:
@@ -137,14 +143,7 @@ def pull_back_to_pairs(
     totals = accumulators(block.code, 9)
     for run in block.runs():
         for pair in run.pairs():
-            adjoints = {
-                radial: pair.contract(run.density_adjoints, pair.angular, radial)
-                for radial in block.form.radials
-            }
-            for radial, adjoint in adjoints.items():
-                pair.record(Pair.ADJOINT, radial, adjoint)
-            along = dot(adjoints.values(), pair.recorded(Pair.SLOPE).values())
-            across = gradient(dot(adjoints.values(), pair.recorded(Pair.VALUE).values()), pair.unit)
+            *across, along = _slopes(pair)
             across = [component * pair.inverse_distance for component in across]
             along -= dot(across, pair.unit)
             slope = [along * unit + component for unit, component in zip(pair.unit, across, strict=True)]
@@ -158,3 +157,35 @@ def pull_back_to_pairs(
             if also:
                 also(pair, slope)
     return totals
+
+
+def _slopes(pair: Pair) -> list[Real]:
+    """The site energy's gradient by the pair's unit vector, and then its derivative by the distance."""
+    form, block, per_density = pair.form, pair.run.block, pair.run.density_adjoints
+    values, slopes = pair.recorded(Pair.VALUE), pair.recorded(Pair.SLOPE)
+    if block.kinds <= Pair.ADJOINT and (combine := getattr(form.angular, "combine", None)):
+
+        def weights(angular: int) -> tuple[Real, Real]:
+            value = slope = 0.0
+            for k, radial, own in pair.by_angular():
+                if own == angular:
+                    adjoint = per_density[k]
+                    value, slope = value + adjoint * values[radial], slope + adjoint * slopes[radial]
+            return value, slope
+
+        block.code.compute_as_written(*(results := combine(weights, *pair.unit)))
+        return results
+
+    along, by_angular = 0.0, dict.fromkeys((angular for _, angular in form.densities), 0.0)
+    for radial in form.radials:  # each adjoint is read once, and serves both sums
+        adjoint = 0.0
+        for k, each, angular in pair.by_angular():
+            if each == radial:
+                adjoint += (share := per_density[k]) * pair.angular[angular]
+                if isinstance(pair.angular[angular], Lanes):
+                    by_angular[angular] += share * values[radial]
+                block.code.compute_now(adjoint, by_angular[angular])
+        pair.record(Pair.ADJOINT, radial, adjoint)
+        block.code.compute_now(along := along + adjoint * slopes[radial])
+    functions = [pair.angular[angular] for angular in by_angular]
+    return [*gradient(dot(by_angular.values(), functions), pair.unit), along]

@@ -154,6 +154,10 @@ class Pair:
         if kind < self.run.block.kinds:
             self._tape[self._rows[radial] + kind] = value
 
+    def record_function(self, radial: int, value: Real, slope: Real) -> None:
+        self.record(self.VALUE, radial, self.masked(value))
+        self.record(self.SLOPE, radial, self.masked(slope))
+
     def recorded(self, kind: int) -> dict[int, Lanes]:
         return {radial: self._tape[row + kind] for radial, row in self._rows.items()}
 

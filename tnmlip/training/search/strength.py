@@ -78,7 +78,9 @@ def find_strength(state: FitState, data: Dataset, start: Factors) -> tuple[float
     place, factors, last_move = int(np.argmin(np.abs(STRENGTHS - WEAK))), start, 0
     if state.inputs.is_fitted:  # a first stop at too strong a prior would spoil the model
         penalty, gap = penalty_and_gap(replace(state, strength=WEAK), folds, start)
-        place = max(place, min(int(np.sum(STRENGTHS * penalty > WEAK * _SHARE_OF_GAP * gap)), len(STRENGTHS) - 1))
+        place = max(
+            place, min(int(np.sum(STRENGTHS * penalty > WEAK * _SHARE_OF_GAP * gap)), len(STRENGTHS) - 1)
+        )
     for _ in range(_MOST_STOPS):
         trying = replace(state, strength=float(STRENGTHS[place]))
         factors = trying.refit(f"prior {trying.strength:g}", Frames(folds, len(data)), factors, _STEPS)

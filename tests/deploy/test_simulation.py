@@ -3,6 +3,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111
 from ase.calculators.lammps import Prism
+from ase.constraints import FixAtoms
 
 import tnmlip
 from tnmlip.lammps import Simulation
@@ -136,3 +137,51 @@ def test_an_absurd_force_ends_the_run(model):
         simulation.command("set atom 1 x 1 y 1 z 1\nset atom 2 x 1.2 y 1 z 1\nfix dynamics all nve")
         with pytest.raises(tnmlip.SimulationError, match=r"step 0: a force of .* is over max_force"):
             simulation.command("run 100000")
+
+
+def test_respa_is_refused_and_undone(model):
+    with Simulation(model, triclinic()) as simulation:
+        with pytest.raises(tnmlip.InputError, match="respa"):
+            simulation.command("run_style respa 2 2\nrun 1")
+        simulation.command("run 0")
+        assert np.abs(forces_of(simulation)).max() > 0.1
+
+
+def test_a_fix_that_would_act_too_early_is_refused(model):
+    with Simulation(model) as simulation:
+        simulation.command("units metal\nregion box block 0 9 0 9 0 9\ncreate_box 3 box\nfix move all nve")
+        simulation.command("fix hold all setforce 0 0 0")
+        with pytest.raises(tnmlip.InputError, match="unfix hold"):
+            simulation.attach()
+        simulation.command("unfix hold")
+        simulation.attach()
+        simulation.command("fix hold all setforce 0 0 0")
+        simulation.attach()
+
+
+def test_a_constraint_is_refused(model):
+    atoms = triclinic()
+    atoms.set_constraint(FixAtoms([0]))
+    with pytest.raises(tnmlip.InputError, match="FixAtoms"):
+        Simulation(model, atoms)
+
+
+@pytest.mark.parametrize("shear", [1e-4, 1e-7])
+def test_a_slight_shear_is_kept(model, shear):
+    atoms = bulk("Cu", cubic=True).repeat(2)
+    atoms.set_cell(atoms.cell @ [[1, 0, 0], [shear, 1, 0], [0, 0, 1]], scale_atoms=True)
+    atoms.calc = model.calculator()
+    with Simulation(model, atoms) as simulation:
+        simulation.command("thermo_style custom pxy\nrun 0")
+        assert simulation.thermo("pxy") == pytest.approx(-BAR * atoms.get_stress()[5], rel=1e-5)
+
+
+@pytest.mark.parametrize("included", [False, True])
+def test_nothing_runs_after_a_failed_run(model, tmp_path, included):
+    (good := tmp_path / "good.data").write_text("precious")
+    script = f'print """two\nlines"""\nrun &\n 5\nwrite_data {good}\n'
+    (tmp_path / "more").write_text(script)
+    with Simulation(model, triclinic(), max_force=1e-6) as simulation:
+        with pytest.raises(tnmlip.SimulationError, match="max_force"):
+            simulation.command(f"include {tmp_path / 'more'}" if included else script)
+    assert good.read_text() == "precious"

@@ -1,0 +1,183 @@
+"""`pair_style tnmlip` beside LAMMPS's own styles and the ASE calculator. `docs/performance.md` has the results.
+
+python benchmarks/lammps_speed.py stock ranks size elements calculator
+
+TNMLIP_PROGRAMS must name a folder with conda-forge's `lmp`, which has `mlip` and `pace`.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+from ase import units
+from ase.build import bulk
+from ase.md.velocitydistribution import thermalize_momenta
+from ase.md.verlet import VelocityVerlet
+from numpy.random import default_rng
+from public_data import data_path
+from study import print_table
+
+import tnmlip
+from tnmlip.lammps import build_plugin
+
+PUBLISHED = {
+    "NbMoTaW-level14.mtp": "Nb,Mo,Ta,W",
+    "TaTiNbMo-level20.mtp": "Ta,Ti,Nb,Mo",
+    "AlLi.yace": "Al,Li",
+}
+LATTICE = 3.24  # Å, body-centred cubic
+KELVIN = 2200  # half of it goes into the potential energy
+REPEATS = 3
+
+
+def published(name):
+    return tnmlip.load(data_path(f"potentials/{name}"), PUBLISHED[name])
+
+
+def native(folder, model):
+    model.export(folder / "model.so")
+    return (
+        f"plugin load ./tnmlipplugin.so\npair_style tnmlip\npair_coeff * * model.so {' '.join(model.species)}"
+    )
+
+
+def run(folder, style, types, steps, cells=10, ranks=None):
+    """Microseconds for an atom and a step of NVE, the whole loop included, and the peak memory in GB."""
+    mixing = [
+        f"set type 1 type/fraction {kind} {1 / (types + 2 - kind)} {kind}" for kind in range(2, types + 1)
+    ]
+    script = f"""units metal
+        lattice bcc {LATTICE}
+        region box block 0 {cells} 0 {cells} 0 {cells}
+        create_box {types} box
+        create_atoms 1 box
+        {chr(10).join(mixing)}
+        mass * 100
+        {style}
+        neighbor 1.0 bin
+        velocity all create {KELVIN} 1
+        fix dynamics all nve
+        timestep 0.002
+        run {min(steps, 50)}
+        run {steps}
+    """
+    (folder / "input").write_text(script)
+    command, environment = (
+        [Path(os.environ["TNMLIP_PROGRAMS"]) / "lmp"],
+        os.environ | {"OMP_NUM_THREADS": "1"},
+    )
+    if ranks:  # the wheel's LAMMPS has MPI
+        programs = Path(sys.executable).parent
+        command = [programs / "mpiexec", "-n", str(ranks), programs / "lmp"]
+        environment["LD_LIBRARY_PATH"] = str(Path(sys.prefix) / "lib")
+    with subprocess.Popen(
+        [*command, "-in", "input"], cwd=folder, env=environment, stdout=subprocess.DEVNULL
+    ) as process:
+        peak = os.wait4(process.pid, 0)[2].ru_maxrss / 1e6
+    log = (folder / "log.lammps").read_text()
+    if "ERROR" in log or process.returncode:
+        sys.exit(log)
+    seconds, atoms = re.findall(r"Loop time of (\S+) .* with (\d+) atoms", log)[1]
+    return 1e6 * float(seconds) / int(atoms) / steps, peak
+
+
+def least(*arguments, **options):
+    return min(run(*arguments, **options)[0] for _ in range(REPEATS))
+
+
+def stock(folder):
+    def rows():
+        for name in PUBLISHED:
+            model = published(name)
+            path, count = data_path(f"potentials/{name}"), len(model.species)
+            lines = [line for line in model.potential.lammps_lines(str(path)) if not line.startswith("#")]
+            theirs, ours = (
+                least(folder, "\n".join(lines), count, 10),
+                least(folder, native(folder, model), count, 200),
+            )
+            yield name, f"{theirs:.1f}", f"{ours:.2f}", f"{theirs / ours:.1f}"
+
+    print_table(["Potential", "`mlip` or `pace`, µs", "`tnmlip`, µs", "Ratio"], rows())
+
+
+def ranks(folder):
+    def rows():
+        for name in PUBLISHED:
+            model = published(name)
+            style = native(folder, model)
+            one, two = (least(folder, style, len(model.species), 200, ranks=count) for count in (1, 2))
+            yield name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"
+
+    print_table(["Potential", "One rank, µs", "Two ranks, µs", "Ratio"], rows())
+
+
+def size(folder):
+    style = native(folder, published("NbMoTaW-level14.mtp"))
+    small, (large, peak) = least(folder, style, 4, 500), run(folder, style, 4, 20, cells=80)
+    row = f"{small:.2f}", f"{large:.2f}", f"{large / small:.2f}", f"{peak:.2f}"
+    print_table(["2000 atoms, µs", "1,024,000 atoms, µs", "Ratio", "Memory, GB"], [row])
+
+
+def with_copies(model, species):
+    """An MTP whose further elements are copies of its own, so that the dynamics is the same."""
+    own, potential = [index % len(model.species) for index in range(len(species))], model.potential
+    arrays = {
+        **model.arrays,
+        "radial": model.arrays["radial"][own][:, own],
+        "species": model.arrays["species"][own],
+    }
+    potential = type(potential).from_settings(tuple(species), potential.settings())
+    return tnmlip.Model(potential, type(model.factors).dense(potential, arrays))
+
+
+def elements(folder):
+    from ase.data import chemical_symbols
+
+    model = published("NbMoTaW-level14.mtp")
+    times = {
+        count: least(
+            folder, native(folder, with_copies(model, chemical_symbols[20 : 20 + count])), count, 500
+        )
+        for count in (4, 25, 53)
+    }
+    rows = [(count, f"{each:.2f}", f"{each / times[4]:.2f}") for count, each in times.items()]
+    print_table(["Elements", "µs", "Ratio"], rows)
+
+
+def calculator(folder):
+    """The time in the calculator and in ASE's integrator together."""
+
+    def rows():
+        for name in PUBLISHED:
+            model, atoms = published(name), bulk("W", a=LATTICE, cubic=True).repeat(10)
+            atoms.symbols = default_rng(0).choice(model.species, len(atoms))
+            atoms.set_masses([100] * len(atoms))
+            thermalize_momenta(atoms, KELVIN, rng=default_rng(0))
+            style = run(folder, native(folder, model), len(model.species), 1000)[0]
+            atoms.calc = model.calculator(threads=1)
+            dynamics = VelocityVerlet(atoms, 2 * units.fs)
+            dynamics.run(1)
+            began = time.perf_counter()
+            dynamics.run(1000)
+            ours = 1e3 * (time.perf_counter() - began) / len(atoms)
+            yield name, f"{atoms.get_temperature():.0f}", f"{style:.2f}", f"{ours:.2f}", f"{ours / style:.2f}"
+
+    print_table(["Potential", "K", "`tnmlip`, µs", "ASE, µs", "Ratio"], rows())
+
+
+PARTS = {part.__name__: part for part in (stock, ranks, size, elements, calculator)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        build_plugin(scratch)
+        for part in parser.parse_args().parts:
+            PARTS[part](Path(scratch))
