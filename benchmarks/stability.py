@@ -146,7 +146,7 @@ def knock_on(model, femtoseconds=1000.0):
     velocities = np.zeros((len(atoms), 3))
     velocities[0] = np.array([1, 3, 5]) * np.sqrt(2000 / 35 / masses[0])
     totals, left = [], femtoseconds * units.fs
-    while left > 0:
+    while left > 0 and not (totals and abs(totals[-1] - totals[0]) > 100):
         totals.append(atoms.get_potential_energy() + (masses * velocities**2).sum() / 2)
         step = min(units.fs, 0.01 / np.linalg.norm(velocities, axis=1).max())
         velocities += step / 2 * atoms.get_forces() / masses

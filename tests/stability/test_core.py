@@ -114,3 +114,12 @@ def test_the_core_stays_through_every_refit_unless_it_is_turned_off(model, alloy
     assert tnmlip.load(tmp_path / "a.mtp").predict(squeezed())[0].energy == pytest.approx(
         bare(cored).predict(squeezed())[0].energy
     )
+
+
+def test_a_crushed_cluster_has_no_hole(cored):
+    if cored.potential.name == "ace":
+        pytest.skip("PACE's core has no floor")
+    rng, lowest = np.random.default_rng(0), cored.potential.floors + cored.arrays["species"] - 0.5
+    for _ in range(20):
+        atoms = Atoms(rng.choice(cored.species, 30), rng.uniform(0, 5, (30, 3)), calculator=cored.calculator())
+        assert (atoms.get_potential_energies() > lowest[type_table(cored.species)[atoms.numbers]]).all()

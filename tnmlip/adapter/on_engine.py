@@ -31,7 +31,12 @@ class EnginePotential(Potential):
     """A potential that only describes itself, and gets the SIMD kernels, every derivative and a prior.
 
     A subclass writes `create`, `start`, `settings`, `from_settings` and `describe`.
+
+    Attributes:
+        floors: With a core, each species' site energy less its offset below which it levels off, in eV; or None.
     """
+
+    floors: Array | None = None
 
     @abstractmethod
     def describe(self) -> Description:
@@ -81,13 +86,13 @@ class EnginePotential(Potential):
 
     def describe_with_core(self, trusted: Array) -> Description:
         """Override it where a foreign format prescribes how the wall takes over."""
-        return with_zbl_core(self.describe(), np.array([NUMBERS[symbol] for symbol in self.species]), trusted)
+        return with_zbl_core(self.describe(), np.array([NUMBERS[symbol] for symbol in self.species]), trusted, self.floors)
 
-    def with_core(self, trusted: Array | None) -> Self:
-        if trusted is self.core:
+    def with_core(self, trusted: Array | None, floors: Array | None = None) -> Self:
+        if trusted is self.core and floors is self.floors:
             return self
         other = copy(self)
-        other.core = trusted
+        other.core, other.floors = trusted, floors
         for name in ("description", "_engine"):
             vars(other).pop(name, None)
         return other

@@ -4,6 +4,9 @@ Each pair's radial functions are read at a distance s(r) that is r down to the t
 smoothly to rest. The wall ZBL(r) − ZBL(s(r)) is added. So the force along the pair is the mixture
 s′ · fitted + ZBL(r) − s′ · ZBL(s), with s′ falling from 1 to 0. It repels wherever the fitted force does, and
 beyond the trusted distance nothing changes.
+
+Walls do not close the holes that open when several neighbours are close at once, as in a cascade. So the fitted
+part of a site energy also levels off smoothly below a *floor*, which lies under all that the data has.
 """
 
 from dataclasses import dataclass, replace
@@ -22,22 +25,25 @@ from tnmlip.engine.description import (
     RadialBasis,
     RadialFormula,
 )
-from tnmlip.engine.functions import exp, shifted, where
+from tnmlip.engine.functions import exp, shifted, sqrt, where
 from tnmlip.engine.polynomial import Polynomial
 
 TAKEOVER = 0.2
 """The wall has taken over once a pair is this share of its trusted distance closer."""
+_DEPTH = 0.5  # eV below its floor, which a site energy never reaches
+_NO_FLOOR = -1e100
 _OWN = 4  # constants of the core, before the basis's own
 
 
-def with_zbl_core(description: Description, numbers: Indices, trusted: Array) -> Description:
-    """`trusted` is in Å, shape (species, species), and `numbers` are the species' atomic numbers."""
+def with_zbl_core(description: Description, numbers: Indices, trusted: Array, floors: Array | None) -> Description:
+    """`trusted` is in Å, shape (species, species). Each species has its atomic number, and its floor in eV."""
     basis, count, (functions, size) = description.basis, len(numbers), description.coefficients.shape[2:]
     rows = np.zeros((count, count), dtype=int) if basis.rows is None else basis.rows
     charge, screening = zbl_constants(numbers[:, None] * 1.0, numbers * 1.0)
     own = np.stack([trusted, 1 / (TAKEOVER * trusted), charge / 2, screening], axis=-1)
     constants = np.concatenate([own, basis.constants[rows]], axis=-1).reshape(count**2, -1)
-    embedding = description.embedding
+    fitted, own = description.embedding or (None, np.empty((count, 0)))
+    floors = np.full(count, _NO_FLOOR) if floors is None else floors
     extended = {each: _with_wall(each, description) for each in set(description.polynomials)}
     return replace(
         description,
@@ -49,7 +55,7 @@ def with_zbl_core(description: Description, numbers: Indices, trusted: Array) ->
             (functions + size, 0),
         ],
         polynomials=[extended[each] for each in description.polynomials],
-        embedding=embedding and Embedding(_Embedding(embedding.formula), embedding.constants),
+        embedding=Embedding(_Embedding(fitted), np.c_[floors, own]),
     )
 
 
@@ -80,14 +86,20 @@ class _Angular:
 
 @dataclass(frozen=True)
 class _Embedding:
-    fitted: EmbeddingFormula
+    """The fitted energy above its floor, plus the wall."""
+
+    fitted: EmbeddingFormula | None
 
     def __call__(self, outputs: Any, constants: Any) -> Real:
-        return self.fitted(outputs[:-1], constants) + outputs[-1]
+        energy = self.fitted(outputs[:-1], shifted(constants, 1)) if self.fitted else outputs[0]
+        is_below = energy < constants[0]
+        below = where(is_below, constants[0] - energy, 0.0)
+        levelled = constants[0] - below / sqrt(1.0 + below * below / _DEPTH**2)
+        return where(is_below, levelled, energy) + outputs[-1]
 
 
 def _with_wall(polynomial: Polynomial, description: Description) -> Polynomial:
-    """The same with one more density for each set of them, which is added to the energy."""
+    """The same with one more density for each set of them, whose sum is one more output."""
     stride, old = len(description.densities), polynomial.density_count
     sets = old // stride
     slots = np.arange(len(polynomial.depths))
@@ -100,7 +112,5 @@ def _with_wall(polynomial: Polynomial, description: Description) -> Polynomial:
     ]
     outputs = [moved[slot] for slot in polynomial.outputs]
     wall = [(1.0, new.density(number * (stride + 1) + stride), new.ONE) for number in range(sets)]
-    new.outputs = (
-        [*outputs, new.sum(wall)] if description.embedding else [new.sum([(1.0, outputs[0], new.ONE), *wall])]
-    )
+    new.outputs = [*outputs, new.sum(wall)]
     return new

@@ -1,5 +1,6 @@
 """The `.tnmlip` format. docs/formats.md describes it."""
 
+from tnmlip.adapter import EnginePotential
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,6 +44,8 @@ def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) ->
     }
     if potential.core is not None:
         manifest["core"] = {"kind": "zbl", "distances": potential.core.tolist()}
+        if isinstance(potential, EnginePotential) and potential.floors is not None:
+            manifest["core"]["floors"] = potential.floors.tolist()
     return archive.pack(manifest, arrays)
 
 
@@ -83,7 +86,12 @@ def _with_core(potential: Potential, core: Mapping[str, Any]) -> Potential:
         raise InputError(f"the potential {potential.name} has no core of the kind {core['kind']!r}")
     if distances.shape != (count, count) or not ((distances > 0) & (distances <= potential.cutoff)).all():
         raise InputError(f"it needs {count} by {count} positive distances within the cutoff")
-    return potential.with_core(distances)
+    if "floors" not in core:
+        return potential.with_core(distances)
+    floors = np.array(core["floors"], dtype=float)
+    if not (isinstance(potential, EnginePotential) and floors.shape == (count,) and np.isfinite(floors).all()):
+        raise InputError(f"its floors must be {count} finite energies")
+    return potential.with_core(distances, floors)
 
 
 def _factors(potential: Potential, blocks: list[dict[str, Any]], arrays: Mapping[str, np.ndarray]) -> Factors:

@@ -1,16 +1,18 @@
 """Where a ZBL core takes over."""
 
+from tnmlip.model.sums import shard_indices
 import numpy as np
 from ase.data import covalent_radii
 
-from tnmlip.adapter import Potential
+from tnmlip.adapter import EnginePotential, Potential
 from tnmlip.arrays import Array, Arrays
-from tnmlip.data import Frame
+from tnmlip.data import Dataset, Frame
 from tnmlip.data.species import NUMBERS
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
 from tnmlip.stability.barriers import CLOSEST
 
+_FLOOR_MARGIN = 0.5  # eV
 _SHRINK, _MOST_TRIES = 0.97, 16
 _SHARES = np.r_[
     np.linspace(1, 0.78, 23), 0.7, 0.5
@@ -24,17 +26,33 @@ def check_takes_core(potential: Potential) -> None:
     potential.with_core(np.full((len(potential.species),) * 2, potential.cutoff))
 
 
-def with_core(potential: Potential, arrays: Arrays, shortest: Array) -> Potential:
-    """A pair is trusted down to its shortest training distance, and further in for as long as its dimer attracts.
+def with_core(potential: Potential, arrays: Arrays, shortest: Array, data: Dataset) -> Potential:
+    """With walls below the `shortest` distances and, unless a foreign format prescribes the core, with floors."""
+    cored = _with_walls(potential, arrays, shortest)
+    if potential.exports_core or not isinstance(potential, EnginePotential):
+        return cored
+    return potential.with_core(cored.core, _floors(potential, arrays, data))
 
-    From there the dimer's energy rises without a break. A pair that the data lacks begins at the mean of its
-    elements' own distances, or else at the length of a bond.
+
+def _floors(potential: EnginePotential, arrays: Arrays, data: Dataset) -> Array:
+    """Somewhat below each species' lowest site energy. One that the data lacks gets the lowest of all."""
+    offsets, lowest = potential.flatten(arrays)[potential.description.offsets], np.full(len(potential.species), np.inf)
+    for indices in shard_indices(data, mixed=True):
+        layout = potential.prepare([data[index] for index in indices])
+        np.minimum.at(lowest, layout.types, potential.predict(arrays, layout).site_energies - offsets[layout.types])
+    return np.where(np.isfinite(lowest), lowest, lowest.min()) - _FLOOR_MARGIN
+
+
+def _with_walls(potential: Potential, arrays: Arrays, shortest: Array) -> Potential:
+    """A pair is trusted down to its shortest training distance, or to the mean of its elements' own if that is less.
+
+    The prior carries the elements' functions over to that range. A pair is trusted further in for as long as its
+    dimer attracts, so that from there the dimer's energy rises without a break. An element that never meets itself
+    has the length of a bond as its own.
     """
     numbers = np.array([NUMBERS[symbol] for symbol in potential.species])
     own = np.where(shortest.diagonal() < potential.cutoff, shortest.diagonal(), 2 * covalent_radii[numbers])
-    first = np.minimum(
-        np.where(shortest < potential.cutoff, shortest, (own[:, None] + own) / 2), potential.cutoff
-    )
+    first = np.minimum(np.minimum(shortest, (own[:, None] + own) / 2), potential.cutoff)
     trusted = first
     for _ in range(_MOST_TRIES):
         cored = potential.with_core(trusted)

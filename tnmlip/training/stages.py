@@ -94,7 +94,7 @@ def keep_result(state: FitState) -> FitState:
     (factors, outcome, optimizer, strength), valid = state.latest, state.inputs.valid
     distances, potential = _shortest_distances(state), state.potential
     if state.has_core:
-        potential = with_core(potential, factors.arrays, distances)
+        potential = with_core(potential, factors.arrays, distances, state.data)
     errors = {
         name: state.runner.frames(frames).errors(factors.arrays)
         for name, frames in (("train", state.data), ("valid", valid))
