@@ -121,5 +121,7 @@ def test_a_crushed_cluster_has_no_hole(cored):
         pytest.skip("PACE's core has no floor")
     rng, lowest = np.random.default_rng(0), cored.potential.floors + cored.arrays["species"] - 0.5
     for _ in range(20):
-        atoms = Atoms(rng.choice(cored.species, 30), rng.uniform(0, 5, (30, 3)), calculator=cored.calculator())
+        atoms = Atoms(
+            rng.choice(cored.species, 30), rng.uniform(0, 5, (30, 3)), calculator=cored.calculator()
+        )
         assert (atoms.get_potential_energies() > lowest[type_table(cored.species)[atoms.numbers]]).all()

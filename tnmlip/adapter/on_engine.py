@@ -86,7 +86,9 @@ class EnginePotential(Potential):
 
     def describe_with_core(self, trusted: Array) -> Description:
         """Override it where a foreign format prescribes how the wall takes over."""
-        return with_zbl_core(self.describe(), np.array([NUMBERS[symbol] for symbol in self.species]), trusted, self.floors)
+        return with_zbl_core(
+            self.describe(), np.array([NUMBERS[symbol] for symbol in self.species]), trusted, self.floors
+        )
 
     def with_core(self, trusted: Array | None, floors: Array | None = None) -> Self:
         if trusted is self.core and floors is self.floors:

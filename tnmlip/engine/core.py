@@ -35,7 +35,9 @@ _NO_FLOOR = -1e100
 _OWN = 4  # constants of the core, before the basis's own
 
 
-def with_zbl_core(description: Description, numbers: Indices, trusted: Array, floors: Array | None) -> Description:
+def with_zbl_core(
+    description: Description, numbers: Indices, trusted: Array, floors: Array | None
+) -> Description:
     """`trusted` is in Å, shape (species, species). Each species has its atomic number, and its floor in eV."""
     basis, count, (functions, size) = description.basis, len(numbers), description.coefficients.shape[2:]
     rows = np.zeros((count, count), dtype=int) if basis.rows is None else basis.rows

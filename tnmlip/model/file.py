@@ -89,7 +89,9 @@ def _with_core(potential: Potential, core: Mapping[str, Any]) -> Potential:
     if "floors" not in core:
         return potential.with_core(distances)
     floors = np.array(core["floors"], dtype=float)
-    if not (isinstance(potential, EnginePotential) and floors.shape == (count,) and np.isfinite(floors).all()):
+    if not (
+        isinstance(potential, EnginePotential) and floors.shape == (count,) and np.isfinite(floors).all()
+    ):
         raise InputError(f"its floors must be {count} finite energies")
     return potential.with_core(distances, floors)
 

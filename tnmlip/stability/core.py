@@ -36,10 +36,15 @@ def with_core(potential: Potential, arrays: Arrays, shortest: Array, data: Datas
 
 def _floors(potential: EnginePotential, arrays: Arrays, data: Dataset) -> Array:
     """Somewhat below each species' lowest site energy. One that the data lacks gets the lowest of all."""
-    offsets, lowest = potential.flatten(arrays)[potential.description.offsets], np.full(len(potential.species), np.inf)
+    offsets, lowest = (
+        potential.flatten(arrays)[potential.description.offsets],
+        np.full(len(potential.species), np.inf),
+    )
     for indices in shard_indices(data, mixed=True):
         layout = potential.prepare([data[index] for index in indices])
-        np.minimum.at(lowest, layout.types, potential.predict(arrays, layout).site_energies - offsets[layout.types])
+        np.minimum.at(
+            lowest, layout.types, potential.predict(arrays, layout).site_energies - offsets[layout.types]
+        )
     return np.where(np.isfinite(lowest), lowest, lowest.min()) - _FLOOR_MARGIN
 
 

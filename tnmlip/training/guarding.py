@@ -27,7 +27,9 @@ _MARGIN, _LEAST_DEMAND = 2.5, 2000.0
 """Breaking down within that factor of the data's temperature, or under that many K, is worth a repair. Closing
 hotter holes than those would cost accuracy, since the reference is a poor guide there."""
 _LEAST_TOP = 3000.0  # K. Molecules fall apart above it, whatever the model.
-_CASCADE_TOP = 20_000.0  # K. A model with a core is meant for collisions, which crowd atoms as such heat does.
+_CASCADE_TOP = (
+    20_000.0  # K. A model with a core is meant for collisions, which crowd atoms as such heat does.
+)
 _ESCALATION = 2.0  # of the weight, at each repair after the first
 _DATA_ATOMS_A_PROBE_ATOM = 6
 _RUN_STEPS, _RUN_ATOMS = 400, 48
@@ -106,7 +108,11 @@ def _with_heater(state: FitState) -> FitState:
         state = replace(state, factors=state.refit("first steps", frames, state.factors, _EARLY_STEPS))
     reference = reference_for(Model(state.potential, state.factors), state.data)
     heater = Heater(
-        state.potential, state.data, reference, thread_count(state.options.threads), least_top=_CASCADE_TOP if state.has_core else _LEAST_TOP
+        state.potential,
+        state.data,
+        reference,
+        thread_count(state.options.threads),
+        least_top=_CASCADE_TOP if state.has_core else _LEAST_TOP,
     )
     return replace(state, heater=heater)
 

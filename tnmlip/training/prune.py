@@ -43,6 +43,7 @@ DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage
 _FINEST_STEP = 1.05
 _MARGIN = 1.1  # over the fixed cost, since one basis function costs something too
+_HOPELESS = 1.8  # times the limit. A nearer target is taken to mean the limit, which depends on the kernels.
 _STAGE_ITERATIONS = 3
 _TIMED_FRAMES, _TIMED_ATOMS = 6, 24_000
 _RIDGES = 1e-10, 1e-4  # on a unit diagonal: for linear weights, and for others, whose model holds only nearby
@@ -186,12 +187,16 @@ class _Pruner:
             return _MARGIN * fixed
         if not (isinstance(speedup, Real) and speedup > 1):
             raise InputError(f"--speedup is {speedup!r}; give a number above 1, such as 3")
-        if speedup > most:
+        if speedup > _HOPELESS * most:
             raise InputError(
                 f"--speedup {speedup:g} cannot be attained: the work on neighbours that every basis needs allows "
                 f"at most {np.floor(10 * most) / 10:g}; ask for less, or fit anew with a shorter --cutoff"
             )
-        return self._full_cost / speedup
+        if speedup > most:
+            warn(
+                f"--speedup {speedup:g} is out of reach, so the model is pruned to the limit of about {most:.2g}"
+            )
+        return self._full_cost / min(speedup, most)
 
     def _refit(
         self, model: Model, stage: str, steps: int | None, size: tuple[Any, Any, Any] | None = None
