@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from public_data import every_fifth, polymorph_files, split
-from study import ERROR_HEADINGS, Study, error_cells, print_table, size_cells, spread
+from study import ERROR_HEADINGS, Study, commonest_frame, error_cells, print_table, size_cells, spread
 
 import tnmlip
 from tnmlip.lammps import Simulation
@@ -246,9 +246,7 @@ class Paper:
 
 def _commonest_cell(study, least_atoms):
     """Of the training set's commonest composition."""
-    frames = study.train.to_atoms()
-    formulas = [atoms.get_chemical_formula() for atoms in frames]
-    return supercell(frames[formulas.index(max(formulas, key=formulas.count))], least_atoms)
+    return supercell(commonest_frame(study.train), least_atoms)
 
 
 def _lowest_crystal(data):

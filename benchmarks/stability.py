@@ -13,7 +13,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
 from public_data import alloy, data_path, split
-from study import Study, print_table, spread
+from study import Study, commonest_frame, print_table, spread
 
 import tnmlip
 
@@ -99,7 +99,7 @@ def densities(folder):
 
     def rows():
         melt, metal = study(folder, "kcl-thcl4"), study(folder, "nak", stresses=True)
-        salt = supercell(melt.valid[:1].to_atoms()[0], 1000)
+        salt = supercell(commonest_frame(melt.train), 1000)
         even = [atoms for atoms in metal.train.to_atoms() if 2 * atoms.symbols.count("K") == len(atoms)]
         liquid = supercell(min(even, key=lambda atoms: abs(atoms.get_volume() / len(atoms) - 62)), 200)
         for work, atoms, kelvin in ((melt, salt, 1200), (metal, liquid, 500), (metal, liquid, 700)):

@@ -67,6 +67,13 @@ class Study:
         return [self.fit(**options, seed=seed) for seed in range(members)]
 
 
+def commonest_frame(data):
+    """The first of the commonest composition, as `Atoms`."""
+    frames = data.to_atoms()
+    formulas = [atoms.get_chemical_formula() for atoms in frames]
+    return frames[formulas.index(max(formulas, key=formulas.count))]
+
+
 def spread(values, digits):
     """The mean and, of several, 1σ."""
     mean = f"{np.mean(values):.{digits}f}"
