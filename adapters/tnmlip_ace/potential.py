@@ -85,11 +85,13 @@ class ACE(EnginePotential):
         radial = self.matrices.indices(expansion)
         return describe(self.species, expansion, radial, self.indices("species"), self.indices("weights"))
 
-    def with_core(self, trusted: Array | None) -> Self:
+    def with_core(self, trusted: Array | None, floors: Array | None = None) -> Self:
         if trusted is not None and any(
             bond.has_core or bond.inner_cutoff for bond in self.expansion.distinct_bonds
         ):
             raise InputError("--core zbl: this ACE has a core of its own, which it keeps; leave --core out")
+        if floors is not None:
+            raise InputError("PACE's core has no floors")
         return super().with_core(trusted)
 
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:

@@ -39,7 +39,10 @@ class Lammps:
         options = {"format": "lammps-data", "specorder": list(species), "masses": True, "velocities": True}
         ase.io.write(self.folder / "cell", atoms, **options)
         head = f"units {units}\natom_modify map yes\nread_data cell\nplugin load {self.plugin}\n"
-        (self.folder / "input").write_text(head + script + "\n")
+        return self.run(head + script, ranks, fails)
+
+    def run(self, script, ranks=1, fails=False):
+        (self.folder / "input").write_text(script + "\n")
         programs = Path(sys.executable).parent
         launcher = [programs / "mpiexec", "-hosts", "127.0.0.1", "-n", str(ranks)] if ranks > 1 else []
         done = subprocess.run(

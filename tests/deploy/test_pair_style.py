@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from ase import Atoms, units
@@ -151,3 +154,13 @@ def test_other_units_and_non_finite_forces_are_errors(model, library, lammps, tm
     assert "the units are real" in lammps(crystal(), style(library), units="real", fails=True)
     model.with_parameters(1e60 * model.parameters).export(tmp_path / "wild.so")
     assert "a non-finite energy or force" in lammps(crystal(), style("wild.so") + "run 0", fails=True)
+
+
+def test_the_manuals_script_swaps_atoms_on_two_ranks(public_data, plugin, lammps, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "lammps.md").read_text("utf-8")
+    tnmlip.load(public_data / "potentials/NbMoTaW-level14.mtp", "Nb,Mo,Ta,W").export(tmp_path / "alloy.so")
+    shutil.copy(plugin, tmp_path)
+    output = lammps.run(page.partition("```text\n")[2].partition("```")[0], ranks=2)
+    step, *_, accepted = output.partition("Loop time")[0].splitlines()[-1].split()
+    assert step == "500"
+    assert float(accepted) > 0

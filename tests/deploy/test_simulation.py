@@ -181,7 +181,7 @@ def test_nothing_runs_after_a_failed_run(model, tmp_path, included):
     (good := tmp_path / "good.data").write_text("precious")
     script = f'print """two\nlines"""\nrun &\n 5\nwrite_data {good}\n'
     (tmp_path / "more").write_text(script)
-    with Simulation(model, triclinic(), max_force=1e-6) as simulation:
-        with pytest.raises(tnmlip.SimulationError, match="max_force"):
-            simulation.command(f"include {tmp_path / 'more'}" if included else script)
+    refusal = pytest.raises(tnmlip.SimulationError, match="max_force")
+    with Simulation(model, triclinic(), max_force=1e-6) as simulation, refusal:
+        simulation.command(f"include {tmp_path / 'more'}" if included else script)
     assert good.read_text() == "precious"

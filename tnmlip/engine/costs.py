@@ -1,6 +1,5 @@
 """What energies and forces cost, and which weights each part of that work serves."""
 
-from tnmlip.engine.codegen.lanes import Lanes, tangents
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple, Self
@@ -8,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tnmlip.arrays import Array
+from tnmlip.engine.codegen.lanes import Lanes, tangents
 from tnmlip.engine.description import Description, RadialFormula
 from tnmlip.engine.polynomial import Polynomial
 

@@ -102,7 +102,7 @@ class Follower:
             for name in ("forces", "site_energies", "totals"):
                 total[name] += other[name]
         *forces, energies = (
-            np.bincount(listing.owners, column, count)
+            np.bincount(listing.owners, column, count).astype(float, copy=False)
             for column in (*total["forces"].T, total["site_energies"])
         )
         prediction = Prediction(

@@ -1,13 +1,12 @@
 """The `.tnmlip` format. docs/formats.md describes it."""
 
-from tnmlip.adapter import EnginePotential
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from tnmlip import __version__
-from tnmlip.adapter import Potential, Settings, find_adapter
+from tnmlip.adapter import EnginePotential, Potential, Settings, find_adapter
 from tnmlip.data import parse_species
 from tnmlip.errors import InputError
 from tnmlip.lowrank import Point
@@ -32,7 +31,7 @@ def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) ->
             {"name": name, "shape": point.shape, "method": kind.method, "ranks": ranks, "folding": folding}
         )
         arrays |= {f"factors/{number}-{k}": factor for k, factor in enumerate(point.factors)}
-    manifest = {
+    manifest: dict[str, Any] = {
         "format": FORMAT,
         "version": 1 if potential.core is None else 2,
         "written_by": __version__,

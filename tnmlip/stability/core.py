@@ -1,6 +1,5 @@
 """Where a ZBL core takes over."""
 
-from tnmlip.model.sums import shard_indices
 import numpy as np
 from ase.data import covalent_radii
 
@@ -10,6 +9,7 @@ from tnmlip.data import Dataset, Frame
 from tnmlip.data.species import NUMBERS
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
+from tnmlip.model.sums import shard_indices
 from tnmlip.stability.barriers import CLOSEST
 
 _FLOOR_MARGIN = 0.5  # eV

@@ -85,9 +85,8 @@ def dimer_probes(reference: Reference, rng: np.random.Generator) -> list[Probe]:
     probes = []
     for kind in rng.permutation(kinds)[:_MOST_DIMER_KINDS]:
         numbers = np.array([NUMBERS[reference.species[each]] for each in kind])
-        for distance in reference.distance_at(
-            *np.repeat(kind[:, None], _DIMERS, 1), np.geomspace(*PUSH, _DIMERS)
-        ):
+        first, second = np.repeat(kind[:, None], _DIMERS, axis=1)
+        for distance in reference.distance_at(first, second, np.geomspace(*PUSH, _DIMERS)):
             positions = np.outer([0.0, distance], [1.0, 0.0, 0.0])
             probes.append(as_probe(Frame(numbers, positions, np.zeros((3, 3)), (False,) * 3), reference))
     return [probe for probe in probes if probe]

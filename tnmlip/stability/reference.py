@@ -98,7 +98,8 @@ class Reference:
         types, pairs = self.types(frame), pairs or neighbour_list(frame, self.cutoff)
         distances = np.linalg.norm(pairs.vector, axis=1)
         pushes = self.repulsion(types[pairs.centre], types[pairs.neighbour], distances) / distances
-        return -np.stack([np.bincount(pairs.centre, pushes * axis, len(frame)) for axis in pairs.vector.T], 1)
+        sums = [np.bincount(pairs.centre, pushes * axis, len(frame)) for axis in pairs.vector.T]
+        return -np.stack(sums, axis=1, dtype=float)
 
     @cached_property
     def error(self) -> float:

@@ -189,8 +189,8 @@ class ListedBlock(Neighbourhood):
 
     def fill_slots(self) -> None:
         code, width, capacity = self.code, self.code.width, self.system.capacity
-        for lane in code.loop(0, width):
-            self._take_neighbours(lane)
+        for each in code.loop(0, width):
+            self._take_neighbours(each)
         centre = self._positions(self.atoms)
         code.compute_now(*centre)
         for run in code.loop(0, self.arrangement.run_count):
