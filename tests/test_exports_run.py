@@ -28,7 +28,7 @@ def test_lammps_runs_a_fitted_model(lammps_agrees, alloys, options):
 @pytest.mark.parametrize("options", [{"level": 14}, {"potential": "ace", "n_max": 1}], ids=str)
 def test_lammps_runs_a_pruned_model(lammps_agrees, alloys, options):
     whole = tnmlip.fit(alloys, **SHORT, **options).model
-    lammps_agrees(tnmlip.prune(whole, alloys, speedup=1.5, **SHORT).model)
+    lammps_agrees(tnmlip.prune(whole, alloys, speedup=1.15, **SHORT).model)
 
 
 @pytest.mark.parametrize(

@@ -51,9 +51,11 @@ def test_the_training_set_does_not_extrapolate_but_a_squeezed_crystal_does(poten
     assert active.grade(squeezed(0.75))[0] > 10
 
 
-def test_the_set_has_an_atom_for_each_degree_of_freedom(model, active):
+def test_the_set_has_an_atom_for_each_degree_of_freedom(model, alloys):
     # At level 8 the weights can undo a change of scale of either radial function, and adding the first to the second.
-    counts = model.counts
+    # A fitted point can be close to having one more such symmetry, so a generic one is taken.
+    random = np.random.default_rng(0).normal(size=model.counts.total)
+    counts, active = model.counts, tnmlip.ActiveSet(model.with_parameters(random), alloys)
     assert len(active) == counts.total - counts.radial_stored + counts.radial_free - 3
 
 

@@ -43,7 +43,7 @@ def test_two_workers_give_the_local_sums(client, model, alloys):
 
 
 def test_a_fit_finishes_after_a_worker_is_killed(client, alloys):
-    options = {"level": 8, "rank": 3, "prior": 0.01, "max_iter": 6, "guard": "off"}
+    options = {"level": 8, "rank": 3, "prior": "off", "max_iter": 6}
     victims = list(client.run(os.getpid).values())[:1]
 
     def kill(step):
