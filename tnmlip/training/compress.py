@@ -58,21 +58,7 @@ def compress(
         tolerance: Take the smallest ranks at which the error on held-out frames rises by at most this fraction.
             With no labels at all, the force error against the original may be this fraction of its forces.
     """
-    weights = Weights(energy_weight, force_weight, stress_weight)
-    settings = FitOptions(
-        weights,
-        prior,
-        seed,
-        max_iter,
-        threads,
-        scheduler,
-        callback,
-        optimizer,
-        checkpoint,
-        resume,
-        guard,
-        core,
-    )
+    settings = FitOptions.among(locals())
     if method == "dense":
         raise InputError("--method dense compresses nothing; choose another, or fine-tune with `fit --start`")
     if keep is None and rank is None and tolerance is None:

@@ -90,21 +90,7 @@ def fit(
         InputError: The data or an argument cannot be used.
         FitError: The fit turned non-finite.
     """
-    weights = Weights(energy_weight, force_weight, stress_weight)
-    settings = FitOptions(
-        weights,
-        prior,
-        seed,
-        max_iter,
-        threads,
-        scheduler,
-        callback,
-        optimizer,
-        checkpoint,
-        resume,
-        guard,
-        core,
-    )
+    settings = FitOptions.among(locals())
     if not isinstance(ensemble, Integral) or ensemble < 1:
         raise InputError(f"--ensemble is {ensemble!r}; use a whole number of at least 1")
     mfra = {"start_rank": mfra_start, "increment": mfra_increment, "interval": mfra_interval}
@@ -115,7 +101,7 @@ def fit(
             potential=potential, cutoff=cutoff, ensemble=ensemble if ensemble > 1 else None, **options
         )
         model = start if isinstance(start, Model) else load(start, species)
-        frames = fitted_frames(read_for(model, data, species), weights)
+        frames = fitted_frames(read_for(model, data, species), settings.weights)
         inputs = inputs_from(model, frames, None if valid is None else read_for(model, valid, species))
     keeps_ranks = method is rank is keep is None and not inputs.start.is_dense
     size = (

@@ -1,8 +1,9 @@
 """The arguments that `fit`, `compress`, `prune` and `scan_ranks` share."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -31,6 +32,12 @@ class FitOptions:
     resume: bool = False
     guard: str | None = None
     core: str | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From an entry point's arguments, which have the fields' names, but for the three weights."""
+        weights = Weights(*(arguments[f"{each.name}_weight"] for each in fields(Weights)))
+        return cls(weights, **{each.name: arguments[each.name] for each in fields(cls)[1:]})
 
     def __post_init__(self) -> None:
         if self.optimizer is not None and self.optimizer not in OPTIMIZERS:

@@ -87,21 +87,8 @@ def prune(
         method: With `rank` and `keep`, the size of the pruned model's radial tensors; by default as before.
         prior: "auto" is the strength that the model was fitted with, if it is known.
     """
-    began, weights = time.perf_counter(), Weights(energy_weight, force_weight, stress_weight)
-    settings = FitOptions(
-        weights,
-        prior,
-        seed,
-        max_iter,
-        threads,
-        scheduler,
-        callback,
-        optimizer,
-        checkpoint,
-        resume,
-        guard,
-        core,
-    )
+    began = time.perf_counter()
+    settings = FitOptions.among(locals())
     original = Original.of(model, data, valid, species, settings)
     potential, recorded = original.model.potential, original.model.record.get("prior")
     if not all(map(potential.provides, ("costs", "without", "jacobian"))):
