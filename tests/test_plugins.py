@@ -58,7 +58,7 @@ def test_the_example_keeps_the_contract(example):
 
 
 def test_every_method_fits_the_example(example):
-    """The labels come from pair functions of rank 1, which every method can represent."""
+    """The labels come from pair functions of rank 1, which every method can represent; sparse, with all entries."""
     code = """
         from dataclasses import replace
         import numpy as np
@@ -77,7 +77,7 @@ def test_every_method_fits_the_example(example):
         data = tnmlip.Dataset(frames, data.species)
         forces, errors = np.vstack([frame.forces for frame in data]), {}
         for method in METHODS:
-            settings = {"method": method, "rank": None if method == "dense" else 2, "max_iter": 1000}
+            settings = {"method": method, "rank": {"dense": None, "sparse": 36}.get(method, 2), "max_iter": 1000}
             model = tnmlip.fit(data, potential="pair", basis_size=4, **settings).model
             model.save(f"{method}.tnmlip")
             calculator = tnmlip.load(f"{method}.tnmlip").calculator()

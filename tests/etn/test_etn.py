@@ -197,7 +197,11 @@ def test_bad_settings_are_refused(data, change, message):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_fits_it(data, method, tmp_path):
-    options = {"channels": (2, 1), "radial_basis_size": (3, 2), "rank": None if method == "dense" else 1}
+    options = {
+        "channels": (2, 1),
+        "radial_basis_size": (3, 2),
+        "rank": {"dense": None, "sparse": 6}.get(method, 1),
+    }
     result = tnmlip.fit(data, potential="etn", method=method, prior="off", max_iter=8, **options)
     assert result.history[-1] < 0.8 * result.history[0]
     result.model.save(tmp_path / "model.tnmlip")

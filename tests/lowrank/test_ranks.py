@@ -17,6 +17,7 @@ from tnmlip.lowrank import (
     TensorTrain,
     Tucker,
 )
+from tnmlip.lowrank.base import footprint
 from tnmlip.lowrank.methods import METHODS, attainable_ranks, make
 from tnmlip.testing import strategies
 
@@ -100,7 +101,7 @@ def test_attainable_ranks_are_those_that_random_factors_have(method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("budget", [0, 48, 256, 512])
 def test_a_budget_keeps_exactly_the_ranks_within_it(method, budget):
-    within = [r for r in attainable_ranks(method, LEVEL_14) if make(method, r).stored(LEVEL_14) <= budget]
+    within = [r for r in attainable_ranks(method, LEVEL_14) if footprint(make(method, r), LEVEL_14) <= budget]
     assert attainable_ranks(method, LEVEL_14, max_stored=budget) == within
 
 
@@ -112,7 +113,7 @@ def test_make_passes_options_on():
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        ("cp", {"rank": 2}, "choose from dense, mf, mfra, r-mf, tf, r-tf, tucker"),
+        ("ring", {"rank": 2}, "choose from dense, mf, mfra, r-mf, tf, r-tf, tucker"),
         ("mf", {}, "needs a rank"),
         ("dense", {"rank": 2}, "takes no rank"),
         ("mf", {"rank": 2, "interval": 3}, "no option interval"),

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tnmlip
-from tnmlip.lowrank.methods import METHODS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format1"
 
@@ -42,7 +41,7 @@ def test_a_saved_model_is_whole(model, saved):
     assert (again.summary(), again.record) == (model.summary(), model.record)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker"])
 @pytest.mark.parametrize("potential", ["mtp", "ace", "etn"])
 def test_files_of_format_1_open_and_predict_what_they_did(potential, method):
     model = tnmlip.load(FIXTURES / f"{potential}-{method}.tnmlip")
@@ -70,7 +69,7 @@ def test_files_of_format_2_open_with_their_cores(potential):
             lambda manifest, _: manifest.update(version=2, core={"kind": "zbl", "distances": [[2.0]]}),
             "field core: it needs 3 by 3",
         ),
-        (lambda manifest, _: manifest.update(version=3), "newer format version 3.*upgrade"),
+        (lambda manifest, _: manifest.update(version=4), "newer format version 4.*upgrade"),
         (lambda manifest, _: manifest.update(adapter="gap"), "field adapter: unknown potential 'gap'"),
         (lambda manifest, _: manifest.update(species=["Ni"]), "field blocks"),
         (lambda manifest, _: manifest.pop("settings"), "field settings: it is missing"),

@@ -9,6 +9,7 @@ from tnmlip.optimize import Space, project
 
 SHAPE = (3, 3, 2, 4)
 RANKS = {"dense": None, "mf": 4, "mfra": 4, "r-mf": 4, "tf": (2, 4, 2), "r-tf": (2, 4, 2), "tucker": 2}
+RANKS |= {"cp": 6, "sparse": 72}
 
 
 class ToyPotential:

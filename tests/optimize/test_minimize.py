@@ -20,7 +20,8 @@ from tnmlip.lowrank.methods import make
 random = np.random.default_rng(0)
 shape, errors = (6, 5, 5, 6), {}
 seen = random.permutation(900).reshape(shape) < 450
-for method, rank in {"mf": 3, "mfra": 3, "r-mf": 3, "tf": (2, 3, 2), "r-tf": (2, 3, 2), "tucker": 2}.items():
+ranks = {"mf": 3, "mfra": 3, "r-mf": 3, "tf": (2, 3, 2), "r-tf": (2, 3, 2), "tucker": 2, "cp": 2}
+for method, rank in ranks.items():
     block = make(method, rank)
     planted = block.storage.to_dense(block.storage.decompose(random.normal(size=shape)))
 
@@ -39,7 +40,7 @@ print(json.dumps({"errors": errors, "imported": sorted({"ase", "numba", "llvmlit
 def test_a_planted_tensor_is_recovered_from_half_its_entries_without_any_chemistry():
     report = json.loads(subprocess.check_output([sys.executable, "-W", "error", "-c", COMPLETION]))
     assert report["imported"] == []
-    assert {name.split()[0] for name in report["errors"]} == METHODS.keys() - {"dense"}
+    assert {name.split()[0] for name in report["errors"]} == METHODS.keys() - {"dense", "sparse"}
     assert max(report["errors"].values()) < 1e-10, report["errors"]
 
 

@@ -8,7 +8,7 @@ from tnmlip.lowrank import Skeleton
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
-from tnmlip.training.reduce.truncation import Metric
+from tnmlip.training.reduce.truncation import Truncator
 from tnmlip.training.search.trials import inner_split
 
 
@@ -43,10 +43,10 @@ def test_a_looser_tolerance_gives_a_smaller_model(dense, alloys):
 def test_the_metric_of_the_data_beats_a_plain_svd(dense, alloys):
     sums, formats = LocalSums(dense.potential, alloys, Weights(), 1), {"radial": Skeleton(3)}
     space = space_of(dense.potential, formats)
-    metric = Metric(
+    truncator = Truncator(
         dense.potential, dense.arrays, sums.normal_equations(dense.arrays, dense.potential.blocks).matrix
     )
-    best = min(sums.loss(factors.arrays) for factors in metric.truncations(formats))
+    best = min(sums.loss(factors.arrays) for factors in truncator.truncate(formats)[:2])
     assert best < sums.loss(space.to_dense(space.decompose(dense.arrays))) / 5
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import tnmlip
+from tnmlip import memory
 from tnmlip.data import Dataset
 from tnmlip.data.emt import emt_alloys
 from tnmlip.lowrank.methods import METHODS
 from tnmlip.optimize import Stop
-from tnmlip.training.running import memory
 
 SMALL = {"level": 8, "min_dist": 1.5}
 QUICK = {**SMALL, "prior": "off", "max_iter": 3}
@@ -17,7 +17,10 @@ QUICK = {**SMALL, "prior": "off", "max_iter": 3}
 @pytest.mark.parametrize("optimizer", ["lm", "bfgs", "lbfgs"])
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_under_every_optimiser_lowers_the_loss(alloys, method, optimizer):
-    rank, steps = None if method == "dense" else 3 if "mf" in method else 2, 8 if optimizer == "lm" else 60
+    rank, steps = (
+        {"dense": None, "sparse": 70}.get(method, 3 if "mf" in method else 2),
+        8 if optimizer == "lm" else 60,
+    )
     result = tnmlip.fit(
         alloys[:12], method=method, rank=rank, optimizer=optimizer, prior="off", max_iter=steps, **SMALL
     )

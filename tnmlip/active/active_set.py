@@ -13,9 +13,9 @@ from tnmlip.arrays import Array, Indices
 from tnmlip.data import Frame, Source, read
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
+from tnmlip.memory import memory_limit
 from tnmlip.model import Model, load
 from tnmlip.threads import map_in_order, thread_count
-from tnmlip.training.running.memory import memory_limit
 
 if TYPE_CHECKING:
     from tnmlip.active.calculator import GradingCalculator

@@ -60,6 +60,14 @@ class Settings:
     tables: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
+class Joined(dict[str, Array]):
+    """Blocks by name, and `padded`: their flat vector, followed by a zero."""
+
+    def __init__(self, arrays: Arrays, padded: Array) -> None:
+        super().__init__(arrays)
+        self.padded = padded
+
+
 class Prior(ABC):
     """What is believed of the parameters before any data. Vectors are the blocks, flattened and joined."""
 
@@ -227,6 +235,10 @@ class Potential(ABC):
     def flatten(self, arrays: Arrays) -> Array:
         """The blocks as one vector, in order and row-major."""
         return np.concatenate([arrays[name] for name in self.blocks], axis=None)
+
+    def joined(self, arrays: Arrays) -> "Joined":
+        """The same arrays, flattened once for the many batches that they are about to meet."""
+        return arrays if isinstance(arrays, Joined) else Joined(arrays, np.append(self.flatten(arrays), 0.0))
 
     def unflatten(self, vectors: Array) -> dict[str, Array]:
         """The blocks of a vector, or of a stack of vectors along the last axis."""

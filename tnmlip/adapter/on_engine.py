@@ -14,12 +14,12 @@ from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame
 from tnmlip.data.neighbours import Pairs, neighbour_list
 from tnmlip.data.sampling import sample_frames
-from tnmlip.data.species import NUMBERS, type_table
+from tnmlip.data.species import NUMBERS, likeness, type_table
 from tnmlip.data.summary import pair_statistics
 from tnmlip.engine import Description, reference
 from tnmlip.engine.core import with_zbl_core
 from tnmlip.engine.costs import Costs, count_costs
-from tnmlip.engine.engine import Engine
+from tnmlip.engine.engine import Engine, Wanted
 from tnmlip.engine.frozen import FrozenModel
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
@@ -103,6 +103,13 @@ class EnginePotential(Potential):
     def _engine(self) -> Engine:
         return Engine(self.description, self.parameter_count)
 
+    def _parameters(self, arrays: Arrays) -> Array:
+        return self.joined(arrays).padded[:-1]
+
+    def _wanted(self, names: tuple[str, ...]) -> Wanted:
+        known = self._engine.named
+        return known.get(names) or known.setdefault(names, Wanted(self.mask(names)))
+
     @cached_property
     def _type_table(self) -> Indices:
         return type_table(self.species)
@@ -124,7 +131,7 @@ class EnginePotential(Potential):
         return self._engine.layout(*self._neighbourhoods(frames))
 
     def predict(self, arrays: Arrays, batch: Layout) -> Prediction:
-        return self._engine.predict(self.flatten(arrays), batch)
+        return self._engine.predict(self._parameters(arrays), batch)
 
     def predictor(self, arrays: Arrays, skin: float, threads: int) -> Callable[[Frame], Prediction]:
         checks = self.check_pairs, self.checked_distance
@@ -138,16 +145,18 @@ class EnginePotential(Potential):
         return self.linearize(arrays, batch)[1](cotangents)
 
     def linearize(self, arrays: Arrays, batch: Layout) -> tuple[Prediction, Callable[[Prediction], Arrays]]:
-        prediction, pull_back = self._engine.linearize(self.flatten(arrays), batch)
+        prediction, pull_back = self._engine.linearize(self._parameters(arrays), batch)
         return prediction, lambda cotangents: self.unflatten(pull_back(cotangents))
 
     def jacobian(
         self, arrays: Arrays, batch: Layout, names: Collection[str], *, virials: bool
     ) -> tuple[Prediction, Jacobian]:
-        return self._engine.jacobian(self.flatten(arrays), batch, self.mask(names), virials=virials)
+        return self._engine.jacobian(
+            self._parameters(arrays), batch, self._wanted(tuple(names)), virials=virials
+        )
 
     def site_gradients(self, arrays: Arrays, batch: Layout) -> tuple[Indices, Array]:
-        return self._engine.site_gradients(self.flatten(arrays), batch)
+        return self._engine.site_gradients(self._parameters(arrays), batch)
 
     def costs(self, data: Dataset) -> Costs:
         types, pairs = self._neighbourhoods(data)
@@ -158,7 +167,9 @@ class EnginePotential(Potential):
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:
         sample = self._neighbourhoods(sample_frames(data))
         shortest = pair_statistics(data, self.species, self.cutoff)[1]
-        return RadialPrior(self._engine, self.flatten(arrays), self.min_distance, shortest, *sample)
+        return RadialPrior(
+            self._engine, self.flatten(arrays), self.min_distance, shortest, *sample, likeness(self.species)
+        )
 
     def radial_functions(self, arrays: Arrays, distances: Array) -> Array:
         coefficients = np.append(self.flatten(arrays), 0.0)[self.description.coefficients]

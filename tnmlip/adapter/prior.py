@@ -6,6 +6,7 @@ scale that it had at first.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ import numpy as np
 from tnmlip.adapter.contract import Prior
 from tnmlip.arrays import Array, Indices
 from tnmlip.data.neighbours import Pairs
+from tnmlip.data.species import MANY_SPECIES
 from tnmlip.engine import reference
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.layout import Layout
+from tnmlip.lowrank.algebra import along_axis
 
 SPECIES_EFFECT = 2.0
 """On the mean square of what the centre's species, or the neighbour's, adds to the mean radial function."""
@@ -33,6 +36,7 @@ WEIGHT_RIDGE = 1e-5
 SCALE_DRIFT = 1e-3
 """On the squared logarithm of each function's change of scale, which nothing else holds."""
 
+_OWN_CHARACTER = 0.05  # of an element's variance: what its likeness to others does not explain
 _GRID_POINTS = 200
 _LEAST_GAP = 1.1  # in a pair's shortest distance over its elements'
 
@@ -50,6 +54,19 @@ class _Gauge(NamedTuple):
     ridge: Array
 
 
+class Curvature(NamedTuple):
+    """A penalty's Gauss-Newton matrix, as Kronecker products + diag(ridge) + leftᵀ·right + rightᵀ·left.
+
+    Attributes:
+        products: For each radial block, a sum of Kronecker products, each with a matrix for every axis.
+    """
+
+    products: list[list[list[Array]]]
+    ridge: Array
+    left: Array
+    right: Array
+
+
 class RadialPrior(Prior):
     """Splits each radial function into a mean, a centre effect, a neighbour effect and a pair remainder.
 
@@ -59,6 +76,7 @@ class RadialPrior(Prior):
         shortest: Each pair's shortest distance in the data, shape (species, species).
         types: The species indices of some frames that are typical of the data.
         pairs: Their neighbour lists.
+        likeness: Among many elements, how alike each two are. Like elements are then expected to differ less.
     """
 
     def __init__(
@@ -69,12 +87,13 @@ class RadialPrior(Prior):
         shortest: Array,
         types: Sequence[Indices],
         pairs: Sequence[Pairs],
+        likeness: Array,
     ) -> None:
         from scipy.sparse import csr_array
 
         description, indices = engine.description, engine.description.coefficients
         present = np.flatnonzero(indices >= 0)
-        self._shape = indices.shape
+        self._indices, self._shape = indices, indices.shape
         self._selection = csr_array(
             (np.ones(len(present)), (present, indices.flat[present])), shape=(indices.size, len(parameters))
         )
@@ -89,6 +108,11 @@ class RadialPrior(Prior):
         bends = np.diff(basis, 2, axis=1) / (distances[1] - distances[0]) ** 2
         self._curvature = _mean_products(bends) / len(species) ** 2
         has_gap = shortest > _LEAST_GAP * np.maximum.outer(shortest.diagonal(), shortest.diagonal())
+        self._unlike = None
+        if len(species) >= MANY_SPECIES:
+            has_gap[:] = False  # a pair then has so few samples that its shortest distance is mere chance
+            precision = np.linalg.inv(likeness + _OWN_CHARACTER * np.eye(len(species)))
+            self._unlike = precision - np.outer(*[precision.sum(axis=0)] * 2) / precision.sum()
         self._gaps = np.nonzero(has_gap)
         unseen = (
             (distances < shortest[has_gap][:, None]) * UNSEEN_RANGE / (len(distances) * len(species) ** 2)
@@ -119,6 +143,46 @@ class RadialPrior(Prior):
         product = self._multiply(gauge, directions - drifts @ gauge.rescalings)
         return 2 * (product + (SCALE_DRIFT * drifts - product @ gauge.rescalings.T) @ gauge.slopes)
 
+    def structured_curvature(self, vector: Array, blocks: Sequence[Indices]) -> Curvature | None:
+        """`curvature` in a form that factors can use, if each radial block holds whole functions for all pairs.
+
+        Args:
+            blocks: The places in the flat vector of each radial block's entries, in its shape.
+        """
+        gauge = self._gauge(vector)
+        products = []
+        for block in blocks:
+            functions, size = np.isin(self._indices[0, 0, :, 0], block), block.shape[-1]
+            if not np.array_equal(self._indices[:, :, functions, :size], block):
+                return None
+            scales = np.diag(2 / gauge.squares[functions])
+            products.append(
+                [[first, second, scales, basis[:size, :size]] for first, second, basis in self._terms]
+            )
+        if len(self._gaps[0]) or sum(block.size for block in blocks) < self._selection.nnz:
+            return None
+        pushes = self._multiply(gauge, gauge.rescalings)
+        inner = gauge.rescalings @ pushes.T + SCALE_DRIFT * np.eye(len(pushes))
+        return Curvature(products, 2 * gauge.ridge, gauge.slopes, inner @ gauge.slopes - 2 * pushes)
+
+    @cached_property
+    def _terms(self) -> list[tuple[Array, Array, Array]]:
+        """P as a sum of Kronecker products over centre, neighbour and basis: the pair, the two effects, the mean."""
+        count = self._shape[0]
+        mean = np.full((count, count), 1 / count)
+        unlike = np.eye(count) - mean if self._unlike is None else self._unlike
+        as_pair, as_effect = (
+            each * self._square + DEVIATION_CURVATURE * self._curvature
+            for each in (PAIR_EFFECT, SPECIES_EFFECT)
+        )
+        as_mean = MEAN_CURVATURE * self._curvature
+        return [
+            (unlike, unlike, as_pair),
+            (unlike, mean, as_effect),
+            (mean, unlike, as_effect),
+            (mean, mean, as_mean),
+        ]
+
     def _gauge(self, vector: Array) -> _Gauge:
         squares, halves = self._mean_squares(vector)
         drifts = np.log(squares / self._first_squares) / 2
@@ -139,15 +203,9 @@ class RadialPrior(Prior):
     def _multiply(self, gauge: _Gauge, vectors: Array) -> Array:
         """P·x along the last axis."""
         coefficients = self._gather(vectors)
-        by_centre, by_neighbour = (coefficients.mean(axis=axis, keepdims=True) for axis in (-3, -4))
-        mean = by_centre.mean(axis=-4, keepdims=True)
-        # Weigh everything as a pair remainder, then correct the three means, which are far smaller arrays.
-        as_pair = PAIR_EFFECT * self._square + DEVIATION_CURVATURE * self._curvature
-        as_effect = (SPECIES_EFFECT - PAIR_EFFECT) * self._square
-        as_mean = MEAN_CURVATURE * self._curvature - as_pair - 2 * as_effect
-        product = _times(coefficients, as_pair)
-        product += _times(by_centre, as_effect) + _times(mean, as_mean)
-        product += _times(by_neighbour, as_effect)
+        product = np.zeros(coefficients.shape)
+        for centre, neighbour, basis in self._terms:
+            product += along_axis(centre, along_axis(neighbour, _times(coefficients, basis), -3), -4)
         self._add_unseen_ranges(coefficients, product)
         product /= gauge.squares[:, None]
         return self._scatter(product) + gauge.ridge * vectors

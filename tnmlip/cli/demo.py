@@ -7,7 +7,7 @@ from pathlib import Path
 from tnmlip.cli import DONE, options
 from tnmlip.cli.export import print_usage
 from tnmlip.cli.output import ERROR_HEADINGS, error_cells, note, print_json, print_table
-from tnmlip.cli.running import progress_display
+from tnmlip.cli.progress import progress_display
 from tnmlip.data import write
 from tnmlip.data.emt import emt_alloys
 from tnmlip.errors import InputError

@@ -5,13 +5,21 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from tnmlip.cli import DONE, options
-from tnmlip.cli.output import ERROR_HEADINGS, describe_counts, error_cells, print_json, print_table
+from tnmlip.cli.output import (
+    ERROR_HEADINGS,
+    describe_counts,
+    error_cells,
+    print_compared,
+    print_json,
+    print_table,
+)
 from tnmlip.errors import InputError
 from tnmlip.inspection import inspect
 from tnmlip.model.loading import is_model_file
 from tnmlip.model.model import spell_ranks
 
 _MOST_ROWS = 12
+_MOST_PAIRS = 28  # of seven elements
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
@@ -40,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _print_model(model: Any) -> None:
     record = dict(model["record"])
-    errors = record.pop("errors", {})
+    errors, compared = record.pop("errors", {}), record.pop("compared", [])
     facts = {
         "potential": model["potential"],
         "species": " ".join(model["species"]),
@@ -52,6 +60,7 @@ def _print_model(model: Any) -> None:
         **record,
     }
     print_table(["", ""], facts.items(), left=2)
+    print_compared(compared)
     if errors:
         print_table(["", *ERROR_HEADINGS], [[name, *error_cells(each)] for name, each in errors.items()])
 
@@ -65,6 +74,14 @@ def _print_data(data: Any) -> None:
         "duplicates": _first(" = ".join(str(index + 1) for index in group) for group in data["duplicates"]),
         "outliers": _first((f"{each['origin']}: {each['description']}" for each in data["outliers"]), "\n"),
     }
+    pairs = data["pairs"]
+    if len(pairs) > _MOST_PAIRS:
+        present = sorted((pair for pair in pairs if pair["count"]), key=lambda pair: pair["shortest"])
+        facts["pairs"] = (
+            f"{len(present)} of the {len(pairs)} kinds occur; below are the {len(present[:_MOST_ROWS])} that come "
+            "closest (see --json for all)"
+        )
+        pairs = present[:_MOST_ROWS]
     print_table(["", ""], facts.items(), left=2)
     rows = [
         [
@@ -73,7 +90,7 @@ def _print_data(data: Any) -> None:
             f"{pair['shortest']:.3f}" if pair["count"] else "-",
             pair["count"],
         ]
-        for pair in data["pairs"]
+        for pair in pairs
     ]
     print_table(["pair", "closest in", "shortest, Å", f"within {data['cutoff']:g} Å"], rows, left=2)
 

@@ -100,7 +100,11 @@ def add_threads(parser: Parser) -> None:
 
 def add_size(parser: Parser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("the size of the radial tensors")
-    group.add_argument("--method", choices=list(METHODS), help="their format")
+    group.add_argument(
+        "--method",
+        metavar="NAME",
+        help=f"their format: {', '.join(METHODS)}, a sum such as mf+sparse, or an einsum",
+    )
     group.add_argument("--rank", metavar="R", help="5, 4,8,4, 2/2/1 for several blocks, or auto")
     group.add_argument("--keep", type=float, metavar="F", help="the share to store; picks method and ranks")
     return group

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from math import inf
 from typing import Any
 
 from tnmlip.errors import TnmlipWarning
@@ -97,6 +98,25 @@ def error_cells(
 def describe_counts(counts: Mapping[str, int]) -> str:
     stored, dense = counts["radial_stored"], counts["radial_dense"]
     share = f" ({stored / dense:.0%})" if dense else ""
-    return (
-        f"{counts['total']} in all; radial: {stored} stored of {dense}{share}, {counts['radial_free']} free"
-    )
+    pattern = f", and a pattern of {counts['pattern_bytes']} bytes" if "pattern_bytes" in counts else ""
+    return f"{counts['total']} in all; radial: {stored} stored of {dense}{share}, {counts['radial_free']} free{pattern}"
+
+
+def print_compared(compared: Sequence[Mapping[str, Any]]) -> None:
+    """The formats that a fit chose among, the best first."""
+    rows = [
+        [
+            each["method"],
+            each["rank"][:30],
+            each["stored"],
+            "-" if each["foretold_rise"] is None else f"{each['foretold_rise']:+.1%}",
+            "-" if each["loss"] is None else f"{each['loss']:.3e}",
+        ]
+        for each in sorted(compared, key=lambda each: (each["loss"] or inf, each["foretold_rise"] or 0.0))
+    ]
+    if rows:
+        print_table(
+            ["compared", "rank", "stored", "loss rises by,\nforetold", "loss after a\nshort refit"],
+            rows,
+            left=2,
+        )

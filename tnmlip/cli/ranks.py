@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import ERROR_HEADINGS, error_cells, print_json, print_table
-from tnmlip.cli.running import progress_display
+from tnmlip.cli.progress import progress_display
 from tnmlip.training import scan_ranks
 from tnmlip.training.ranks_plot import picture_format
 

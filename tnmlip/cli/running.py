@@ -2,71 +2,29 @@
 
 import argparse
 import signal
-import sys
 import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import FrameType
 
 from tnmlip.cli import DONE
 from tnmlip.cli.options import check_outputs
-from tnmlip.cli.output import ERROR_HEADINGS, describe_counts, error_cells, note, print_json, print_table
+from tnmlip.cli.output import (
+    ERROR_HEADINGS,
+    describe_counts,
+    error_cells,
+    note,
+    print_compared,
+    print_json,
+    print_table,
+)
+from tnmlip.cli.progress import progress_display
 from tnmlip.errors import InputError, TnmlipError
 from tnmlip.model.loading import is_foreign_name
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize import Stop
 from tnmlip.training import FitResult, Progress
-
-_SECONDS_BETWEEN_LINES = 5.0
-
-
-@contextmanager
-def progress_display(*, quiet: bool) -> Iterator[Callable[[Progress], None]]:
-    """A bar on a terminal, and otherwise a line now and then, which suits a job's log."""
-    began = time.monotonic()
-    if quiet or not sys.stderr.isatty():
-        last = began
-
-        def write_line(step: Progress) -> None:
-            nonlocal last
-            if not quiet and (step.iteration == 0 or time.monotonic() - last > _SECONDS_BETWEEN_LINES):
-                last = time.monotonic()
-                note(f"{last - began:6.0f} s  {step.stage}, iteration {step.iteration}: loss {step.loss:.4e}")
-
-        yield write_line
-        return
-
-    from rich import progress
-    from rich.console import Console
-
-    columns = [
-        progress.SpinnerColumn(),
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-    ]
-    columns += [
-        progress.MofNCompleteColumn(),
-        progress.TextColumn("{task.fields[loss]}"),
-        progress.TimeElapsedColumn(),
-    ]
-    with progress.Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("preparing", total=None, loss="")
-
-        def update(step: Progress) -> None:
-            bar.update(
-                task,
-                description=step.stage,
-                completed=step.iteration,
-                total=step.max_iter,
-                loss=f"loss {step.loss:.4e}",
-            )
-            bar.tasks[0].finished_time = None  # the clock is for the whole fit, not one stage
-
-        yield update
 
 
 class _Signals:
@@ -155,6 +113,7 @@ def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) 
 
 def _print_result(result: FitResult, output: str) -> None:
     summary, rows = result.summary(), []
+    print_compared(summary["compared"])
     if result.front:
         name = "valid" if result.valid else "train"
         stages = [

@@ -1,17 +1,20 @@
 """Element symbols and their order."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from ase.data import chemical_symbols
+from ase.data import chemical_symbols, covalent_radii
 
-from tnmlip.arrays import Indices
+from tnmlip.arrays import Array, Indices
 from tnmlip.errors import InputError
 
 SYMBOLS: tuple[str, ...] = tuple(chemical_symbols)
 """Symbols by atomic number. Entry 0 is ASE's dummy atom, which is no element."""
 
 NUMBERS = {symbol: number for number, symbol in enumerate(SYMBOLS) if number}
+
+MANY_SPECIES = 8
+"""From this many elements on, the data cannot cover every pair, and a fit leans on their `likeness`."""
 
 
 def parse_species(species: str | Iterable[str]) -> tuple[str, ...]:
@@ -38,3 +41,14 @@ def type_table(species: Iterable[str]) -> Indices:
     for index, symbol in enumerate(species):
         table[NUMBERS[symbol]] = index
     return table
+
+
+def likeness(species: Sequence[str]) -> Array:
+    """How alike each two elements are, from 0 to 1, by their radii and their places in the periodic table."""
+    numbers = np.array([NUMBERS[symbol] for symbol in species])
+    ends = np.array([0, 2, 10, 18, 36, 54, 86, 118])
+    rows = np.maximum(np.searchsorted(ends, numbers), 1)
+    from_left, from_right = numbers - ends[rows - 1], ends[rows] - numbers
+    columns = np.where((from_left <= 2) & (numbers != 2), from_left, np.maximum(18 - from_right, 3))
+    places = np.c_[covalent_radii[numbers] / 0.35, columns / 4, rows / 3]
+    return np.exp(-((places[:, None] - places) ** 2).sum(axis=-1) / 2)

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from threading import local
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from tnmlip.arrays import Array, Indices
 from tnmlip.data.neighbours import Pairs
 from tnmlip.engine.codegen.code import Code
 from tnmlip.engine.codegen.compiler import Kernel, native_width
-from tnmlip.engine.codegen.memory import Packed, aligned_empty
+from tnmlip.engine.codegen.memory import Packed, address_of, aligned_empty
 from tnmlip.engine.description import Description
 from tnmlip.engine.kernels.arguments import Outputs, TangentProgram, Tape
 from tnmlip.engine.kernels.jacobian import JacobianWork, Parts, projection_terms, trace_jacobian
@@ -37,6 +39,15 @@ class _TangentPrograms(NamedTuple):
     owners: list[Packed]
 
 
+class Wanted:
+    """The entries of θ to differentiate by. It remembers what follows from them, so that no call scans θ."""
+
+    def __init__(self, mask: Mask) -> None:
+        self.mask = np.append(mask, False)
+        self.programs: dict[tuple[int, bool], _TangentPrograms] = {}
+        self.columns: WeakKeyDictionary[Layout, tuple[Indices, bool]] = WeakKeyDictionary()
+
+
 class Engine:
     """Evaluates a description and its derivatives. Calls are independent, so threads may share an engine.
 
@@ -56,7 +67,8 @@ class Engine:
         self.schedules = [schedules[polynomial] for polynomial in description.polynomials]
         self._value_count = max(schedule.size for schedule in self.schedules)
         self._coefficients = np.where(description.coefficients < 0, parameter_count, description.coefficients)
-        self._tangent_cache: dict[tuple[bytes, int, bool], _TangentPrograms] = {}
+        self.named: dict[tuple[str, ...], Wanted] = {}
+        self._everything, self._scratch = Wanted(np.ones(parameter_count, dtype=bool)), local()
 
     def layout(self, types: Sequence[Indices], pairs: Sequence[Pairs]) -> Layout:
         """Arrange frames, given each one's species indices and neighbour list."""
@@ -89,7 +101,7 @@ class Engine:
         return prediction, pull_back
 
     def jacobian(
-        self, parameters: Array, layout: Layout, wanted: Mask, *, virials: bool = True
+        self, parameters: Array, layout: Layout, wanted: Mask | Wanted, *, virials: bool = True
     ) -> tuple[Prediction, Jacobian]:
         """The prediction, and its derivatives with respect to the `wanted` entries of θ that the frames touch."""
         return self._jacobian(parameters, layout, wanted, forces=True, virials=virials, by_site=False)
@@ -98,8 +110,8 @@ class Engine:
         self, parameters: Array, layout: Layout, wanted: Mask | None = None
     ) -> tuple[Indices, Array]:
         """The wanted entries of θ that the frames touch, and each site energy's derivatives by them."""
-        wanted = np.ones(self.parameter_count, dtype=bool) if wanted is None else wanted
-        _, jacobian = self._jacobian(parameters, layout, wanted, forces=False, virials=False, by_site=True)
+        chosen = self._everything if wanted is None else wanted
+        _, jacobian = self._jacobian(parameters, layout, chosen, forces=False, virials=False, by_site=True)
         return jacobian.columns, jacobian.energies
 
     def _predict(self, parameters: Array, layout: Layout, *, keep_tape: bool) -> tuple[Prediction, Packed]:
@@ -107,7 +119,7 @@ class Engine:
             raise ValueError(f"expected {self.parameter_count} parameters, not shape {parameters.shape}")
         blocks, slots = (layout.block_count, layout.slot_count) if keep_tape else (1, layout.longest_block)
         tape = Tape.pack(
-            parameters=np.concatenate([parameters, [0.0]]),
+            parameters=_padded(parameters),
             values=aligned_empty(blocks, self._value_count, self.width),
             value_count=self._value_count,
             pairs=aligned_empty(slots, 3, self._radial_count, self.width),
@@ -123,22 +135,16 @@ class Engine:
         return prediction, tape
 
     def _jacobian(
-        self, parameters: Array, layout: Layout, wanted: Mask, **rows: bool
+        self, parameters: Array, layout: Layout, wanted: Mask | Wanted, **rows: bool
     ) -> tuple[Prediction, Jacobian]:
         prediction, tape = self._predict(parameters, layout, keep_tape=True)
-        form, species_count = self._form, self.description.species_count
-        run_width = form.function_count * form.basis_size
-        coefficients = self._coefficients.reshape(species_count**2, run_width)[layout.species_pairs]
-        wanted = np.append(wanted, False)
-        parts = Parts(radial=bool(wanted[coefficients].any()), **rows)
+        wanted = wanted if isinstance(wanted, Wanted) else Wanted(wanted)
+        form, (columns, has_radial) = self._form, self._columns(layout, wanted)
+        run_width, parts = form.function_count * form.basis_size, Parts(radial=has_radial, **rows)
         programs = self._tangents(wanted, 3, radial=parts.radial)
-
-        weights = [self.schedules[species].parameters for species in layout.centre_species]
-        offsets = self.description.offsets[layout.centre_species]
-        touched = np.unique(np.concatenate([coefficients.ravel(), offsets, *weights]))
-        columns = touched[wanted[touched]]
-        column_of = np.full(len(wanted), -1)
-        column_of[columns] = np.arange(len(columns))
+        if not hasattr(self._scratch, "column_of"):
+            self._scratch.column_of = np.full(len(wanted.mask), -1, dtype=np.int32)
+        column_of = self._scratch.column_of
 
         energies = np.zeros((layout.atom_count if parts.by_site else layout.frame_count, len(columns)))
         forces = np.zeros((layout.atom_count * parts.forces, 3, len(columns)))
@@ -157,8 +163,22 @@ class Engine:
             centre=aligned_empty(block_columns, 9, self.width),
             columns=np.empty(block_columns, dtype=np.int32),
         )
-        compiled(trace_jacobian, form, self.width, parts)(self._tables, layout.blocks, tape, work)
-        return prediction, Jacobian(columns, energies, forces, virials if parts.virials else None)
+        try:
+            column_of[columns] = np.arange(len(columns))
+            compiled(trace_jacobian, form, self.width, parts)(self._tables, layout.blocks, tape, work)
+        finally:
+            column_of[columns] = -1
+        return prediction, Jacobian(columns.copy(), energies, forces, virials if parts.virials else None)
+
+    def _columns(self, layout: Layout, wanted: Wanted) -> tuple[Indices, bool]:
+        """The wanted entries that the frames touch, and whether any is a radial coefficient."""
+        if layout not in wanted.columns:
+            pairs = self._coefficients.reshape(self.description.species_count**2, -1)[layout.species_pairs]
+            weights = [self.schedules[species].parameters for species in layout.centre_species]
+            offsets = self.description.offsets[layout.centre_species]
+            touched = np.unique(np.concatenate([pairs.ravel(), offsets, *weights]))
+            wanted.columns[layout] = touched[wanted.mask[touched]], bool(wanted.mask[pairs].any())
+        return wanted.columns[layout]
 
     @cached_property
     def _tables(self) -> Packed:
@@ -180,12 +200,14 @@ class Engine:
 
     @cached_property
     def _all_tangents(self) -> _TangentPrograms:
-        return self._tangents(np.ones(self.parameter_count + 1, dtype=bool), 1, radial=True)
+        return self._tangents(self._everything, 1, radial=True)
 
-    def _tangents(self, wanted: Mask, directions: int, *, radial: bool) -> _TangentPrograms:
-        key = (wanted.tobytes(), directions, radial)
-        if key not in self._tangent_cache:
-            tables = {schedule: schedule.tangents(wanted, radial=radial) for schedule in set(self.schedules)}
+    def _tangents(self, wanted: Wanted, directions: int, *, radial: bool) -> _TangentPrograms:
+        key = (directions, radial)
+        if key not in wanted.programs:
+            tables = {
+                schedule: schedule.tangents(wanted.mask, radial=radial) for schedule in set(self.schedules)
+            }
             packed = {
                 schedule: TangentProgram.pack(
                     sums=sums_record(table.terms, self.width, directions).pack(),
@@ -202,5 +224,19 @@ class Engine:
                 weight_count=max(len(table.parameters) for table in tables.values()),
                 owners=list(packed.values()),
             )
-            self._tangent_cache.setdefault(key, programs)
-        return self._tangent_cache[key]
+            wanted.programs.setdefault(key, programs)
+        return wanted.programs[key]
+
+
+def _padded(parameters: Array) -> Array:
+    """θ and then a zero, without a copy if θ is the start of such an array."""
+    whole = parameters.base
+    is_longer = isinstance(whole, np.ndarray) and whole.shape == (len(parameters) + 1,) and whole[-1] == 0
+    if (
+        is_longer
+        and whole is not None
+        and whole.strides == parameters.strides
+        and address_of(whole) == address_of(parameters)
+    ):
+        return whole
+    return np.append(parameters, 0.0)

@@ -5,21 +5,30 @@ from tnmlip.lowrank.base import Flat, Parametrization, Point
 from tnmlip.lowrank.dense import Dense
 from tnmlip.lowrank.fixed_rank import FixedRank
 from tnmlip.lowrank.fixed_tt_rank import FixedTTRank
+from tnmlip.lowrank.network import CP, Network
 from tnmlip.lowrank.ranked import LowRank
 from tnmlip.lowrank.skeleton import Skeleton
+from tnmlip.lowrank.sparse import Sparse
+from tnmlip.lowrank.sum import Sum
 from tnmlip.lowrank.tensor_train import TensorTrain
+from tnmlip.lowrank.truncation import truncate
 from tnmlip.lowrank.tucker import Tucker
 
 __all__ = [
+    "CP",
     "AugmentedSkeleton",
     "Dense",
     "FixedRank",
     "FixedTTRank",
     "Flat",
     "LowRank",
+    "Network",
     "Parametrization",
     "Point",
     "Skeleton",
+    "Sparse",
+    "Sum",
     "TensorTrain",
     "Tucker",
+    "truncate",
 ]

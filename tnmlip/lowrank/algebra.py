@@ -1,19 +1,16 @@
 """Small pieces of linear algebra that several formats use."""
 
-from collections.abc import Hashable, Sequence
-from functools import lru_cache
-from typing import Any, TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 
-from tnmlip.arrays import Array, Shape
-
-Labels: TypeAlias = tuple[Hashable, ...]
+from tnmlip.arrays import Array
 
 BALANCING_SWEEPS = 16
 """How often each bond of a tensor network is balanced against its neighbours."""
 
-_SMALLEST_SHARE = 1e-3
+SMALLEST_SHARE = 1e-3
+_RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 
 
 def product_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
@@ -30,7 +27,7 @@ def share(u: Array, values: Array, v: Array, largest: float) -> tuple[Array, Arr
     A column that vanished in both factors would have no gradient, and would stay zero for ever. So where σ
     is tiny beside `largest`, the left column keeps a least length and the right one makes up for it.
     """
-    lengths = np.sqrt(np.maximum(values, _SMALLEST_SHARE * largest if largest > 0 else 1.0))
+    lengths = np.sqrt(np.maximum(values, SMALLEST_SHARE * largest if largest > 0 else 1.0))
     return u * lengths, v * (values / lengths)
 
 
@@ -40,17 +37,35 @@ def balance(left: Array, right: Array) -> tuple[Array, Array]:
     return share(u, values, v, values[0])
 
 
-def contract(terms: Sequence[tuple[Array, Labels]], output: Labels) -> Array:
-    """Sum a product of arrays with labelled axes over the labels not in `output`, in the cheapest order."""
-    arrays, labels = zip(*terms, strict=True)
-    return _plan(labels, output, tuple(array.shape for array in arrays))(*arrays)
+def along_axis(matrix: Array, tensor: Array, axis: int) -> Array:
+    """The tensor with one axis multiplied by a matrix. A vector stands for a diagonal matrix."""
+    turned = np.moveaxis(tensor, axis, -1)
+    return np.moveaxis(
+        turned * matrix if matrix.ndim == 1 else np.tensordot(turned, matrix, (-1, 1)), -1, axis
+    )
 
 
-@lru_cache(maxsize=1024)
-def _plan(labels: tuple[Labels, ...], output: Labels, shapes: tuple[Shape, ...]) -> Any:
-    from opt_einsum import contract_expression, get_symbol
+def along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
+    """The same for each of the last axes."""
+    for axis, matrix in enumerate(matrices, tensor.ndim - len(matrices)):
+        tensor = along_axis(matrix, tensor, axis)
+    return tensor
 
-    distinct = dict.fromkeys(label for term in labels for label in term)
-    symbols = {label: get_symbol(number) for number, label in enumerate(distinct)}
-    *inputs, result = ("".join(symbols[label] for label in term) for term in (*labels, output))
-    return contract_expression(f"{','.join(inputs)}->{result}", *shapes)
+
+def solve_semidefinite(matrix: Array, right: Array) -> Array:
+    """M⁻¹·right, with the least ridge on the unit-diagonal matrix that makes it definite; NaN if none does."""
+    from scipy.linalg import cho_factor, cho_solve
+
+    diagonal = matrix.diagonal()
+    # A column that is zero but for rounding, as symmetric data gives, must not be scaled up to matter.
+    scale = 1 / np.sqrt(np.maximum(diagonal, max(1e-24 * diagonal.max(initial=0), np.finfo(float).tiny)))
+    rows = scale if right.ndim == 1 else scale[:, None]
+    for ridge in _RIDGES:
+        shifted = matrix * scale * scale[:, None]
+        shifted[np.diag_indices_from(shifted)] += ridge
+        try:
+            factor = cho_factor(shifted.T, overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            continue
+        return rows * cho_solve(factor, rows * right, check_finite=False)
+    return np.full(right.shape, np.nan)

@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from tnmlip.arrays import Array
+from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
 from tnmlip.lowrank.algebra import product_svd, share
 from tnmlip.lowrank.base import Flat, Point
@@ -15,7 +15,7 @@ _START_RANK = 2
 _SHARE_OF_ITERATIONS = 0.04
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class AugmentedSkeleton(Skeleton):
     """C = U Vᵀ, started at a low rank and widened along the gradient until it has `rank` columns.
 
@@ -36,13 +36,13 @@ class AugmentedSkeleton(Skeleton):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("rank", "start_rank", "increment", "interval"):
+        for name in ("rank", "max_rank", "start_rank", "increment", "interval"):
             if (value := getattr(self, name)) is not None:
                 first, *others = positive_integers(value, f"{self.method} {name}")
                 if others:
                     raise InputError(f"{self.method} {name} is {value!r}; give a single number")
                 object.__setattr__(self, name, first)
-        if self.start_rank is not None and self.start_rank > self._final_rank:
+        if self.start_rank is not None and isinstance(self.rank, int) and self.start_rank > self.rank:
             raise InputError(
                 f"{self.method}: the start rank {self.start_rank} is above the final rank {self.rank}; "
                 f"start at {self.rank} or below"
@@ -50,14 +50,13 @@ class AugmentedSkeleton(Skeleton):
 
     @property
     def storage(self) -> Flat:
-        return Skeleton(self.rank, self.folding)
+        return Skeleton(self.rank, self.folding, max_rank=self.max_rank, keep=self.keep)
 
     def decompose(self, dense: Array) -> Point:
-        self.check(np.shape(dense))
-        return Skeleton(self._first_rank, self.folding).decompose(dense)
+        return Skeleton(self._first_rank(np.shape(dense)), self.folding).decompose(dense)
 
     def can_augment(self, point: Point) -> bool:
-        return point.factors[0].shape[1] < self._final_rank
+        return point.factors[0].shape[1] < self.ranks(point.shape)[0]
 
     def augmentation_interval(self, max_iter: int) -> int:
         return self.interval or max(1, round(_SHARE_OF_ITERATIONS * max_iter))
@@ -65,16 +64,11 @@ class AugmentedSkeleton(Skeleton):
     def augment(self, point: Point, gradient: Array, step: float) -> Point:
         """Append columns to U and V so that C becomes C − step · SVD_Δr(dL/dC)."""
         left, right = point.factors
-        increment = min(self.increment or max(self._first_rank, 2), self._final_rank - left.shape[1])
+        missing = self.ranks(point.shape)[0] - left.shape[1]
+        increment = min(self.increment or max(self._first_rank(point.shape), 2), missing)
         u, values, v = truncated_svd(gradient.reshape(len(left), len(right)), increment)
         new_left, new_right = share(-u, step * values, v, largest=product_svd(left, right)[1][0])
         return Point(point.shape, (np.hstack([left, new_left]), np.hstack([right, new_right])))
 
-    @property
-    def _final_rank(self) -> int:
-        assert isinstance(self.rank, int)
-        return self.rank
-
-    @property
-    def _first_rank(self) -> int:
-        return self.start_rank or min(_START_RANK, self._final_rank)
+    def _first_rank(self, shape: Shape) -> int:
+        return min(self.start_rank or _START_RANK, *self.ranks(shape))

@@ -1,27 +1,38 @@
 """The contract between a low-rank format and everything that optimises or stores it."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from tnmlip.arrays import Array, Shape
+from tnmlip.arrays import Array, Indices, Shape
 from tnmlip.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A tensor of the given shape, held as its factors. Nothing may change the factors in place."""
+    """A tensor of the given shape, held as its factors. Nothing may change the factors in place.
+
+    Factors from PyTorch or JAX stay what they are, for `to_dense`. All other methods take NumPy's.
+
+    Attributes:
+        pattern: For a format with a sparse part, its entries' places in the flattened tensor, in rising order.
+    """
 
     shape: Shape
     factors: tuple[Array, ...]
+    pattern: Indices | None = None
 
     def __post_init__(self) -> None:
         # One memory layout, so that a point read from a file rounds exactly as the original does.
-        factors = tuple(np.asarray(factor, dtype=np.float64, order="C") for factor in self.factors)
+        factors = tuple(
+            factor if library_of(factor) else np.asarray(factor, dtype=np.float64, order="C")
+            for factor in self.factors
+        )
         object.__setattr__(self, "factors", factors)
         object.__setattr__(self, "shape", tuple(self.shape))
 
@@ -57,12 +68,16 @@ class Parametrization(ABC):
         return ()
 
     def singular_values(self, dense: Array) -> tuple[Array, ...]:
-        """The whole spectrum of each unfolding that `ranks` cuts, in descending order."""
+        """The whole spectrum of each unfolding that `ranks` cuts, in descending order; none if they cut none."""
         return ()
 
     def stored(self, shape: Shape) -> int:
         """How many numbers the factors hold."""
         return sum(map(prod, self.factor_shapes(shape)))
+
+    def pattern_bytes(self, shape: Shape) -> int:
+        """What it costs to store where a sparse part's entries lie."""
+        return 0
 
     def free(self, shape: Shape) -> int:
         """The degrees of freedom: the stored numbers less the gauge, an r × r matrix for each rank."""
@@ -79,6 +94,10 @@ class Parametrization(ABC):
     @abstractmethod
     def decompose(self, dense: Array) -> Point:
         """A point near `dense`, by truncated SVD."""
+
+    def decomposes_exactly(self, shape: Shape) -> bool:
+        """Whether `decompose` recovers every tensor of the set. For a CP decomposition, no quick method does."""
+        return True
 
     @abstractmethod
     def to_dense(self, point: Point) -> Array:
@@ -136,7 +155,7 @@ class Flat(Parametrization):
         return join(point.factors, ())
 
     def unflatten(self, shape: Shape, vector: Array) -> Point:
-        """The point with these coordinates; the inverse of `flatten`."""
+        """The point with these coordinates; the inverse of `flatten`, but for a sparse pattern."""
         if np.shape(vector) != (self.stored(shape),):
             raise InputError(
                 f"{self} stores a tensor of shape {shape} as {self.stored(shape)} numbers, "
@@ -151,13 +170,36 @@ class Flat(Parametrization):
         return sum(factor.size for factor in point.factors)
 
     def retraction(self, point: Point, tangent: Array) -> Point:
-        return Point(point.shape, split(self.flatten(point) + tangent, shapes_of(point.factors)))
+        return replace(point, factors=split(self.flatten(point) + tangent, shapes_of(point.factors)))
 
     def transport(self, point: Point, target: Point, tangent: Array) -> Array:
         return tangent
 
     def inverse_transport(self, point: Point, target: Point, tangent: Array) -> Array:
         return tangent
+
+
+def library_of(array: object) -> Any:
+    """The module `torch` or `jax.numpy` for one of their arrays, and else None. It imports neither."""
+    if type(array) is np.ndarray:
+        return None
+    if "torch" in sys.modules and isinstance(array, sys.modules["torch"].Tensor):
+        return sys.modules["torch"]
+    return (
+        sys.modules["jax.numpy"]
+        if "jax" in sys.modules and isinstance(array, sys.modules["jax"].Array)
+        else None
+    )
+
+
+def as_numpy(array: Any) -> Array:
+    """Any library's array in double precision, off its device and out of its autodiff."""
+    return np.asarray(array.detach().cpu().double() if hasattr(array, "detach") else array, dtype=np.float64)
+
+
+def footprint(kind: Parametrization, shape: Shape) -> float:
+    """The room that a point takes, in numbers of eight bytes: its factors and any pattern."""
+    return kind.stored(shape) + kind.pattern_bytes(shape) / 8
 
 
 def shapes_of(arrays: Sequence[Array]) -> tuple[Shape, ...]:

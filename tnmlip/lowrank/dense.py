@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.base import Flat, Point, join, stack_shape
+from tnmlip.lowrank.base import Flat, Point, as_numpy, join, stack_shape
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,11 @@ class Dense(Flat):
         return (tuple(shape),)
 
     def decompose(self, dense: Array) -> Point:
-        return Point(np.shape(dense), (np.array(dense),))
+        return Point(np.shape(dense), (as_numpy(dense).copy(),))
 
     def to_dense(self, point: Point) -> Array:
-        return point.factors[0].copy()
+        tensor = point.factors[0]
+        return tensor.copy() if isinstance(tensor, np.ndarray) else tensor * 1
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
         return join([gradient], stack_shape(gradient, point.shape))

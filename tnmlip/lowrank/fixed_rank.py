@@ -19,7 +19,7 @@ class FixedRank(MatrixFormat, Manifold):
 
     @property
     def storage(self) -> Flat:
-        return Skeleton(self.rank, self.folding)
+        return Skeleton(self.rank, self.folding, max_rank=self.max_rank, keep=self.keep)
 
     def decompose(self, dense: Array) -> Point:
         u, values, v = truncated_svd(self._fold(dense), *self.ranks(np.shape(dense)))

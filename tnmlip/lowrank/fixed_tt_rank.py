@@ -1,6 +1,7 @@
 """The manifold of tensors of fixed TT rank."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from tnmlip.arrays import Array, Shape
 from tnmlip.lowrank.base import Flat, Point, join, split, stack_shape
 from tnmlip.lowrank.manifold import Complement, Manifold, once_per_point
 from tnmlip.lowrank.tensor_train import TensorTrain, TrainFormat, core_gradients, tall, vary_cores, wide
+
+_LARGEST_MATRIX, _FEW = 500, 16
 
 
 class FixedTTRank(TrainFormat, Manifold):
@@ -17,7 +20,7 @@ class FixedTTRank(TrainFormat, Manifold):
 
     @property
     def storage(self) -> Flat:
-        return TensorTrain(self.rank, self.folding)
+        return TensorTrain(self.rank, self.folding, max_rank=self.max_rank, keep=self.keep)
 
     def decompose(self, dense: Array) -> Point:
         return Point(np.shape(dense), tuple(self._left_orthogonal_cores(dense)))
@@ -43,6 +46,8 @@ class FixedTTRank(TrainFormat, Manifold):
 
     def inverse_transport(self, point: Point, target: Point, tangent: Array) -> Array:
         size = tangent.shape[-1]
+        if size > _LARGEST_MATRIX and tangent.size < size * _FEW:
+            return np.apply_along_axis(lambda each: self._solve_transport(point, target, each), -1, tangent)
         matrix = self.transport(point, target, np.eye(size)).T
         columns = tangent.reshape(-1, size).T
         try:
@@ -50,6 +55,14 @@ class FixedTTRank(TrainFormat, Manifold):
         except np.linalg.LinAlgError:  # the tangent spaces meet at a right angle
             solution = np.linalg.pinv(matrix) @ columns
         return np.asarray(solution.T, dtype=np.float64).reshape(tangent.shape)
+
+    def _solve_transport(self, point: Point, target: Point, tangent: Array) -> Array:
+        """Without the transport's matrix. It is near a rotation, so a few products suffice."""
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        forth, back = partial(self.transport, point, target), partial(self.transport, target, point)
+        operator = LinearOperator((len(tangent),) * 2, matvec=forth, rmatvec=back, dtype=float)
+        return lsqr(operator, tangent, atol=1e-14, btol=1e-14)[0]
 
 
 class _TangentSpace:

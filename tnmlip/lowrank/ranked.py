@@ -1,19 +1,25 @@
 """What all low-rank formats share: a folding, ranks, and the rule for which ranks can be attained."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from bisect import bisect_right
+from collections.abc import Collection, Sequence
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import lru_cache
 from math import prod
-from numbers import Integral
-from typing import Any, TypeAlias
+from numbers import Integral, Real
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
-from tnmlip.lowrank.base import Parametrization, Point, shapes_of
+from tnmlip.lowrank.base import Parametrization, Point, as_numpy, library_of, shapes_of
+from tnmlip.lowrank.diagram import Diagram
 
 Ranks: TypeAlias = tuple[int, ...]
+
+_MOST_LISTED = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -24,16 +30,46 @@ class LowRank(Parametrization):
         rank: One rank for each unfolding, or a single integer for all of them.
         folding: The shape into which the tensor is first reshaped, in row-major order. By default matrix
             formats set the first half of the axes against the rest, and tensor formats keep the axes.
+        max_rank: Instead of `rank`, the highest attainable ranks up to these.
+        keep: Instead of `rank`, the highest ranks, as even as can be, that store this share of the entries at most.
     """
 
-    rank: int | Ranks
+    rank: int | Ranks | None = None
     folding: Shape | None = None
+    _: KW_ONLY
+    max_rank: int | Ranks | None = field(default=None, repr=False)
+    keep: float | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        ranks = positive_integers(self.rank, f"{self.method} rank")
-        object.__setattr__(self, "rank", ranks[0] if len(ranks) == 1 else ranks)
+        for name in ("rank", "max_rank"):
+            if getattr(self, name) is not None or self.rank is self.max_rank is self.keep:
+                ranks = positive_integers(getattr(self, name), f"{self.method} {name}")
+                object.__setattr__(self, name, ranks[0] if len(ranks) == 1 else ranks)
+        if [self.rank, self.max_rank, self.keep].count(None) != 2:
+            raise InputError(f"{self.method} takes one of rank, max_rank and keep; give one, such as rank=2")
+        if self.keep is not None and not (isinstance(self.keep, Real) and 0 < self.keep <= 1):
+            raise InputError(f"{self.method} keep is {self.keep!r}; give a share such as 0.5")
         if self.folding is not None:
             object.__setattr__(self, "folding", positive_integers(self.folding, f"{self.method} folding"))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__qualname__}({self._arguments()})"
+
+    def _arguments(self, skipped: Collection[str] = ()) -> str:
+        unused = [name for name in ("rank", "max_rank", "keep") if getattr(self, name) is None]
+        names = [each.name for each in fields(self) if each.name not in (*skipped, *unused)]
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def with_rank(self, rank: int | Ranks) -> Self:
+        """The same format at another rank."""
+        other = copy(self)
+        vars(other).update(rank=rank, max_rank=None, keep=None)
+        other.__post_init__()
+        return other
+
+    def diagram(self, order: int) -> Diagram:
+        """The format as a tensor network, on a folded tensor with that many axes."""
+        raise NotImplementedError
 
     def folded_shape(self, shape: Shape) -> Shape:
         """The shape that is factorised."""
@@ -52,19 +88,20 @@ class LowRank(Parametrization):
 
     def ranks(self, shape: Shape) -> Ranks:
         folded = self.folded_shape(shape)
+        if (asked := self.rank or self.max_rank) is None:
+            return self._kept_ranks(shape)
         bounds = self._bounds(folded)
-        ranks = (self.rank,) * len(bounds) if isinstance(self.rank, int) else self.rank
-        if len(ranks) == len(bounds) and self._lowered(folded, ranks) == ranks:
-            return ranks
-        place = f"{self.method} rank {_spell(self.rank)} on a {'×'.join(map(str, folded))} tensor"
+        ranks = (asked,) * len(bounds) if isinstance(asked, int) else asked
+        if len(ranks) == len(bounds) and (
+            (nearest := self._attainable_below(folded, ranks)) == ranks or self.max_rank
+        ):
+            return nearest
+        place = f"{self.method} rank {_spell(asked)} on a {'×'.join(map(str, folded))} tensor"
         if len(ranks) != len(bounds):
             raise InputError(
                 f"{place}: {len(ranks)} ranks were given, but it takes {len(bounds)}; "
                 f"the largest attainable is {_spell(bounds)}"
             )
-        nearest = ranks
-        while (lower := self._lowered(folded, nearest)) != nearest:
-            nearest = lower
         overall = "" if nearest == bounds else f" below it, and {_spell(bounds)} overall"
         raise InputError(f"{place} cannot be attained; the largest attainable is {_spell(nearest)}{overall}")
 
@@ -75,16 +112,17 @@ class LowRank(Parametrization):
         unfoldings = self._unfoldings(np.reshape(dense, self.folded_shape(np.shape(dense))))
         return tuple(np.asarray(np.linalg.svdvals(matrix)) for matrix in unfoldings)
 
-    @abstractmethod
     def to_tensorly(self, point: Point) -> Any:
-        """The folded tensor as tensorly's `CPTensor` (matrix formats), `TTTensor` or `TuckerTensor`."""
+        """The folded tensor as a `CPTensor` (for matrices too), `TTTensor` or `TuckerTensor` of tensorly's backend."""
+        return self._tensorly_type()(self._for_tensorly(point))
 
     def from_tensorly(self, tensor: Any, shape: Shape | None = None) -> Point:
         """Undo `to_tensorly`. `shape` is the one before folding, by default the tensor's own."""
         expected = self._tensorly_type()
         if not isinstance(tensor, expected):
             raise InputError(f"{self.method} takes a {expected.__name__}, not a {type(tensor).__name__}")
-        point = Point(tensor.shape if shape is None else shape, tuple(map(np.array, self._unpack(tensor))))
+        factors = tuple(as_numpy(factor).copy() for factor in self._unpack(tensor))
+        point = Point(tensor.shape if shape is None else shape, factors)
         if shapes_of(point.factors) != self.factor_shapes(point.shape):
             raise InputError(
                 f"{self} has factors of shapes {self.factor_shapes(point.shape)}, but the tensor's are "
@@ -94,10 +132,41 @@ class LowRank(Parametrization):
 
     def _fold(self, dense: Array) -> Array:
         """`dense` in the folded shape, once it is known to be fit for decomposing."""
-        self.check(np.shape(dense))
+        dense = as_numpy(dense)
+        self.check(dense.shape)
         if not np.isfinite(dense).all():
             raise InputError(f"{self.method}: the tensor has non-finite entries; start from finite ones")
-        return np.asarray(dense, dtype=np.float64).reshape(self.folded_shape(np.shape(dense)))
+        return dense.reshape(self.folded_shape(dense.shape))
+
+    def _kept_ranks(self, shape: Shape) -> Ranks:
+        assert self.keep is not None
+        if (ranks := even_ranks(self, tuple(shape), self.keep * prod(shape))) is None:
+            least = self._footprint(folded := self.folded_shape(shape), (1,) * len(self._bounds(folded)))
+            raise InputError(
+                f"{self.method} cannot keep {self.keep:g} of a tensor of shape {shape}: even rank 1 stores "
+                f"{least / prod(shape):.3g} of it; keep more, or choose another format"
+            )
+        return ranks
+
+    def _attainable_below(self, folded: Shape, ranks: Ranks) -> Ranks:
+        while (lower := self._lowered(folded, ranks)) != ranks:
+            ranks = lower
+        return ranks
+
+    def _footprint(self, folded: Shape, ranks: Ranks) -> float:
+        """As `footprint`. Each rank may also be an array of candidates."""
+        return sum(map(prod, self._factor_shapes(folded, ranks)))
+
+    def _for_tensorly(self, point: Point) -> list[Any]:
+        """Copies of the factors. Those that are the backend's own already stay, and so can be differentiated."""
+        import tensorly
+
+        return [
+            factor
+            if library_of(factor) and tensorly.is_tensor(factor)
+            else tensorly.tensor(as_numpy(factor).copy())
+            for factor in point.factors
+        ]
 
     @abstractmethod
     def _bounds(self, folded: Shape) -> Ranks:
@@ -110,31 +179,80 @@ class LowRank(Parametrization):
     @abstractmethod
     def _factor_shapes(self, folded: Shape, ranks: Ranks) -> tuple[Shape, ...]: ...
 
-    @abstractmethod
-    def _unfoldings(self, folded: Array) -> list[Array]: ...
+    def _unfoldings(self, folded: Array) -> list[Array]:
+        return []
 
-    @abstractmethod
-    def _tensorly_type(self) -> Any: ...
+    def _tensorly_type(self) -> Any:
+        raise InputError(f"tensorly has no counterpart of the format {self.method}; pass it the dense tensor")
 
-    @abstractmethod
     def _unpack(self, tensor: Any) -> Sequence[Array]:
         """The factors of a tensorly tensor, in this format's order."""
+        return tensor.factors
 
 
-def enumerate_ranks(like: LowRank, shape: Shape, max_stored: float) -> list[Ranks]:
-    """Every attainable rank of a format and its folding that stores at most `max_stored` numbers."""
+def enumerate_ranks(like: LowRank, shape: Shape, max_stored: float, most: int | None = None) -> list[Ranks]:
+    """Every attainable rank of a format and its folding that stores at most `max_stored` numbers.
+
+    Args:
+        most: If there would be more than about this many, thin the choices for each rank geometrically.
+    """
     folded = like.folded_shape(shape)
     bounds = like._bounds(folded)
-    found = [(1,) * len(bounds)]
-    for axis, bound in enumerate(bounds):
-        # The count rises with every rank, so a choice over budget while later ranks are 1 is dropped early.
-        raised = (
-            (*ranks[:axis], rank, *ranks[axis + 1 :]) for ranks in found for rank in range(1, bound + 1)
-        )
-        found = [
-            ranks for ranks in raised if sum(map(prod, like._factor_shapes(folded, ranks))) <= max_stored
-        ]
-    return [ranks for ranks in found if like._lowered(folded, ranks) == ranks]
+    choices = [np.arange(1, bound + 1) for bound in bounds]
+    for thinning in (False, True):
+        found = np.ones((1, len(bounds)), dtype=np.int64)
+        for axis in range(len(bounds)):
+            # The count rises with every rank, so a choice over budget while later ranks are 1 is dropped early.
+            choices[axis] = _raised(like, folded, found[:1], axis, choices[axis], max_stored)[:, axis]
+            if thinning and most and len(choices[axis]) > (count := max(2, round(most ** (1 / len(bounds))))):
+                choices[axis] = np.unique(np.geomspace(1, choices[axis][-1], count).round().astype(np.int64))
+            if not thinning and len(found) * len(choices[axis]) > (8 * most if most else _MOST_LISTED):
+                break
+            found = _raised(like, folded, found, axis, choices[axis], max_stored)
+        else:
+            listed = map(tuple, found.tolist())
+            if thinning:
+                return sorted({like._attainable_below(folded, ranks) for ranks in listed})
+            return [ranks for ranks in listed if like._lowered(folded, ranks) == ranks]
+        if most is None:
+            break
+    raise InputError(
+        f"{like.method} has millions of ranks on a tensor of shape {shape}, too many to list; "
+        "give a lower max_stored, or ask for the format with keep or max_rank"
+    )
+
+
+def _raised(like: LowRank, folded: Shape, found: Any, axis: int, choices: Any, max_stored: float) -> Any:
+    """Each row of `found` with each choice at `axis`, if that is within the budget."""
+    raised = np.repeat(found, len(choices), axis=0)
+    raised[:, axis] = np.tile(choices, len(found))
+    return raised[like._footprint(folded, tuple(raised.T.astype(float))) <= max_stored]
+
+
+@lru_cache(maxsize=1024)
+def even_ranks(like: LowRank, shape: Shape, max_stored: float) -> Ranks | None:
+    """The highest ranks within the budget that are as equal as the shape allows; None if even 1 is too high."""
+    folded = like.folded_shape(shape)
+    bounds = like._bounds(folded)
+
+    def capped(cap: int) -> Ranks:
+        return like._attainable_below(folded, (cap,) * len(bounds))
+
+    cap = bisect_right(
+        range(1, max(bounds) + 1), max_stored, key=lambda cap: like._footprint(folded, capped(cap))
+    )
+    return filled(like, shape, capped(cap), max_stored) if cap else None
+
+
+def filled(like: LowRank, shape: Shape, ranks: Ranks, max_stored: float) -> Ranks:
+    """Raise one rank after another by one, for as long as the budget allows."""
+    folded, before = like.folded_shape(shape), None
+    while ranks != before:
+        before = ranks
+        for axis in range(len(ranks)):
+            raised = like._attainable_below(folded, (*ranks[:axis], ranks[axis] + 1, *ranks[axis + 1 :]))
+            ranks = raised if like._footprint(folded, raised) <= max_stored else ranks
+    return ranks
 
 
 def positive_integers(value: object, name: str) -> tuple[int, ...]:

@@ -9,7 +9,8 @@ import numpy as np
 from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
 from tnmlip.lowrank.algebra import share
-from tnmlip.lowrank.base import Flat, Point, join, shapes_of, split, stack_shape
+from tnmlip.lowrank.base import Flat, Point, as_numpy, join, shapes_of, split, stack_shape
+from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.ranked import LowRank, Ranks
 
 
@@ -28,7 +29,10 @@ class MatrixFormat(LowRank):
         return (left @ right.T).reshape(point.shape)
 
     def to_tensorly(self, point: Point) -> Any:
-        return self._tensorly_type()((None, [factor.copy() for factor in point.factors]))
+        return self._tensorly_type()((None, self._for_tensorly(point)))
+
+    def diagram(self, order: int) -> Diagram:
+        return Diagram(((0, "r"), (1, "r")), (0, 1))
 
     def _bounds(self, folded: Shape) -> Ranks:
         return (min(folded),)
@@ -48,7 +52,7 @@ class MatrixFormat(LowRank):
         return CPTensor
 
     def _unpack(self, tensor: Any) -> Sequence[Array]:
-        return [tensor.factors[0] * tensor.weights, *tensor.factors[1:]]
+        return [as_numpy(tensor.factors[0]) * as_numpy(tensor.weights), *tensor.factors[1:]]
 
 
 class Skeleton(MatrixFormat, Flat):

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance, contract
+from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance
 from tnmlip.lowrank.base import Flat, Point, join, shapes_of, split, stack_shape
+from tnmlip.lowrank.contraction import contract
+from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.ranked import LowRank, Ranks
 
 
@@ -16,13 +18,15 @@ class TrainFormat(LowRank):
     """A tensor held as d cores of shapes (r_{k−1}, n_k, r_k) with r₀ = r_d = 1, however it is optimised."""
 
     def to_dense(self, point: Point) -> Array:
-        product = np.ones((1, 1))
-        for core in point.factors:
+        product, *cores = point.factors
+        for core in cores:
             product = product.reshape(-1, len(core)) @ core.reshape(len(core), -1)
         return product.reshape(point.shape)
 
-    def to_tensorly(self, point: Point) -> Any:
-        return self._tensorly_type()([core.copy() for core in point.factors])
+    def diagram(self, order: int) -> Diagram:
+        """Without the outer bonds, which have the size 1."""
+        bonds = [(), *((("bond", k),) for k in range(1, order)), ()]
+        return Diagram(tuple((*bonds[k], k, *bonds[k + 1]) for k in range(order)), tuple(range(order)))
 
     def _left_orthogonal_cores(self, dense: Array) -> list[Array]:
         """TT-SVD."""
@@ -51,9 +55,6 @@ class TrainFormat(LowRank):
         from tensorly.tt_tensor import TTTensor
 
         return TTTensor
-
-    def _unpack(self, tensor: Any) -> Sequence[Array]:
-        return tensor.factors
 
 
 class TensorTrain(TrainFormat, Flat):

@@ -64,7 +64,7 @@ class Factors:
             raise InputError(f"the model has {sum(sizes)} parameters, but was given shape {np.shape(vector)}")
         parts = np.split(np.asarray(vector, dtype=float), np.cumsum(sizes[:-1]))
         points = {
-            name: self.formats[name].storage.unflatten(point.shape, part)
+            name: replace(self.formats[name].storage.unflatten(point.shape, part), pattern=point.pattern)
             for (name, point), part in zip(self.points.items(), parts, strict=True)
         }
         return replace(self, points=points)

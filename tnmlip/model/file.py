@@ -1,22 +1,26 @@
 """The `.tnmlip` format. docs/formats.md describes it."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from tnmlip import __version__
 from tnmlip.adapter import EnginePotential, Potential, Settings, find_adapter
+from tnmlip.arrays import Indices, Shape
 from tnmlip.data import parse_species
 from tnmlip.errors import InputError
-from tnmlip.lowrank import Point
+from tnmlip.lowrank import Parametrization, Point, Sparse, Sum
 from tnmlip.lowrank.methods import make
+from tnmlip.lowrank.sparse import INDEX_BYTES
 from tnmlip.model import archive
 from tnmlip.model.factors import Factors
 
 FORMAT = "tnmlip"
-VERSION = 2
-"""The newest that can be read. A model without a core is written as version 1."""
+VERSION = 3
+"""The newest that can be read. A model is written in the lowest that can hold it."""
+_FIRST_METHODS = ("dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker")
 
 
 def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) -> bytes:
@@ -24,16 +28,16 @@ def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) ->
     settings, blocks = potential.settings(), []
     arrays = {f"tables/{name}": table for name, table in settings.tables.items()}
     for number, (name, point) in enumerate(factors.points.items()):
-        kind = factors.formats[name]
-        ranks = list(kind.ranks(point.shape))
-        folding = getattr(kind, "folding", None)
         blocks.append(
-            {"name": name, "shape": point.shape, "method": kind.method, "ranks": ranks, "folding": folding}
+            {"name": name, "shape": point.shape, **_format_fields(factors.formats[name], point.shape)}
         )
+        if point.pattern is not None:
+            arrays[f"patterns/{number}"] = _packed(point.pattern, prod(point.shape))
         arrays |= {f"factors/{number}-{k}": factor for k, factor in enumerate(point.factors)}
+    is_new = any(block["method"] not in _FIRST_METHODS for block in blocks)
     manifest: dict[str, Any] = {
         "format": FORMAT,
-        "version": 1 if potential.core is None else 2,
+        "version": 3 if is_new else 1 if potential.core is None else 2,
         "written_by": __version__,
         "adapter": potential.name,
         "species": potential.species,
@@ -69,7 +73,7 @@ def decode(content: bytes, place: str) -> tuple[Potential, Factors, dict[str, An
             if name.startswith("tables/")
         }
         potential = adapter.from_settings(species, Settings(manifest[field := "settings"], tables))
-        if version >= 2 and manifest[field := "core"] is not None:
+        if (manifest[field := "core"] if version == 2 else manifest.get(field := "core")) is not None:
             potential = _with_core(potential, manifest[field])
         factors = _factors(potential, manifest[field := "blocks"], arrays)
         return potential, factors, dict(manifest[field := "record"])
@@ -102,12 +106,49 @@ def _factors(potential: Potential, blocks: list[dict[str, Any]], arrays: Mapping
         raise InputError(f"the blocks are {found}, but the settings need {expected}")
     formats, points = {}, {}
     for number, (block, (name, shape)) in enumerate(zip(blocks, expected, strict=True)):
-        formats[name] = make(block["method"], tuple(block["ranks"]), block["folding"])
+        formats[name] = _format(block)
         shapes = formats[name].factor_shapes(shape)
         factors = tuple(arrays[f"factors/{number}-{k}"] for k in range(len(shapes)))
         if tuple(factor.shape for factor in factors) != shapes:
             raise InputError(f"the factors of {name!r} do not have the shapes {shapes}")
         if not all(np.isfinite(factor).all() for factor in factors):
             raise InputError(f"the factors of {name!r} are not finite")
-        points[name] = Point(shape, factors)
+        parts = getattr(formats[name], "parts", [formats[name]])
+        counts = [part.stored(shape) for part in parts if isinstance(part, Sparse)]
+        pattern = _unpacked(arrays[f"patterns/{number}"], prod(shape), *counts) if counts else None
+        points[name] = Point(shape, factors, pattern)
     return Factors(formats, points)
+
+
+def _format_fields(kind: Parametrization, shape: Shape) -> dict[str, Any]:
+    fields = {
+        "method": kind.method,
+        "ranks": list(kind.ranks(shape)),
+        "folding": getattr(kind, "folding", None),
+    }
+    return fields | (
+        {"parts": [_format_fields(part, shape) for part in kind.parts]} if isinstance(kind, Sum) else {}
+    )
+
+
+def _format(fields: Mapping[str, Any]) -> Any:
+    if "parts" in fields:
+        return Sum(*map(_format, fields["parts"]))
+    return make(fields["method"], tuple(fields["ranks"]), fields["folding"])
+
+
+def _packed(pattern: Indices, size: int) -> np.ndarray:
+    """A bit for every entry, or an index for each that is kept, whichever is less."""
+    bits = np.packbits(np.isin(np.arange(size), pattern))
+    return bits if bits.nbytes <= INDEX_BYTES * len(pattern) else pattern.astype("<u4")
+
+
+def _unpacked(stored: np.ndarray, size: int, count: int) -> Indices:
+    pattern = np.flatnonzero(np.unpackbits(stored)) if stored.dtype == np.uint8 else stored.astype(int)
+    if (
+        stored.dtype.kind != "u"
+        or pattern.shape != (count,)
+        or (np.diff(np.r_[-1, pattern, size]) <= 0).any()
+    ):
+        raise InputError(f"a sparse pattern must name {count} of {size} entries, in rising order")
+    return pattern

@@ -120,12 +120,20 @@ class Model:
             total=sum(kind.stored(block.shape) for block, kind in blocks),
         )
 
+    @property
+    def pattern_bytes(self) -> int:
+        """What it costs, besides `counts`, to store where the entries of a sparse format lie."""
+        return sum(
+            kind.pattern_bytes(self.potential.blocks[name].shape)
+            for name, kind in self.factors.formats.items()
+        )
+
     def predict(self, data: Source, *, threads: int | None = None) -> Dataset:
         """The frames with the model's energies, forces and virials as their labels."""
         frames = self._read(data)
         sums = LocalSums(self.potential, frames.unlabelled(), Weights(), thread_count(threads))
         predicted = list(frames)
-        for indices, shard in zip(sums.indices, sums.shards, strict=True):
+        for indices, shard in zip(sums.indices, sums.full_shards, strict=True):
             energies, forces, virials, _ = shard.split(shard.residuals(self.arrays))
             for index, energy, force, voigt in zip(
                 indices,
@@ -172,7 +180,7 @@ class Model:
     ) -> Objective:
         """The loss on `data` as a function of `parameters`. Neighbour lists are made once, here."""
         frames, weights = self._read(data), Weights(energy_weight, force_weight, stress_weight)
-        sums = LocalSums(self.potential, frames, weights, thread_count(threads), mixed=True)
+        sums = LocalSums(self.potential, frames, weights, thread_count(threads))
         return Objective(self.potential, self.factors, sums, len(frames))
 
     def calculator(self, *, skin: float = 1.0, threads: int | None = None) -> "ModelCalculator":
@@ -234,9 +242,12 @@ class Model:
             "settings": dict(self.potential.summary()),
             "method": self.method,
             "ranks": {name: list(ranks) for name, ranks in self.ranks.items()},
-            "parameters": asdict(self.counts),
+            "parameters": asdict(self.counts)
+            | ({"pattern_bytes": self.pattern_bytes} if self.pattern_bytes else {}),
             "record": {
-                key: value for key, value in self.record.items() if key not in ("history", "distances")
+                key: value
+                for key, value in self.record.items()
+                if key not in ("history", "curve", "distances")
             },
         }
 

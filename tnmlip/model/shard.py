@@ -7,7 +7,7 @@ The loss is MLIP's default. With N atoms in a frame, it is the mean over frames 
 where W is the virial. A label that a frame lacks contributes nothing.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from math import isfinite
 from numbers import Real
@@ -23,9 +23,6 @@ from tnmlip.errors import InputError
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 MULTIPLICITY = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
 """How often each of the six entries occurs among the nine."""
-
-Reduction = Callable[[Indices, Array], tuple[Indices, Array]]
-"""Takes Jacobian rows over some columns to rows over other coordinates."""
 
 
 @dataclass(frozen=True)
@@ -43,13 +40,13 @@ class Weights:
             object.__setattr__(self, name, float(value))
 
 
-class Share(NamedTuple):
-    """A shard's sum of squares, and Jᵀr and JᵀJ over `columns`."""
+class Rows(NamedTuple):
+    """A shard's loss, and its weighted Jacobian J over `columns` and residuals r. Its gradient is 2 Jᵀr."""
 
     loss: float
     columns: Indices
-    vector: Array
-    matrix: Array
+    jacobian: Array
+    residuals: Array
 
 
 class Shard:
@@ -59,7 +56,8 @@ class Shard:
         self.potential, self.frames = potential, frames
         self.batch = potential.prepare(frames)
         self.sizes = sizes = np.array([len(frame) for frame in frames])
-        self._ends = len(frames), len(frames) + 3 * int(sizes.sum())
+        self.atom_count = int(sizes.sum())
+        self._ends = len(frames), len(frames) + 3 * self.atom_count
 
         energies = [np.nan if frame.energy is None else frame.energy for frame in frames]
         forces = [
@@ -102,18 +100,16 @@ class Shard:
         return float((weighted * residuals).sum()), self.potential.flatten(pull_back(self.split(weighted)))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def normal_equations(self, arrays: Arrays, names: Collection[str], reduce: Reduction | None) -> Share:
-        """Its share of the normal equations of the named blocks."""
+    def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
+        """For the normal equations of the named blocks."""
         prediction, jacobian = self.potential.jacobian(arrays, self.batch, names, virials=self._fits_virials)
         parts = [part for part in jacobian[1:] if part is not None]
         columns = jacobian.columns
         rows = np.concatenate([part.reshape(np.prod(part.shape[:-1]), len(columns)) for part in parts])
         roots = np.sqrt(self.weights[: len(rows)])
         rows *= roots[:, None]
-        if reduce:
-            columns, rows = reduce(columns, rows)
         residuals = roots * (self._join(prediction) - self._labels)[: len(rows)]
-        return Share(float(residuals @ residuals), columns, residuals @ rows, rows.T @ rows)
+        return Rows(float(residuals @ residuals), columns, rows, residuals)
 
     @staticmethod
     def _join(prediction: Prediction) -> Array:

@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from functools import partial
-from itertools import chain
+from functools import cached_property
+from itertools import chain, pairwise, product
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -12,15 +12,16 @@ from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Frame
 from tnmlip.model.metrics import error_sums
-from tnmlip.model.shard import Reduction, Shard, Share, Weights
+from tnmlip.model.reduction import ToFactors, batches
+from tnmlip.model.shard import Rows, Shard, Weights
 from tnmlip.optimize import Space
-from tnmlip.optimize.space import Points, project
+from tnmlip.optimize.space import Points, project, through_storage
 from tnmlip.threads import map_in_order, map_quickly
 
 SHARD_ATOMS = 512
 """Few enough for a shard's tape to stay in the cache, and enough to hide the cost of Python."""
 _LARGEST_DENSE_MATRIX = 2000
-_CHUNK = 2**22  # numbers in a stack of dense gradients
+_FEW_COLUMNS = 256
 
 
 class Quadratic(NamedTuple):
@@ -81,92 +82,121 @@ def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[
 class Summand(Protocol):
     """A few frames' share of a sum, as `Shard` gives it."""
 
+    atom_count: int
+
     def loss(self, arrays: Arrays) -> float: ...
 
     def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]: ...
 
-    def normal_equations(self, arrays: Arrays, names: Collection[str], reduce: Reduction | None) -> Share: ...
+    def rows(self, arrays: Arrays, names: Collection[str]) -> Rows: ...
 
 
 class ShardSums:
-    """Adds shards up in this process. Their order does not depend on the threads, so nor does a result."""
+    """Adds shards up in this process. Their order does not depend on the threads, so nor does a result.
+
+    Attributes:
+        shards: Each has frames of the same elements.
+        full_shards: The same frames in fewer shards, for sums that have few columns or none.
+    """
 
     def __init__(self, potential: Potential, shards: Sequence[Summand], threads: int) -> None:
         self.potential, self.shards, self.threads = potential, shards, threads
+        self.full_shards = shards
 
     def loss(self, arrays: Arrays) -> float:
-        return sum(map_quickly(lambda shard: shard.loss(arrays), self.shards, self.threads))
+        arrays = self.potential.joined(arrays)
+        return sum(map_quickly(lambda shard: shard.loss(arrays), self.full_shards, self.threads))
 
     @np.errstate(over="ignore", invalid="ignore")
     def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]:
-        total, gradient = 0.0, np.zeros(self.potential.parameter_count)
+        arrays, total, gradient = self.potential.joined(arrays), 0.0, np.zeros(self.potential.parameter_count)
         for loss, part in map_quickly(
-            lambda shard: shard.loss_and_gradient(arrays), self.shards, self.threads
+            lambda shard: shard.loss_and_gradient(arrays), self.full_shards, self.threads
         ):
             total += loss
             gradient += part
         return total, 2 * gradient
 
+    @np.errstate(over="ignore", invalid="ignore")
     def normal_equations(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
-        wanted = self.potential.mask(names)
-        place = np.cumsum(wanted) - 1
-        return self._accumulate(
-            arrays, names, int(wanted.sum()), lambda columns, rows: (place[columns], rows)
-        )
+        arrays, wanted = self.potential.joined(arrays), self.potential.mask(names)
+        place, size = np.cumsum(wanted) - 1, int(wanted.sum())
 
-    def gauss_newton(self, space: Space, points: Points) -> Quadratic:
-        potential, arrays, dimension = self.potential, space.to_dense(points), space.dimension(points)
-        if potential.parameter_count > max(_LARGEST_DENSE_MATRIX, 1.5 * dimension):
-            # Many species: go to the factors first, and never form a matrix over all pairs' parameters.
-            return self._accumulate(arrays, potential.blocks, dimension, partial(self._reduce, space, points))
-        loss, gradient, matrix = self.normal_equations(arrays, potential.blocks)
-        with np.errstate(over="ignore", invalid="ignore"):
-            gradient = space.pull_back(points, potential.unflatten(gradient))
-            return Quadratic(loss, gradient, project(space, points, matrix))
+        @np.errstate(over="ignore", invalid="ignore")
+        def multiply(shard: Summand) -> tuple[float, Indices, Array, Array]:
+            loss, columns, rows, residuals = shard.rows(arrays, names)
+            return loss, place[columns], residuals @ rows, rows.T @ rows
+
+        total, gradient, matrix = 0.0, np.zeros(size), np.zeros((size, size))
+        shards = self.full_shards if size <= _FEW_COLUMNS else self.shards
+        for loss, columns, vector, block in map_in_order(multiply, shards, self.threads):
+            total += loss
+            gradient[columns] += vector
+            _add_block(matrix, columns, block)
+        matrix *= 2
+        return Quadratic(total, 2 * gradient, matrix)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _accumulate(self, arrays: Arrays, names: Collection[str], size: int, reduce: Reduction) -> Quadratic:
-        loss, gradient, matrix = 0.0, np.zeros(size), np.zeros((size, size))
-        shares = map_in_order(
-            lambda shard: shard.normal_equations(arrays, names, reduce), self.shards, self.threads
+    def gauss_newton(self, space: Space, points: Points) -> Quadratic:
+        potential = self.potential
+        if works_in_factors(potential, space):
+            return Quadratic(*through_storage(self._in_factors, space, points))
+        loss, gradient, matrix = self.normal_equations(space.to_dense(points), potential.blocks)
+        gradient = space.pull_back(points, potential.unflatten(gradient))
+        return Quadratic(loss, gradient, project(space, points, matrix))
+
+    def _in_factors(self, space: Space, points: Points) -> Quadratic:
+        arrays, names = self.potential.joined(space.to_dense(points)), tuple(self.potential.blocks)
+        to_factors = ToFactors(self.potential, space, points)
+        parts = map_in_order(
+            lambda batch: to_factors.reduce(self.shards[number].rows(arrays, names) for number in batch),
+            batches(shard.atom_count for shard in self.shards),
+            self.threads,
         )
-        for share in shares:
-            loss += share.loss
-            gradient[share.columns] += share.vector
-            matrix[np.ix_(share.columns, share.columns)] += share.matrix
+        loss, gradient, matrix = to_factors.add_up(parts)
         matrix *= 2
         return Quadratic(loss, 2 * gradient, matrix)
 
-    def _reduce(self, space: Space, points: Points, columns: Indices, rows: Array) -> tuple[Indices, Array]:
-        """Pull each row back to the coordinates, and keep those that the rows touch."""
-        size, pulled = self.potential.parameter_count, []
-        for chunk in np.array_split(rows, min(len(rows), 1 + len(rows) * size // _CHUNK)):
-            dense = np.zeros((len(chunk), size))
-            dense[:, columns] = chunk
-            pulled.append(space.pull_back(points, self.potential.unflatten(dense)))
-        reduced = np.concatenate(pulled)
-        touched = np.flatnonzero(reduced.any(axis=0))
-        return touched, reduced[:, touched]
+
+def works_in_factors(potential: Potential, space: Space) -> bool:
+    """Whether a matrix over all pairs' parameters would be so large that rows go to the factors first."""
+    return potential.parameter_count > max(_LARGEST_DENSE_MATRIX, 1.5 * space.dimension())
+
+
+def _add_block(matrix: Array, columns: Indices, block: Array) -> None:
+    """matrix[columns, columns] += block. Runs of consecutive columns are much quicker as slices."""
+    ends = [0, *(np.flatnonzero(np.diff(columns) != 1) + 1).tolist(), len(columns)]
+    if 32 * (len(ends) - 1) > len(columns):
+        matrix[np.ix_(columns, columns)] += block
+        return
+    runs = [(slice(a, b), slice(columns[a], columns[a] + b - a)) for a, b in pairwise(ends)]
+    for (rows, target_rows), (own, target) in product(runs, runs):
+        matrix[target_rows, target] += block[rows, own]
 
 
 class LocalSums(ShardSums):
-    """`Sums` over frames in this process."""
+    """`Sums` over frames in this process. Shards of one set of elements each are made when first needed.
 
-    shards: list[Shard]
+    Attributes:
+        indices: The frames of each of `full_shards`.
+    """
 
-    def __init__(
-        self,
-        potential: Potential,
-        frames: Sequence[Frame],
-        weights: Weights,
-        threads: int,
-        *,
-        mixed: bool = False,
-    ) -> None:
-        self.indices = shard_indices(frames, mixed=mixed)
-        shards = [Shard(potential, [frames[index] for index in each], weights) for each in self.indices]
-        super().__init__(potential, shards, threads)
+    full_shards: list[Shard]
+
+    def __init__(self, potential: Potential, frames: Sequence[Frame], weights: Weights, threads: int) -> None:
+        self.potential, self.threads, self._frames, self._weights = potential, threads, frames, weights
+        self._by_elements, mixed = shard_indices(frames), shard_indices(frames, mixed=True)
+        self.indices = mixed if 2 * len(mixed) < len(self._by_elements) else self._by_elements
+        self.full_shards = self._prepared(self.indices)
+
+    @cached_property
+    def shards(self) -> list[Shard]:  # type: ignore[override]
+        return self.full_shards if self.indices is self._by_elements else self._prepared(self._by_elements)
+
+    def _prepared(self, indices: list[list[int]]) -> list[Shard]:
+        return [Shard(self.potential, [self._frames[k] for k in each], self._weights) for each in indices]
 
     def error_sums(self, arrays: Arrays) -> Array:
-        parts = map_in_order(lambda shard: error_sums(shard, arrays), self.shards, self.threads)
+        arrays = self.potential.joined(arrays)
+        parts = map_in_order(lambda shard: error_sums(shard, arrays), self.full_shards, self.threads)
         return np.sum(list(parts), axis=0)

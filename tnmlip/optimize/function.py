@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from tnmlip.arrays import Array, Arrays
 from tnmlip.errors import InputError
 from tnmlip.lowrank import Parametrization
+from tnmlip.memory import memory_limit
 from tnmlip.optimize.base import Optimizer
 from tnmlip.optimize.bfgs import BFGS
 from tnmlip.optimize.lbfgs import LBFGS
@@ -58,6 +59,11 @@ def minimize(
             raise InputError(f"the array {name!r} has non-finite entries; start from finite ones")
     space = Space({name: array.shape for name, array in start.items()}, parametrizations)
     chosen = _choose(optimizer, space.dimension())
+    if (needed := chosen.memory(space.dimension())) > (limit := memory_limit()):
+        raise InputError(
+            f"{chosen.name} needs about {needed / 1e9:.1f} GB for {space.dimension()} coordinates, but "
+            f"{limit / 1e9:.1f} GB is all there is; use {'a lower rank' if isinstance(chosen, LBFGS) else 'lbfgs'}"
+        )
     if tolerance is not None:
         chosen = replace(chosen, tolerance=tolerance)
     outcome = run(

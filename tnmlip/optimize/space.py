@@ -1,6 +1,6 @@
 """The product of named blocks of parameters, each in its own format."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from math import prod
 from typing import TypeAlias
 
@@ -127,3 +127,30 @@ def project(space: Space, points: Points, matrix: Array) -> Array:
         return space.pull_back(points, dict(zip(space.shapes, blocks, strict=True)))
 
     return pull_back_rows(np.ascontiguousarray(pull_back_rows(matrix).T)).T
+
+
+def through_storage(
+    model: Callable[[Space, Points], tuple[float, Array, Array]], space: Space, points: Points
+) -> tuple[float, Array, Array]:
+    """A Gauss-Newton model (L, g, M) in any coordinates, from one that takes flat spaces only.
+
+    A manifold's tangent vector is the change that some step in the factors of its `storage` makes.
+    """
+    if space.is_flat:
+        return model(space, points)
+    from scipy.linalg import block_diag
+
+    flat = Space(space.shapes, {name: kind.storage for name, kind in space.parametrizations.items()})
+    balanced, steps = dict(points), []
+    for name, kind in space.parametrizations.items():
+        steps.append(np.eye(kind.storage.dimension_at(points[name])))
+        if not kind.is_flat:
+            balanced[name] = kind.storage.decompose(kind.to_dense(points[name]))
+            chunks = np.array_split(
+                steps[-1], min(len(steps[-1]), 1 + steps[-1].shape[0] * prod(space.shapes[name]) // 2**22)
+            )
+            changes = (kind.storage.differential(balanced[name], chunk) for chunk in chunks)
+            steps[-1] = np.linalg.pinv(np.vstack([kind.pull_back(points[name], each) for each in changes]))
+    loss, gradient, matrix = model(flat, balanced)
+    step = block_diag(*steps)
+    return loss, step @ gradient, step @ matrix @ step.T

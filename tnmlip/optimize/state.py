@@ -43,6 +43,7 @@ class State:
         arrays = {"history": np.array(self.history), "restarted": np.array(float(self._restarted))}
         for number, point in enumerate(self.points.values()):
             arrays |= {f"block{number}_factor{k}": factor for k, factor in enumerate(point.factors)}
+            arrays |= {} if point.pattern is None else {f"pattern{number}": point.pattern.astype(float)}
         return arrays | {f"{self._optimizer}_{name}": array for name, array in self._memory.items()}
 
 
@@ -74,7 +75,8 @@ def restored(optimizer: str, space: Space, saved: Arrays) -> State:
     points = {}
     for number, (name, shape) in enumerate(space.shapes.items()):
         count = sum(key.startswith(f"block{number}_") for key in arrays)
-        points[name] = Point(shape, tuple(arrays[f"block{number}_factor{k}"] for k in range(count)))
+        pattern = arrays[f"pattern{number}"].astype(int) if f"pattern{number}" in arrays else None
+        points[name] = Point(shape, tuple(arrays[f"block{number}_factor{k}"] for k in range(count)), pattern)
     points = checked(space, points, "the saved state")
     return State(
         points, tuple(arrays["history"].tolist()), optimizer, memory, int(arrays["restarted"].item())

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers, covalent_radii
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tnmlip.arrays import Array
 from tnmlip.errors import InputError
-from tnmlip.lowrank import Dense
 from tnmlip.model import Model
 from tnmlip.reporting.comparison import QUANTITIES, Compared, joined
 from tnmlip.training.search.size import block_format, radial_blocks
 
 MOST_SPECIES = 6
 """Pairs are drawn for this many species."""
+_LEAST_MAPPED = 5
 _MOST_POINTS = 3000  # more are drawn as a density
 _LARGEST = 1e100
 
@@ -89,13 +90,13 @@ def dimers(model: Model, species: Sequence[int], shortest: Array) -> Figure:
 
 
 def singular_values(model: Model) -> Figure | None:
-    """Of each unfolding that the model's method cuts, or that `mf` would."""
+    """Of each unfolding that the model's method cuts, or else of the one that `mf` would."""
     figure = Figure(figsize=(5.5, 3.4), layout="constrained")
     panel = figure.subplots()
     for name, block in radial_blocks(model.potential).items():
         kind = model.factors.formats[name]
-        kind = block_format("mf", (1,), block) if isinstance(kind, Dense) else kind
-        spectra = kind.singular_values(model.arrays[name])
+        array = model.arrays[name]
+        spectra = kind.singular_values(array) or block_format("mf", (1,), block).singular_values(array)
         for number, values in enumerate(spectra, 1):
             if len(values := values[values > 1e-12 * values[0]]):
                 label = f"{name}, unfolding {number}" if len(spectra) > 1 else name
@@ -109,20 +110,47 @@ def singular_values(model: Model) -> Figure | None:
     return figure
 
 
-def history(model: Model) -> Figure | None:
-    """The loss at each iteration of the main fit."""
-    recorded = model.record.get("history")
-    losses = (
-        [x for x in recorded if isinstance(x, float) and 0 < x < _LARGEST]
-        if isinstance(recorded, list)
-        else []
+def element_map(model: Model, shortest: Array) -> Figure | None:
+    """The elements, placed so that those with like radial functions lie close: their two principal components."""
+    if len(model.species) < _LEAST_MAPPED or not model.potential.provides("radial_functions"):
+        return None
+    distances = np.linspace(min(float(np.median(shortest)), 0.7 * model.cutoff), model.cutoff, 16)
+    functions = model.potential.radial_functions(model.arrays, distances)
+    sizes = np.sqrt(np.mean(functions**2, axis=(0, 1, 3), keepdims=True))
+    functions /= np.where(sizes > 0, sizes, 1.0)
+    features = np.hstack([each.reshape(len(each), -1) for each in (functions, functions.swapaxes(0, 1))])
+    if not np.isfinite(features).all():
+        return None
+    u, values, _ = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
+    shares, places = values**2 / ((values**2).sum() or 1.0), u[:, :2] * values[:2]
+    figure = Figure(figsize=(7.5, 5.5), layout="constrained")
+    panel = figure.subplots()
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in model.species]]
+    dots = panel.scatter(places[:, 0], places[:, 1], c=radii, s=260, alpha=0.45, cmap="plasma", linewidths=0)
+    for symbol, place in zip(model.species, places, strict=True):
+        panel.annotate(symbol, tuple(place), ha="center", va="center", fontsize=8)
+    figure.colorbar(dots, label="covalent radius, Å")
+    panel.set(
+        xlabel=f"first component, {shares[0]:.0%}", ylabel=f"second, {shares[1]:.0%}", xticks=[], yticks=[]
     )
-    if len(losses) < 2:
+    return figure
+
+
+def history(model: Model) -> Figure | None:
+    """The loss in the main fit, on the training and the validation frames. An older model has the first alone."""
+    try:
+        recorded = model.record.get("curve") or list(enumerate(model.record["history"]))
+        iterations, *curves = np.array(recorded, dtype=float).T
+        if len(iterations) < 2 or not (np.array(curves) > 0).all() or not np.max(curves) < _LARGEST:
+            return None
+    except (KeyError, TypeError, ValueError):
         return None
     figure = Figure(figsize=(5.5, 3.4), layout="constrained")
     panel = figure.subplots()
-    panel.semilogy(losses, ".-" if len(losses) < 100 else "-")
-    panel.set(xlabel="iteration", ylabel="loss with prior and guard")
+    for losses, name in zip(curves, ("training frames", "validation frames"), strict=False):
+        panel.semilogy(iterations, losses, ".-" if len(losses) < 100 else "-", label=name)
+    panel.legend()
+    panel.set(xlabel="iteration", ylabel="loss")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 

@@ -169,6 +169,12 @@ def _inside(model: Model, data: Dataset) -> Iterator[str]:
     if len(species) < len(model.species):
         note += f" These are its {len(species)} commonest elements."
     yield from _shown(
+        figures.element_map(model, shortest),
+        "Map of the elements",
+        "Elements that the model treats alike lie close together. The axes are the principal components of each "
+        "element's radial functions, with their shares of the variance.",
+    )
+    yield from _shown(
         figures.radial_functions(model, species, shortest),
         "Radial functions",
         f"Centre ← neighbour, each function scaled to at most 1. {note}",

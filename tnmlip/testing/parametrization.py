@@ -1,7 +1,7 @@
 """The properties that the optimisers rely on in a format."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice, product
 from math import prod
 
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tnmlip.arrays import Array, Arrays, Shape
 from tnmlip.errors import InputError
-from tnmlip.lowrank import Parametrization, Point
+from tnmlip.lowrank import LowRank, Network, Parametrization, Point
 from tnmlip.lowrank.base import shapes_of
 from tnmlip.optimize import Space, bfgs
 from tnmlip.optimize.augmentation import augment
@@ -19,6 +19,8 @@ from tnmlip.testing.verdict import Property, Verdict, judge, require, require_cl
 
 _EXACT = 1e-9
 _DIFFERENCED = 1e-5
+_LARGE_TENSOR = 20_000  # entries. A larger one gets fewer examples.
+_LARGEST_BFGS = 2000  # coordinates
 
 
 def check_parametrization(
@@ -31,9 +33,10 @@ def check_parametrization(
     """Test a format against its contract, on random points. The verdict is true if all is well.
 
     Args:
-        parametrization: One format, or its class. For a subclass of `LowRank` the ranks and foldings are
-            drawn too, and any other class is called without arguments.
-        shape: The tensor's shape. By default small shapes are drawn.
+        parametrization: One format, or its class. For a subclass of `LowRank` or for `Sum` the ranks, foldings
+            and diagrams are drawn too, and any other class is called without arguments.
+        shape: The tensor's shape. By default small shapes are drawn. A large one gets low ranks and fewer examples,
+            and leaves out the claim about BFGS where its matrix would be too large.
     """
     if isinstance(parametrization, type):
         subject, examples = parametrization.__name__, cases([parametrization], shape)
@@ -54,6 +57,10 @@ def check_parametrization(
         "inverse transport inverts transport": _transport,
         "the BFGS update meets the secant condition": _secant,
     }
+    if shape is not None and prod(shape) > _LARGE_TENSOR:
+        max_examples = max(2, max_examples * _LARGE_TENSOR // prod(shape))
+    if shape is not None and _dimension(parametrization, shape) > _LARGEST_BFGS:
+        del claims["the BFGS update meets the secant condition"]
     if not parametrization.is_flat:
         claims["projection is idempotent and self-adjoint"] = _projection
     kind = parametrization if isinstance(parametrization, type) else type(parametrization)
@@ -61,6 +68,17 @@ def check_parametrization(
         claims["augmentation never raises the loss"] = _augmentation
     properties = [Property(name, examples, check) for name, check in claims.items()]
     return judge(subject, properties, max_examples=max_examples, seed=seed)
+
+
+def _dimension(subject: Parametrization | type[Parametrization], shape: Shape) -> int:
+    """For a class, a bound on those of the formats that are drawn."""
+    if isinstance(subject, Parametrization):
+        return subject.dimension(shape)
+    return (
+        subject(1).dimension(shape)
+        if issubclass(subject, LowRank) and subject is not Network
+        else prod(shape)
+    )
 
 
 def _counts(case: Case) -> None:
@@ -77,9 +95,13 @@ def _round_trips(case: Case) -> None:
     block, (point, _) = case.parametrization, case.draw()
     dense, storage = block.to_dense(point), block.storage
     require(dense.shape == case.shape, f"to_dense gives the shape {dense.shape}")
-    stored = storage.unflatten(case.shape, storage.flatten(point))
+    stored = replace(storage.unflatten(case.shape, storage.flatten(point)), pattern=point.pattern)
     require_close("the stored point", storage.to_dense(stored), dense, _EXACT)
     start = block.to_dense(block.decompose(dense))
+    if not block.decomposes_exactly(case.shape):
+        error = np.linalg.norm(start - dense) / np.linalg.norm(dense)
+        require(bool(error < 1), f"decomposing a member of the set misses it by {error:.3g} of its norm")
+        return
     if not block.can_augment(block.decompose(dense)):
         require_close("decomposing a member of the set", start, dense, _EXACT)
     require_close("decomposing twice", block.to_dense(block.decompose(start)), start, _EXACT)
@@ -125,7 +147,7 @@ def _retraction(case: Case) -> None:
     found = _derivative(block, point, tangent)
     require_close("the derivative", found, block.differential(point, tangent), _DIFFERENCED, scale=1.0)
     spectra = block.singular_values(block.to_dense(_neighbour(case, point, random)))
-    for rank, values in zip(block.ranks(case.shape), spectra, strict=True):
+    for rank, values in zip(block.ranks(case.shape) if spectra else (), spectra, strict=True):
         count = np.count_nonzero(values > 1e-12 * values[0])
         require(count == rank, f"an unfolding has the rank {count} after a step, not {rank}")
 
@@ -205,7 +227,7 @@ def _tangent(case: Case, random: np.random.Generator) -> Array:
 
 def _reach(block: Parametrization, point: Point) -> float:
     """σ_r: how far the point is from the tensors of lower rank."""
-    spectra = zip(block.ranks(point.shape), block.singular_values(block.to_dense(point)), strict=True)
+    spectra = zip(block.ranks(point.shape), block.singular_values(block.to_dense(point)), strict=False)
     return min((values[rank - 1] for rank, values in spectra), default=1.0)
 
 

@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf
+from math import prod
 
 import numpy as np
 from hypothesis import strategies as st
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank import LowRank, Parametrization, Point
+from tnmlip.lowrank import LowRank, Network, Parametrization, Point, Sparse, Sum
 from tnmlip.lowrank.methods import METHODS
-from tnmlip.lowrank.ranked import enumerate_ranks
+from tnmlip.lowrank.ranked import even_ranks
 
-__all__ = ["Case", "cases", "parametrizations", "points", "seeds", "shapes", "tensors"]
+__all__ = ["Case", "cases", "networks", "parametrizations", "points", "seeds", "shapes", "tensors"]
+
+_LARGEST_DRAWN = 2000  # stored numbers, unless rank 1 needs more
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,43 @@ def parametrizations(
 ) -> Parametrization:
     """Formats of these classes, with any rank that `shape` allows, and at times a folding of their own."""
     kind = draw(st.sampled_from(kinds))
+    if kind is Network:
+        return draw(networks(shape))
+    if kind is Sum:
+        first = draw(
+            parametrizations(shape, [Network, *(METHODS[name] for name in ("mf", "tf", "tucker", "cp"))])
+        )
+        second = draw(parametrizations(shape, [Sparse, METHODS["mf"]]))
+        return Sum(first, second)  # type: ignore[arg-type]
     if not issubclass(kind, LowRank):
         return kind()
-    size = int(np.prod(shape))
-    foldings = [(rows, size // rows) for rows in range(1, size + 1) if size % rows == 0]
-    folding = draw(st.sampled_from(foldings)) if draw(st.integers(0, 3)) == 3 else None
-    return kind(draw(st.sampled_from(enumerate_ranks(kind(1, folding), shape, inf))), folding)
+    if kind is Sparse:
+        return draw(_at_any_rank(Sparse(1), shape))
+    size = prod(shape)
+    foldings = [(rows, size // rows) for rows in range(1, min(size, _LARGEST_DRAWN) + 1) if size % rows == 0]
+    has_folding = size <= _LARGEST_DRAWN and draw(st.integers(0, 3)) == 3
+    return draw(_at_any_rank(kind(1, draw(st.sampled_from(foldings)) if has_folding else None), shape))
+
+
+@st.composite
+def networks(draw: st.DrawFn, shape: Shape) -> Network:
+    """Networks of up to four factors: trees, loops, bonds among three factors, and axes that two share."""
+    count, axes = draw(st.integers(2, 4)), "ijklmnopqrstuvwxyz"[: len(shape)]
+    holders = st.sampled_from([1, 1, 1, 2]), st.sampled_from([2, 2, min(3, count)])
+    terms = [""] * count
+    for label in axes + "abcd"[: draw(st.integers(1, 4))]:
+        for number in draw(st.permutations(range(count)))[: draw(holders[label not in axes])]:
+            terms[number] += label
+    shuffled = ["".join(draw(st.permutations(term))) for term in terms if term]
+    return draw(_at_any_rank(Network(f"{','.join(shuffled)}->{axes}", 1), shape))  # type: ignore[return-value]
+
+
+@st.composite
+def _at_any_rank(draw: st.DrawFn, like: LowRank, shape: Shape) -> LowRank:
+    """The ranks are drawn one by one, since a large shape has too many to list."""
+    highest = even_ranks(like, shape, _LARGEST_DRAWN) or like.ranks(shape)
+    folded = like.folded_shape(shape)
+    return like.with_rank(like._attainable_below(folded, tuple(draw(st.integers(1, top)) for top in highest)))
 
 
 def points(parametrization: Parametrization, shape: Shape) -> st.SearchStrategy[Point]:

@@ -1,6 +1,5 @@
 """What is wrong with, or missing from, the data of a fit."""
 
-from collections.abc import Iterable
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -19,7 +18,7 @@ from tnmlip.optimize import LevenbergMarquardt, run
 from tnmlip.training.objective.loss import LeastSquaresProblem
 from tnmlip.training.search.budget import can_solve_linear
 
-_MOST_NAMES = 12
+_MOST_NAMES = 6
 _QUICK_STEPS, _QUICK_PARAMETERS = 3, 2000
 _GPA = 160.21766  # in 1 eV/Å³
 
@@ -52,9 +51,13 @@ def warn_of_unseen_pairs(species: tuple[str, ...], counts: Indices) -> None:
     """`counts` has the number of neighbours for each pair of species."""
     pairs = combinations_with_replacement(range(len(species)), 2)
     if unseen := [f"{species[a]}-{species[b]}" for a, b in pairs if not counts[a, b]]:
+        count = len(species) * (len(species) + 1) // 2
+        lack = f"no {', '.join(unseen)} pair"
+        if len(unseen) > _MOST_NAMES:
+            lack = f"none of {len(unseen)} of the {count} kinds of pair, such as {', '.join(unseen[:3])},"
         warn(
-            f"the data has no {_listed(unseen)} pair within the cutoff, so the model can only guess at "
-            "those; add structures that have them"
+            f"the data has {lack} within the cutoff, so the model infers those from their elements' other pairs; "
+            "add structures that have them"
         )
 
 
@@ -120,9 +123,3 @@ def _shears(frames: Dataset) -> Array:
     virials = np.array([frame.virial / len(frame) for frame in frames if frame.virial is not None])
     shears = virials - np.einsum("fii,jk->fjk", virials, np.eye(3) / 3)
     return np.where(np.abs(shears) > 1e-6 * np.abs(virials).max(), shears, 0.0).ravel()
-
-
-def _listed(names: Iterable[str]) -> str:
-    names = list(names)
-    more = f" or {len(names) - _MOST_NAMES} more kinds of" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + more

@@ -18,6 +18,7 @@ from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.version1 import inherit_best_point
+from tnmlip.training.search.race import race_formats
 from tnmlip.training.search.size import Rank, Size, parse_size
 from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
 from tnmlip.training.search.starts import first_steps
@@ -65,7 +66,8 @@ def fit(
         potential: "mtp" (the default), "ace", "etn", another installed name, or an adapter class.
         cutoff: In Å; by default 5.
         start: A model or its file, to fine-tune. It sets the potential and, unless they are given, the ranks.
-        method: "dense", "mf", "mfra", "r-mf", "tf", "r-tf" or "tucker".
+        method: "dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker", "cp", "sparse", a sum such as "mf+sparse", or
+            a network's einsum such as "ia,jb,abmn->ijmn".
         rank: 5, (4, 8, 4), "2/2/1" for three blocks, or "auto" for the least held-out loss that saves a fifth.
         keep: The largest share of the radial parameters to store. It picks the method and ranks not given.
         mfra_start: MFRA's first rank, r_min.
@@ -115,6 +117,7 @@ def fit(
         add_prior,
         inherit_best_point,
         plan_search,
+        race_formats,
         first_steps,
         add_guard,
         choose_strength,

@@ -10,34 +10,36 @@ from typing import Any
 
 import numpy as np
 
-from tnmlip.adapter import Potential
+from tnmlip.adapter import Block, Potential
 from tnmlip.arrays import Arrays
 from tnmlip.data import Dataset, Source
 from tnmlip.data.sampling import sample_frames
 from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike
+from tnmlip.lowrank import Sum
+from tnmlip.lowrank.algebra import solve_semidefinite
+from tnmlip.memory import memory_limit
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
-from tnmlip.model.factors import Factors
+from tnmlip.model.factors import Factors, Formats
 from tnmlip.model.shard import Weights
 from tnmlip.optimize import Stop
 from tnmlip.stability.cells import enlarged
 from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
 from tnmlip.training.inputs import inputs_from
-from tnmlip.training.objective.loss import solve_semidefinite
 from tnmlip.training.options import FitOptions
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.reduce.saliency import Surgeon
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
-from tnmlip.training.running.memory import memory_limit
 from tnmlip.training.running.progress import Callback
+from tnmlip.training.running.runner import GRADIENTS_PER_STEP
 from tnmlip.training.running.version1 import inherit_best_point
-from tnmlip.training.search.size import Rank, Size, block_format, block_ranks, parse_size, radial_blocks
+from tnmlip.training.search.size import Rank, Size, block_format, parse_size, radial_blocks
 from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
 from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
-from tnmlip.training.state import GRADIENTS_PER_STEP, Stage, first_state
+from tnmlip.training.state import Stage, first_state
 
 DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage
@@ -193,9 +195,9 @@ class _Pruner:
             is_lm = settings.optimizer in (None, "lm")
             steps = min(steps * (1 if is_lm else GRADIENTS_PER_STEP), settings.iteration_cap)
             settings = replace(settings, max_iter=steps)
-        wanted = (
-            parse_size(model.potential, *size) if size else Size({} if model.factors.is_dense else formats)
-        )
+        if model.factors.is_dense:
+            formats = _like_formats(self.original.model, model.potential) if steps is None else {}
+        wanted = parse_size(model.potential, *size) if size else Size(formats)
         # Holes move as the basis shrinks, so only the last fit is heated.
         early, late = ([close_holes], [judge_and_repair]) if steps is None else ([], [])
         stages: list[Stage] = [
@@ -267,15 +269,31 @@ def _without_core(model: Model) -> Model:
 
 
 def _in_like_formats(model: Model, potential: Potential, arrays: Arrays) -> Factors:
-    """A part of a low-rank tensor has no higher ranks, so nothing is lost. Its smaller shape may force lower ones."""
-    formats = {}
-    for name, block in radial_blocks(potential).items():
-        if ranks := model.ranks.get(name):
-            kind = model.factors.formats[name]
-            method = kind.storage.method if kind.method == "mfra" else kind.method
-            allowed = [each for each in block_ranks(method, block, inf) if np.less_equal(each, ranks).all()]
-            formats[name] = block_format(method, max(allowed, key=sum), block)
-    return Factors.decomposed(potential, formats, arrays)
+    """A part of a low-rank tensor has no higher ranks, so nothing is lost. Its smaller shape may force lower ones.
+
+    Where no SVD can find its factors again, it stays dense until the last fit.
+    """
+    formats = _like_formats(model, potential)
+    is_exact = all(kind.decomposes_exactly(arrays[name].shape) for name, kind in formats.items())
+    return Factors.decomposed(potential, formats if is_exact else {}, arrays)
+
+
+def _like_formats(model: Model, potential: Potential) -> Formats:
+    """The model's formats, at the highest ranks up to its own that the blocks of a pruned potential allow."""
+
+    def lowered(kind: Any, before: Block, block: Block) -> Any:
+        if isinstance(kind, Sum):
+            return Sum(*(lowered(part, before, block) for part in kind.parts))
+        like: Any = block_format("mf" if kind.method == "mfra" else kind.method, (1,), block)
+        return like.with_rank(
+            like._attainable_below(like.folded_shape(block.shape), kind.ranks(before.shape))
+        )
+
+    blocks = ((name, block) for name, block in radial_blocks(potential).items() if name in model.ranks)
+    return {
+        name: lowered(model.factors.formats[name], model.potential.blocks[name], block)
+        for name, block in blocks
+    }
 
 
 def measure_speedup(slow: Model, fast: Model, data: Dataset) -> float:

@@ -1,5 +1,6 @@
 """`scan_ranks`: loss against parameter count."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -7,9 +8,9 @@ from typing import Any
 
 from tnmlip.adapter import Potential
 from tnmlip.data import Source
-from tnmlip.errors import FitError, InputError
+from tnmlip.errors import FitError
 from tnmlip.files import PathLike
-from tnmlip.lowrank.methods import METHODS
+from tnmlip.lowrank.methods import METHODS, check_method
 from tnmlip.model import Errors, Model
 from tnmlip.model.model import spell_ranks
 from tnmlip.model.shard import Weights
@@ -18,6 +19,7 @@ from tnmlip.training.options import FitOptions
 from tnmlip.training.ranks_plot import plot_scan
 from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.runner import Interrupted
+from tnmlip.training.search.budget import LARGEST_MATRIX
 from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, radial_blocks, stored
 from tnmlip.training.search.stages import begin_trials, choose_strength
 from tnmlip.training.search.starts import first_steps
@@ -26,6 +28,8 @@ from tnmlip.training.stages import add_prior, check_data
 from tnmlip.training.state import first_state
 
 _ITERATIONS = (40, 10)  # of the dense fit, and of each refit
+_NAMES = "|".join([*METHODS, "[+]"])
+_METHOD = re.compile(f"(?!,)(?:(?:{_NAMES})+(?=,|$)|[^>]+>[^,]+|[^,]+)")  # a network has commas of its own
 
 
 @dataclass(frozen=True)
@@ -85,9 +89,9 @@ def scan_ranks(
 
     The arguments are those of `fit`, but `max_iter` is by default 40 for the dense fit and 10 for each refit.
     """
-    methods = methods.split(",") if isinstance(methods, str) else list(methods)
-    if unknown := [method for method in methods if method not in METHODS]:
-        raise InputError(f"there is no method {unknown[0]!r}; choose from {', '.join(METHODS)}")
+    methods = _METHOD.findall(methods) if isinstance(methods, str) else list(methods)
+    for method in methods:
+        check_method(method)
     methods = [method for method in dict.fromkeys(methods) if method != "dense"]
     weights = Weights(energy_weight, force_weight, stress_weight)
     settings = FitOptions(weights, prior, seed, max_iter, threads, scheduler, callback)
@@ -104,9 +108,12 @@ def scan_ranks(
                 choose_strength,
             ):
                 state = stage(state)
+            budget = budget if state.budget.affords_lm({}) else min(budget, LARGEST_MATRIX)
             trials = Trials(state, *(_ITERATIONS if max_iter is None else (max_iter, max_iter)))
             tried = [
-                trials.trial(method, each) for method in methods for each in trials.candidates(method, budget)
+                trials.tried(trials.candidate(method, rung))
+                for method in methods
+                for rung in trials.rungs(method, budget)
             ]
         except Interrupted:
             raise FitError("the scan was interrupted") from None

@@ -59,6 +59,7 @@ class FitResult:
         } | {
             "train": _plain(self.train),
             "valid": _plain(self.valid),
+            "compared": self.model.record.get("compared", []),
             "prior": self.prior,
             "optimizer": self.optimizer,
             "iterations": self.iterations,

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from math import isfinite
 
@@ -18,8 +18,11 @@ from tnmlip.model.sums import LocalSums
 from tnmlip.stability.core import with_core
 from tnmlip.threads import thread_count
 from tnmlip.training.diagnostics import warn_of_odd_stresses, warn_of_unseen_pairs
+from tnmlip.training.guarding import add_guard
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.runner import Interrupted
+from tnmlip.training.running.version1 import inherit_best_point
+from tnmlip.training.search.stages import plan_search
 from tnmlip.training.search.starts import alike
 from tnmlip.training.search.strength import weaker_strength
 from tnmlip.training.state import FitState, Stage, random_start
@@ -27,11 +30,14 @@ from tnmlip.training.state import FitState, Stage, random_start
 logger = logging.getLogger(__name__)
 
 
-def run_stages(state: FitState, stages: Iterable[Stage]) -> FitResult:
+def run_stages(state: FitState, stages: Sequence[Stage]) -> FitResult:
     """The member of least training loss. An interrupted fit returns the best that it has."""
     began = time.perf_counter()
+    quick = (check_data, add_prior, inherit_best_point, plan_search, add_guard, keep_result)
+    numbers = np.cumsum([getattr(stage, "func", stage) not in quick for stage in stages]).tolist()
     try:
-        for stage in stages:
+        for stage, number in zip(stages, numbers, strict=True):
+            state.runner.position = max(number, 1), numbers[-1]
             state = stage(state)
         ending = {"members": state.results if len(state.results) > 1 else ()}
     except Interrupted as interrupted:
@@ -91,7 +97,7 @@ def main_fit(state: FitState, name: str = "fit") -> FitState:
 def keep_result(state: FitState) -> FitState:
     """Add any core, measure the member's errors, and record how it was made."""
     assert state.latest is not None
-    (factors, outcome, optimizer, strength), valid = state.latest, state.inputs.valid
+    (factors, outcome, optimizer, strength, curve), valid = state.latest, state.inputs.valid
     distances, potential = _shortest_distances(state), state.potential
     if state.has_core:
         potential = with_core(potential, factors.arrays, distances, state.data)
@@ -115,9 +121,11 @@ def keep_result(state: FitState) -> FitState:
         "frames": len(state.data),
         "distances": distances.tolist(),
         **({"stability": str(state.stability)} if state.stability else {}),
+        **({"compared": list(state.compared)} if len(state.compared) > 1 else {}),
         "stop": outcome.stop.reason,
         "errors": plain,
         "history": list(outcome.history),
+        "curve": [row for row in curve if np.isfinite(row).all()],
     }
     model = Model(potential, factors, record)
     result = FitResult(

@@ -1,9 +1,9 @@
 """The state that the stages of a fit hand on to each other."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,14 +24,16 @@ from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
 from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
-from tnmlip.training.running.runner import Optimized, Runner
+from tnmlip.training.running.runner import GRADIENTS_PER_STEP, Optimized, Runner
 from tnmlip.training.search.budget import Budget, can_solve_linear
 from tnmlip.training.search.size import Size
 
-GRADIENTS_PER_STEP = 20
-"""What one Levenberg-Marquardt iteration is worth in quasi-Newton ones."""
 SEARCH_ATOMS = 15_000
 """Searches run on a sample of this size. What they settle hardly depends on the amount of data."""
+_CHEAP_PARAMETERS, _ATOMS_A_PARAMETER = (
+    800,
+    6,
+)  # an atom of a larger model is dear, so it gets as few as will do
 
 
 class Inputs(NamedTuple):
@@ -64,6 +66,7 @@ class FitState:
         strength: The prior's; None until it is found.
         split: The frames that searches fit to and those that judge them, if trials are to follow.
         heater: Has the reference, and runs molecular dynamics.
+        compared: The formats that were compared, and the evidence on each.
         latest: The main fit of the member in hand.
         stability: What heating that member showed.
         results: The members that are done.
@@ -82,6 +85,7 @@ class FitState:
     guard: Guard | None = None
     heater: Heater | None = None
     split: tuple[Dataset, Dataset] | None = None
+    compared: Sequence[Mapping[str, Any]] = ()
     latest: Optimized | None = None
     stability: Stability | None = None
     results: tuple[FitResult, ...] = ()
@@ -102,7 +106,9 @@ class FitState:
     @property
     def sample(self) -> Dataset:
         """The frames that searches fit to."""
-        return sample_frames(self.split[0] if self.split else self.data, SEARCH_ATOMS)
+        count = self.potential.parameter_count
+        atoms = SEARCH_ATOMS if count <= _CHEAP_PARAMETERS else min(_ATOMS_A_PARAMETER * count, SEARCH_ATOMS)
+        return sample_frames(self.split[0] if self.split else self.data, atoms)
 
     def goes_on_from_searches(self, formats: Formats) -> bool:
         """The paper's own methods begin at a random start instead: a rank that grows, and a named quasi-Newton."""
@@ -121,8 +127,9 @@ class FitState:
     def optimize(
         self, stage: str, frames: Frames, start: Factors, optimizer: Optimizer, max_iter: int
     ) -> Optimized:
+        watched = [frames, *([self.runner.frames(self.inputs.valid)] if self.inputs.valid else [])]
         return self.runner.optimize(
-            stage, self.problem(frames), self.strength or 0.0, start, optimizer, max_iter
+            stage, self.problem(frames), self.strength or 0.0, start, optimizer, max_iter, watched
         )
 
     def refit(

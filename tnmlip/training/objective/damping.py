@@ -5,11 +5,12 @@ others that make a step overshoot. Damping each radial function by its own block
 the step independent of the radial basis, and about halves the iterations.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from tnmlip.adapter import Potential
 from tnmlip.arrays import Indices
-from tnmlip.lowrank import Point
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 
@@ -26,8 +27,8 @@ def by_radial_function(potential: Potential, space: Space, points: Points) -> In
             shape = [
                 1 if axis == "basis" else size for axis, size in zip(block.axes, block.shape, strict=True)
             ]
-            marks = np.broadcast_to(rng.integers(2**30, size=shape), block.shape).astype(float)
-            ones = Point(point.shape, tuple(map(np.ones_like, point.factors)))
+            marks = np.broadcast_to(rng.integers(2**20, size=shape), block.shape).astype(float)
+            ones = replace(point, factors=tuple(map(np.ones_like, point.factors)))
             sums = space.parametrizations[name].pull_back(ones, marks)
             owners = np.repeat(np.arange(len(point.factors)), [factor.size for factor in point.factors])
             labels[part] = part.start + np.unique(np.c_[owners, sums], axis=0, return_inverse=True)[1].ravel()

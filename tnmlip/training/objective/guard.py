@@ -16,12 +16,13 @@ import numpy as np
 from tnmlip.adapter import Potential, Prediction
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.errors import InputError
-from tnmlip.model.shard import Reduction, Share
+from tnmlip.lowrank.algebra import solve_semidefinite
+from tnmlip.model.shard import Rows
 from tnmlip.model.sums import Quadratic, ShardSums, shard_indices
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 from tnmlip.stability.probes import Probe, excess
-from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem, solve_semidefinite
+from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
 
 _FAR = 1e4  # times the least loss: from there, solve for the data alone first
 
@@ -32,6 +33,7 @@ class ProbeShard:
     def __init__(self, potential: Potential, probes: Sequence[Probe]) -> None:
         self._potential, self._batch = potential, potential.prepare([probe.frame for probe in probes])
         self._labels = np.vstack([probe.forces for probe in probes])
+        self.atom_count = len(self._labels)
         self._tolerances = np.concatenate([np.full(len(probe.frame), probe.tolerance) for probe in probes])
 
     def loss(self, arrays: Arrays) -> float:
@@ -48,7 +50,7 @@ class ProbeShard:
         return value, self._potential.flatten(pull_back(cotangents))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def normal_equations(self, arrays: Arrays, names: Collection[str], reduce: Reduction | None) -> Share:
+    def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
         """Of a quadratic that lies above the penalty.
 
         It has curvature even for forces that are now allowed, since a step would soon take them out of bounds.
@@ -57,9 +59,7 @@ class ProbeShard:
         value, roots, residuals = self._terms(prediction)
         columns: Indices = jacobian.columns
         rows = (jacobian.forces * roots[:, :, None]).reshape(residuals.size, len(columns))
-        if reduce:
-            columns, rows = reduce(columns, rows)
-        return Share(value, columns, residuals.ravel() @ rows, rows.T @ rows)
+        return Rows(value, columns, rows, residuals.ravel())
 
     @np.errstate(over="ignore", invalid="ignore")
     def _terms(self, prediction: Prediction) -> tuple[float, Array, Array]:

@@ -6,27 +6,14 @@ import numpy as np
 
 from tnmlip.adapter import Potential, Prior
 from tnmlip.arrays import Array, Arrays, Indices
+from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.sums import Quadratic, Sums
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 from tnmlip.training.objective.damping import by_radial_function
+from tnmlip.training.objective.prior import block_curvature, prior_model
 
-_CHUNK = 2**18  # numbers in a stack of dense directions, which then stays in the cache
-_RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 _LOST_DIGITS = 1e6
-
-
-def prior_model(potential: Potential, prior: Prior, space: Space, points: Points) -> Quadratic:
-    """The penalty's Gauss-Newton model in the coordinates at `points`, made a few directions at a time."""
-    vector, dimension = potential.flatten(space.to_dense(points)), space.dimension(points)
-    value, gradient = prior.penalty(vector)
-    matrix, step = np.empty((dimension, dimension)), max(1, _CHUNK // len(vector))
-    for first in range(0, dimension, step):
-        changes = space.differential(points, np.eye(min(step, dimension - first), dimension, first))
-        directions = np.hstack([change.reshape(len(change), -1) for change in changes.values()])
-        products = potential.unflatten(prior.curvature(vector, directions))
-        matrix[first : first + step] = space.pull_back(points, products)
-    return Quadratic(value, space.pull_back(points, potential.unflatten(gradient)), matrix)
 
 
 def linear_blocks(potential: Potential) -> tuple[str, ...]:
@@ -75,13 +62,10 @@ class LeastSquaresProblem(GradientProblem):
         """In the entries of the named blocks, and not divided by the frames."""
         loss, gradient, matrix = self.sums.normal_equations(arrays, names)
         if self.prior:
-            wanted, vector = self.potential.mask(names), self.potential.flatten(arrays)
-            directions = np.zeros((len(gradient), len(wanted)))
-            directions[:, wanted] = np.eye(len(gradient))
             penalty, slope = self._penalty(arrays)
             loss += penalty
-            gradient += slope[wanted]
-            matrix += self.strength * self.prior.curvature(vector, directions)[:, wanted]
+            gradient += slope[self.potential.mask(names)]
+            matrix += self.strength * block_curvature(self.potential, self.prior, arrays, names)
         return Quadratic(loss, gradient, matrix)
 
     def solve_linear(self, arrays: Arrays) -> tuple[Arrays, float]:
@@ -111,26 +95,3 @@ class LeastSquaresProblem(GradientProblem):
             matrix += self.strength * penalty.matrix
         matrix /= self.frame_count
         return Quadratic(loss / self.frame_count, gradient / self.frame_count, matrix)
-
-
-def solve_semidefinite(matrix: Array, right: Array) -> Array:
-    """M⁻¹·right, with the least ridge on the unit-diagonal matrix that makes it definite.
-
-    Singular systems are the rule: an MTP's basis is dependent from level 16, and the species' constants are
-    not separable where all frames share one composition.
-    """
-    from scipy.linalg import cho_factor, cho_solve
-
-    diagonal = matrix.diagonal()
-    # A column that is zero but for rounding, as symmetric crystals give, must not be scaled up to matter.
-    scale = 1 / np.sqrt(np.maximum(diagonal, max(1e-24 * diagonal.max(initial=0), np.finfo(float).tiny)))
-    rows = scale if right.ndim == 1 else scale[:, None]
-    for ridge in _RIDGES:
-        shifted = matrix * scale * scale[:, None]
-        shifted[np.diag_indices_from(shifted)] += ridge
-        try:
-            factor = cho_factor(shifted.T, overwrite_a=True, check_finite=False)
-        except np.linalg.LinAlgError:
-            continue
-        return rows * cho_solve(factor, rows * right, check_finite=False)
-    return np.full(right.shape, np.nan)

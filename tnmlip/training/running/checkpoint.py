@@ -20,10 +20,9 @@ from tnmlip.data import Dataset
 from tnmlip.errors import InputError, TnmlipWarning
 from tnmlip.files import PathLike, check_writable, read_bytes, write_atomic
 from tnmlip.model import archive
-from tnmlip.optimize import State
 
 _FORMAT = "tnmlip checkpoint"
-_VERSION = 2
+_VERSION = 3
 _INHERITED = "version1-"
 _WORK_PER_WRITE = 50  # so that writing takes at most 2 % of the time
 
@@ -46,7 +45,7 @@ class Checkpoint:
         safety: The further options that version 1 did not have.
 
     Attributes:
-        inherited: The states of a checkpoint of version 1. They are kept, so that a second resume repeats the first.
+        inherited: An older version's states. They are kept, so that a second resume repeats the first.
     """
 
     def __init__(self, path: PathLike, identity: str, safety: str = "", *, resume: bool) -> None:
@@ -65,8 +64,8 @@ class Checkpoint:
     def saved(self, number: int) -> Arrays | None:
         return self._states.get(number)
 
-    def record(self, number: int, state: State, *, urgent: bool) -> None:
-        self._states[number] = state.to_arrays()
+    def record(self, number: int, state: Arrays, *, urgent: bool) -> None:
+        self._states[number] = dict(state)
         if not urgent and time.monotonic() < self._next_write:
             return
         began = time.monotonic()
@@ -90,7 +89,7 @@ class Checkpoint:
             manifest.get("version", 1),
             (manifest.get("identity"), manifest.get("safety", self._safety)),
         )
-        if manifest.get("format") == _FORMAT and version not in (1, _VERSION):
+        if manifest.get("format") == _FORMAT and version not in range(1, _VERSION + 1):
             raise InputError(f"{self._path}: it has the newer format version {version}; upgrade tnmlip")
         if manifest.get("format") != _FORMAT or identity != (self._identity, self._safety):
             raise InputError(
@@ -99,6 +98,6 @@ class Checkpoint:
         for key, array in arrays.items():
             run, _, name = key.removeprefix(_INHERITED).partition("/")
             with suppress(ValueError):
-                (self.inherited if version == 1 or key.startswith(_INHERITED) else self._states)[int(run)][
-                    name
-                ] = array
+                (self.inherited if version != _VERSION or key.startswith(_INHERITED) else self._states)[
+                    int(run)
+                ][name] = array

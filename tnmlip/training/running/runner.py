@@ -4,24 +4,34 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from tnmlip.adapter import Potential
 from tnmlip.data import Dataset, Frame
 from tnmlip.errors import TnmlipError
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Sums
-from tnmlip.optimize import Optimizer, Outcome, Problem, State, Stop, run
+from tnmlip.optimize import LevenbergMarquardt, Optimizer, Outcome, Problem, State, Stop, run
 from tnmlip.training.objective.frames import Frames
 from tnmlip.training.running.checkpoint import Checkpoint
 from tnmlip.training.running.progress import Callback, Progress
 
+GRADIENTS_PER_STEP = 20
+"""What one Levenberg-Marquardt iteration is worth in quasi-Newton ones."""
+
 
 class Optimized(NamedTuple):
-    """The end of one optimisation, and the prior's strength in it."""
+    """The end of one optimisation, and the prior's strength in it.
+
+    Attributes:
+        curve: Rows of an iteration, and the plain loss there on the training and the validation frames.
+    """
 
     factors: Factors
     outcome: Outcome
     optimizer: str
     strength: float
+    curve: list[list[float]]
 
 
 class Interrupted(TnmlipError):
@@ -32,7 +42,11 @@ class Interrupted(TnmlipError):
 
 
 class Runner:
-    """Where sums are computed, and who is told of each iteration."""
+    """Where sums are computed, and who is told of each iteration.
+
+    Attributes:
+        position: Which stage is running, and of how many.
+    """
 
     def __init__(
         self,
@@ -43,6 +57,7 @@ class Runner:
     ) -> None:
         self._potential, self._make_sums = potential, make_sums
         self._callback, self.checkpoint = callback, checkpoint
+        self.position = 1, 1
         self._frames: WeakKeyDictionary[Dataset, Frames] = WeakKeyDictionary()
 
     def frames(self, data: Dataset) -> Frames:
@@ -59,25 +74,33 @@ class Runner:
         start: Factors,
         optimizer: Optimizer,
         max_iter: int,
+        watched: Sequence[Frames],
     ) -> Optimized:
-        """One optimisation, resumed from the checkpoint if that has it."""
-        checkpoint = self.checkpoint
+        """One optimisation, resumed from the checkpoint if that has it. Errors are followed on `watched`."""
+        checkpoint, space = self.checkpoint, space_of(self._potential, start.formats)
         number = next(checkpoint.numbers) if checkpoint else 0
+        saved = checkpoint.saved(number) if checkpoint else None
+        curve = saved["curve"].tolist() if saved and "curve" in saved else []
+        interval = 1 if isinstance(optimizer, LevenbergMarquardt) else GRADIENTS_PER_STEP
 
         def report(state: State) -> bool:
-            stop = bool(
-                self._callback and self._callback(Progress(stage, state.iteration, max_iter, state.loss))
-            )
+            errors = []
+            if state.iteration % interval == 0:
+                arrays = space.to_dense(state.points)
+                errors = [frames.errors(arrays) for frames in watched]
+                curve.append([float(state.iteration), *(each.loss or 0.0 for each in errors)])
+            progress = Progress(stage, state.iteration, max_iter, state.loss, *self.position, *errors)
+            stop = bool(self._callback and self._callback(progress))
             if checkpoint:
-                checkpoint.record(number, state, urgent=stop)
+                checkpoint.record(number, state.to_arrays() | {"curve": np.array(curve)}, urgent=stop)
             return stop
 
-        space = space_of(self._potential, start.formats)
-        saved = checkpoint.saved(number) if checkpoint else None
         outcome = run(
             optimizer, problem, space, start.points, max_iter=max_iter, callback=report, resume=saved
         )
-        optimized = Optimized(Factors(start.formats, outcome.points), outcome, optimizer.name, strength)
+        optimized = Optimized(
+            Factors(start.formats, outcome.points), outcome, optimizer.name, strength, curve
+        )
         if outcome.stop is Stop.INTERRUPTED:
             raise Interrupted(optimized)
         return optimized

@@ -1,4 +1,4 @@
-"""Checkpoints of version 1.
+"""Checkpoints of versions 1 and 2.
 
 Their fit had other stages, so it cannot be replayed. But its points are as good as ever: the fit goes on from the
 best of them, as it would from a model given with `--start`.

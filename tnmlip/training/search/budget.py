@@ -1,10 +1,10 @@
 """What a fit can afford: which optimiser, and whether a search."""
 
+from tnmlip import memory
 from tnmlip.adapter import Potential
 from tnmlip.errors import InputError
 from tnmlip.model.factors import Formats, space_of
 from tnmlip.optimize import BFGS, LBFGS, OPTIMIZERS, LevenbergMarquardt, Optimizer
-from tnmlip.training.running import memory
 
 LARGEST_MATRIX = 6000
 """Past this many unknowns a factorisation costs more than the gradients that it saves."""
@@ -46,8 +46,12 @@ class Budget:
     def affords_lm(self, formats: Formats) -> bool:
         return isinstance(self.automatic(formats), LevenbergMarquardt)
 
+    def is_small(self, formats: Formats) -> bool:
+        """Whether several short fits are affordable, with some optimiser."""
+        return space_of(self._potential, formats).dimension() <= _LARGEST_SEARCH
+
     def affords_search(self, formats: Formats) -> bool:
-        return space_of(self._potential, formats).dimension() <= _LARGEST_SEARCH and self.affords_lm(formats)
+        return self.is_small(formats) and self.affords_lm(formats)
 
     def automatic(self, formats: Formats) -> Optimizer:
         """Levenberg-Marquardt where it is possible and affordable, else BFGS, else L-BFGS."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import ceil
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -10,15 +11,21 @@ import numpy as np
 
 from tnmlip.adapter import Block, Potential
 from tnmlip.errors import InputError
-from tnmlip.lowrank import FixedRank, Parametrization, Skeleton
-from tnmlip.lowrank.methods import METHODS, attainable_ranks, make
+from tnmlip.lowrank import Parametrization
+from tnmlip.lowrank.base import footprint
+from tnmlip.lowrank.methods import check_method, make, takes_matrix_folding
 from tnmlip.model.factors import Formats, space_of
 
 Rank: TypeAlias = int | str | Sequence[int] | Sequence[Sequence[int]]
 """5, (4, 8, 4), one such tuple for each block, or text: "4,8,4", "2/2/1", "auto"."""
 
 FLAT_METHODS = ("mf", "tf", "tucker")
-"""What is tried when no method is named. The others reach the same tensors by other paths."""
+"""What is tried first when no method is named. Their manifolds reach the same tensors by other paths."""
+FURTHER_METHODS = ("cp", "sparse", "mf+sparse")
+PAIR_NETWORKS = ("ima,jna->ijmn", "ijma,mna->ijmn", "ia,ja,amn->ijmn")
+"""For blocks of centre, neighbour, function and basis: centre and function against the rest; a rank for each
+function; and curves that a number for each element mixes."""
+PAIR_AXES = ("centre", "neighbour")
 AUTO_KEEP = 0.8
 """The paper counts a rank as compression only if it saves at least a fifth."""
 DEFAULT_KEEP = 0.5
@@ -28,12 +35,8 @@ def radial_blocks(potential: Potential) -> dict[str, Block]:
     return {name: block for name, block in potential.blocks.items() if block.radial}
 
 
-def is_matrix_method(method: str) -> bool:
-    return issubclass(METHODS[method], Skeleton | FixedRank)
-
-
 def block_format(method: str, rank: tuple[int, ...], block: Block, **options: int | None) -> Parametrization:
-    return make(method, rank, block.folding if is_matrix_method(method) else None, **options)
+    return make(method, rank, block.folding if takes_matrix_folding(method) else None, **options)
 
 
 def formats_for(
@@ -45,11 +48,6 @@ def formats_for(
     """The method at these ranks, one tuple for each radial block."""
     blocks = zip(radial_blocks(potential).items(), ranks, strict=True)
     return {name: block_format(method, rank, block, **options or {}) for (name, block), rank in blocks}
-
-
-def block_ranks(method: str, block: Block, budget: float) -> list[tuple[int, ...]]:
-    """The attainable ranks of a block that store at most `budget` numbers."""
-    return attainable_ranks(method, block.shape, block.folding if is_matrix_method(method) else None, budget)
 
 
 def stored(potential: Potential, formats: Formats) -> int:
@@ -66,6 +64,7 @@ class Size:
         least_loss: Choose by held-out loss among all ranks within the budget, not just the largest.
         tolerance: Choose the smallest ranks whose error rises by at most this fraction.
         options: MFRA's.
+        is_open: Whether the user named no method.
     """
 
     formats: Formats | None
@@ -74,6 +73,15 @@ class Size:
     least_loss: bool = False
     tolerance: float | None = None
     options: Mapping[str, int | None] = field(default_factory=dict)
+    is_open: bool = field(default=False, repr=False)
+
+    def methods_to_try(self, potential: Potential) -> tuple[str, ...]:
+        """`methods`, and more if the user named none."""
+        has_pairs = all(
+            block.axes[:2] == PAIR_AXES and len(block.axes) == 4
+            for block in radial_blocks(potential).values()
+        )
+        return self.methods + (FURTHER_METHODS + PAIR_NETWORKS * has_pairs) * self.is_open
 
     @property
     def fills_budget(self) -> bool:
@@ -91,8 +99,8 @@ def parse_size(
 ) -> Size:
     """Raise `InputError` for anything that cannot be attained."""
     options = {name: value for name, value in (options or {}).items() if value is not None}
-    if method is not None and method not in METHODS:
-        raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+    if method is not None:
+        check_method(method)
     if options:
         if method != "mfra":
             raise InputError("--mfra-start, --mfra-increment and --mfra-interval need --method mfra")
@@ -127,7 +135,7 @@ def parse_size(
 
     keep = keep or (AUTO_KEEP if automatic else 1.0 if tolerance is not None else DEFAULT_KEEP)
     least = {
-        each: sum(block_format(each, (1,), block).stored(block.shape) for block in blocks.values())
+        each: ceil(sum(footprint(block_format(each, (1,), block), block.shape) for block in blocks.values()))
         for each in ([method] if method else FLAT_METHODS)
     }
     methods = tuple(each for each, count in least.items() if count <= keep * dense)
@@ -138,7 +146,7 @@ def parse_size(
             f"radial parameters ({least[smallest] / dense:.3f}); keep more"
             + (", or try tf" if method else "")
         )
-    return Size(None, methods, keep * dense, automatic, tolerance, options)
+    return Size(None, methods, keep * dense, automatic, tolerance, options, is_open=method is None)
 
 
 def _ranks_by_block(rank: Rank, names: list[str]) -> dict[str, tuple[int, ...]]:

@@ -4,23 +4,24 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from tnmlip.arrays import Arrays
 from tnmlip.data import Dataset
 from tnmlip.data.sampling import sample_frames
+from tnmlip.data.species import MANY_SPECIES
+from tnmlip.lowrank.methods import takes_matrix_folding
 from tnmlip.model import Errors
 from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors, Formats
 from tnmlip.training.objective.frames import Frames
-from tnmlip.training.reduce.truncation import Metric
-from tnmlip.training.search.size import Size, formats_for, is_matrix_method, radial_blocks, stored
+from tnmlip.training.search.race import LARGEST_RACED, largest_within
+from tnmlip.training.search.size import Size, radial_blocks, stored
 from tnmlip.training.search.strength import WEAK, find_strength
-from tnmlip.training.search.trials import Trials, inner_split, metric_at, truncate
+from tnmlip.training.search.trials import Trials, better_start, evidence, inner_split, truncator_at
 from tnmlip.training.state import SEARCH_ATOMS, FitState
 
 logger = logging.getLogger(__name__)
 
 _DENSE_STEPS, _TRIAL_STEPS = 10, 4
-_LARGEST_STAND_IN = 2000
+_MUCH_BETTER = 0.8
 
 Acceptance = Callable[[Frames], Callable[[Errors], bool]]
 """Turns the held-out frames into a test of a trial's errors there, for `--tolerance`."""
@@ -31,8 +32,8 @@ def plan_search(state: FitState) -> FitState:
     potential, start, is_fitted, data, *_ = state.inputs
     size = replace(state.size, formats=_formats_without_trials(state))
     if size.formats is None:
-        if not state.budget.affords_search({}):
-            size = replace(size, methods=size.methods[:1])
+        if not (is_fitted or state.budget.affords_search({})):
+            return state  # the formats will race
         # Formats of one size are compared by their loss. Sizes need held-out frames, and all the data, since
         # the best rank rises with it.
         sample = sample_frames(data, SEARCH_ATOMS)
@@ -85,42 +86,60 @@ def choose_format(state: FitState, acceptance: Acceptance | None = None) -> FitS
     """Bring the factors into the formats that were asked for, or into the best of those on trial."""
     size, factors, is_fitted = state.size, state.factors, state.inputs.is_fitted
     if size.formats is None:
-        dense_steps = _DENSE_STEPS if state.budget.affords_search({}) or not is_fitted else 0
-        trials = Trials(
-            state, dense_steps, 0 if size.fills_budget and len(size.methods) == 1 else _TRIAL_STEPS
-        )
+        state, dense_steps = _for_truncating(state) if is_fitted else (state, _DENSE_STEPS)
+        trials = Trials(state, dense_steps, _TRIAL_STEPS)
         factors = trials.choose(size, acceptance(trials.held_out) if acceptance else None)
-        return replace(state, size=Size(factors.formats), factors=factors)
+        return replace(
+            state,
+            size=Size(factors.formats),
+            factors=factors,
+            compared=evidence(state.potential, trials.compared),
+        )
     is_other = is_fitted and size.formats is not state.inputs.start.formats
     if size.formats and (is_other or factors.is_dense):
-        frames = state.runner.frames(state.sample)
-        factors = factors if is_fitted else state.refit("dense fit", frames, factors, _DENSE_STEPS)
+        frames = state.runner.frames(sample_frames(state.data, SEARCH_ATOMS))
+        factors = (
+            _for_truncating(state)[0].factors
+            if is_fitted
+            else state.refit("dense fit", frames, factors, _DENSE_STEPS)
+        )
+        truncation = truncator_at(state, frames, factors).truncate(size.formats)
         return replace(
-            state, factors=truncate(state, frames, metric_at(state, frames, factors), size.formats)
+            state, factors=better_start(replace(state, factors=factors), frames, truncation, size.formats)
         )
     return replace(state, factors=Factors({**factors.formats, **size.formats}, factors.points))
 
 
+def _for_truncating(state: FitState) -> tuple[FitState, int]:
+    """The given model, unless the searches have found that it can fit these frames much better; then more steps."""
+    problem, given = (
+        state.problem(state.runner.frames(sample_frames(state.data, SEARCH_ATOMS))),
+        state.inputs.start,
+    )
+    before, after = problem.loss(given.arrays), problem.loss(state.factors.arrays)
+    has_more_to_gain = after < _MUCH_BETTER * before and state.budget.affords_search({})
+    return replace(state, factors=given) if before < after else state, _DENSE_STEPS * has_more_to_gain
+
+
 def _formats_without_trials(state: FitState) -> Formats | None:
-    size, (potential, start, is_fitted, *_) = state.size, state.inputs
+    """One matrix has no choice of ranks but the largest."""
+    size, potential = state.size, state.potential
     if size.formats is not None or not size.fills_budget:
         return size.formats
-    one_ladder = len(size.methods) == len(radial_blocks(potential)) == 1 and is_matrix_method(size.methods[0])
-    if one_ladder or not (is_fitted or state.budget.affords_search({})):
-        return _largest(state, start.arrays, size)
-    return None
+    is_alone = len(size.methods_to_try(potential)) == len(radial_blocks(potential)) == 1
+    largest = (
+        is_alone
+        and takes_matrix_folding(size.methods[0])
+        and largest_within(state, size.methods[0], size.budget)
+    )
+    return largest.formats if largest else None
 
 
 def _affordable(state: FitState, formats: Formats) -> Formats | None:
-    """These formats if a search can afford them, or else a skeleton that it can."""
+    """These formats if a search can afford them, or else a stand-in that it can."""
     if state.budget.affords_search(formats):
         return formats
-    budget = min(_LARGEST_STAND_IN, stored(state.potential, formats))
-    stand_in = _largest(state, state.inputs.start.arrays, Size(None, ("mf",), budget))
-    return stand_in if stand_in and state.budget.affords_search(stand_in) else None
-
-
-def _largest(state: FitState, arrays: Arrays, size: Size) -> Formats | None:
-    """The first method's ranks within the budget that lose least of these arrays."""
-    ladder = Metric(state.potential, arrays, None).ladder(size.methods[0], size.budget)
-    return formats_for(state.potential, size.methods[0], ladder[-1].ranks, size.options) if ladder else None
+    method = "mf" if len(state.potential.species) < MANY_SPECIES else "tucker"
+    budget = min(LARGEST_RACED, stored(state.potential, formats))
+    stand_in = largest_within(replace(state, size=Size(None)), method, budget) if budget else None
+    return stand_in.formats if stand_in and state.budget.affords_search(stand_in.formats) else None

@@ -19,12 +19,14 @@ import numpy as np
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset
 from tnmlip.data.sampling import can_be_held_out
+from tnmlip.data.species import MANY_SPECIES
+from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Quadratic, Sums, add_up
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 from tnmlip.training.objective.frames import Frames
-from tnmlip.training.objective.loss import prior_model, solve_semidefinite
+from tnmlip.training.objective.prior import prior_model
 from tnmlip.training.state import FitState
 
 logger = logging.getLogger(__name__)
@@ -34,6 +36,8 @@ STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(3, -8, -1) fo
 """The candidates, from strong to weak."""
 WEAK = 0.1
 """Where the search starts, and what serves where it cannot run."""
+_STRONGEST_AMONG_MANY = 10.0
+"""With many elements most of the gap comes from rare pairs, which no strength mends, and the ranks regularise."""
 _SHARE_OF_GAP = 1 / 3
 _WILDEST_FOLD = 4.0  # times the median: a linear model can overstate one frame's error without bound
 _GAIN = 1.5  # a stronger prior shrinks its own penalty and the gap, so the strength must move further than they differ
@@ -81,14 +85,15 @@ def find_strength(state: FitState, data: Dataset, start: Factors) -> tuple[float
         place = max(
             place, min(int(np.sum(STRENGTHS * penalty > WEAK * _SHARE_OF_GAP * gap)), len(STRENGTHS) - 1)
         )
+    first = int(np.sum(STRENGTHS > _STRONGEST_AMONG_MANY)) if len(data.species) >= MANY_SPECIES else 0
     for _ in range(_MOST_STOPS):
         trying = replace(state, strength=float(STRENGTHS[place]))
         factors = trying.refit(f"prior {trying.strength:g}", Frames(folds, len(data)), factors, _STEPS)
         move = places_to_move(*penalty_and_gap(trying, folds, factors))
         has_overshot = move * last_move < 0
         move = int(np.clip(move, -abs(last_move // 2), abs(last_move // 2))) if has_overshot else move
-        place, last_move = int(np.clip(place + move, 0, len(STRENGTHS) - 1)), move
-        if has_overshot or abs(move) <= 1 or place in (0, len(STRENGTHS) - 1):
+        place, last_move = int(np.clip(place + move, first, len(STRENGTHS) - 1)), move
+        if has_overshot or abs(move) <= 1 or place in (first, len(STRENGTHS) - 1):
             break
     return float(STRENGTHS[place]), factors
 

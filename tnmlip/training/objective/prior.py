@@ -1,0 +1,81 @@
+"""A prior's Gauss-Newton model, in the coordinates of a fit."""
+
+from collections.abc import Collection
+from functools import partial
+
+import numpy as np
+
+from tnmlip.adapter import Potential, Prior
+from tnmlip.adapter.prior import Curvature, RadialPrior
+from tnmlip.arrays import Array, Arrays
+from tnmlip.lowrank import Dense
+from tnmlip.lowrank.diagram import Diagram
+from tnmlip.lowrank.slicing import as_network
+from tnmlip.model.sums import Quadratic, works_in_factors
+from tnmlip.optimize import Space
+from tnmlip.optimize.space import Points, through_storage
+
+_CHUNK = 2**18  # numbers in a stack of dense directions, which then stays in the cache
+
+
+def prior_model(potential: Potential, prior: Prior, space: Space, points: Points) -> Quadratic:
+    """The penalty's model in the coordinates at `points`."""
+    if not space.is_flat and works_in_factors(potential, space):
+        return Quadratic(*through_storage(partial(prior_model, potential, prior), space, points))
+    vector = potential.flatten(space.to_dense(points))
+    value, gradient = prior.penalty(vector)
+    matrix = _from_structure(potential, prior, vector, space, points)
+    if matrix is None:
+        dimension, step = space.dimension(points), max(1, _CHUNK // len(vector))
+        matrix = np.empty((dimension, dimension))
+        for first in range(0, dimension, step):
+            changes = space.differential(points, np.eye(min(step, dimension - first), dimension, first))
+            directions = np.hstack([change.reshape(len(change), -1) for change in changes.values()])
+            matrix[first : first + step] = space.pull_back(
+                points, potential.unflatten(prior.curvature(vector, directions))
+            )
+    return Quadratic(value, space.pull_back(points, potential.unflatten(gradient)), matrix)
+
+
+def block_curvature(potential: Potential, prior: Prior, arrays: Arrays, names: Collection[str]) -> Array:
+    """The model's matrix in the entries of the named blocks."""
+    wanted, vector = potential.mask(names), potential.flatten(arrays)
+    if not any(potential.blocks[name].radial for name in names) and (
+        form := _structure(potential, prior, vector)
+    ):
+        cross = form.left[:, wanted].T @ form.right[:, wanted]
+        return np.diag(form.ridge[wanted]) + cross + cross.T
+    directions = np.zeros((wanted.sum(), len(wanted)))
+    directions[:, wanted] = np.eye(len(directions))
+    return prior.curvature(vector, directions)[:, wanted]
+
+
+def _structure(potential: Potential, prior: Prior, vector: Array) -> Curvature | None:
+    blocks = [potential.indices(name) for name, block in potential.blocks.items() if block.radial]
+    return prior.structured_curvature(vector, blocks) if type(prior) is RadialPrior else None
+
+
+def _from_structure(
+    potential: Potential, prior: Prior, vector: Array, space: Space, points: Points
+) -> Array | None:
+    """Without one dense direction, where the prior is made of Kronecker products and the blocks are networks."""
+    form = _structure(potential, prior, vector) if space.is_flat else None
+    if form is None:
+        return None
+    left, right = (space.pull_back(points, potential.unflatten(rows)) for rows in (form.left, form.right))
+    matrix, products = np.vstack([left, right]).T @ np.vstack([right, left]), iter(form.products)
+    for name, part in space.slices(points).items():
+        kind, point, ridge = (
+            space.parametrizations[name].storage,
+            points[name],
+            form.ridge[potential.slices[name]],
+        )
+        if not potential.blocks[name].radial:
+            matrix[part, part][np.diag_indices(len(ridge))] += ridge
+            continue
+        axes = tuple(range(len(point.shape)))
+        network = (Diagram((axes,), axes), [*point.factors]) if kind == Dense() else as_network(kind, point)
+        if network is None or ridge.any():
+            return None
+        matrix[part, part] += network[0].gram(network[1], next(products))
+    return matrix
