@@ -24,40 +24,20 @@ from tnmlip.files import write_atomic
 from tnmlip.model.model import spell_ranks
 
 SETS = (500, "kcl-thcl4", "3bpa", "oxalic-acid")
-SIZES = ({"prior": "off"}, {}, {"keep": 0.5})
-METHODS = {"mf": "8", "mfra": "4", "tf": "4,8,4", "tucker": "3,3,4,6", "r-mf": "6", "r-tf": "4,8,4"}
+SIZES = ({}, {"keep": 0.5})
 GROUPS = {
-    "alloy": [
-        *[(500, each) for each in ({}, {"rank": "5"}, {"rank": "4,6,4"}, {"keep": 0.3})],
-        (100, {"keep": 0.5}),
-        (4754, {"rank": "5"}),
-    ],
-    "methods": [
-        (100, {"method": method, "rank": rank, "optimizer": optimizer, "max_iter": steps, "prior": "off"})
-        for optimizer, steps in (("lm", 30), ("bfgs", 600))
-        for method, rank in METHODS.items()
-    ],
-    "compress": [(500, {"compress": labels, "keep": 0.5}) for labels in ("labelled", "bare")],
     "sets": [(name, options) for name in SETS for options in SIZES],
-    "etn": [(500, {"potential": "etn", "max_iter": 30, **size}) for size in ({}, {"rank": "3"})],
-    "ace": [("kcl-thcl4", {"potential": "ace", "max_iter": 10, **size}) for size in ({}, {"rank": "3"})],
-    "species": [("hea25", {"keep": 0.1})],
-    "scan": [(name, {"scan": "mf,tf"}) for name in SETS],
-    "curve": [
-        (frames, options | ({"max_iter": 25} if frames > 500 else {}))
-        for frames in (50, 100, 200, 500, 1500, 4754)
-        for options in (*SIZES, {"keep": 0.25})
-    ],
+    "curve": [(frames, options) for frames in (50, 100, 200) for options in ({"prior": "off"}, *SIZES)]
+    + [(500, {"prior": "off"})],
+    "compress": [(500, {"compress": labels, "keep": 0.5}) for labels in ("labelled", "bare")],
 }
 
 
 def measure(name, options):
-    """The summary of one fit or scan, with its CPU time and peak memory."""
+    """The summary of one fit, with its CPU time and peak memory."""
     warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
     began, (train, valid) = time.process_time(), split(name)
     options = {"valid": valid, "stress_weight": 0, "threads": 1, **options}
-    if methods := options.pop("scan", None):
-        return tnmlip.scan_ranks(train, methods=methods, **options).summary()
     if labels := options.pop("compress", None):
         result = tnmlip.compress(
             published_alloy_model(), train.unlabelled() if labels == "bare" else train, **options
@@ -71,43 +51,37 @@ def measure(name, options):
     return summary
 
 
-def describe(summary):
-    if "trials" in summary:
-        dense, *trials = summary["trials"]
-        return "".join(
-            f"\n    {row['method']} {row['rank']}: keep "
-            f"{row['parameters']['radial_stored'] / dense['parameters']['radial_stored']:.2f}, "
-            f"force {1e3 * row['held_out']['force_rmse']:.1f} meV/Å, "
-            f"{row['held_out']['force_rmse'] / dense['held_out']['force_rmse'] - 1:+.1%}"
-            for row in (dense, *trials)
-        )
-    counts = summary["parameters"]
-    parts = [
-        f"{summary['method']} {spell_ranks(summary['ranks'])} ({counts['radial_stored']} of {counts['total']})"
-    ]
-    parts.append(f"prior {summary['prior']:g}, {summary['iterations']} steps")
-    for name in ("train", "valid", "quaternary"):
-        if errors := summary.get(name):
-            parts.append(
-                f"{name} {1e3 * errors['loss']:.2f}e-3, {1e3 * errors['energy_rmse']:.1f} meV/atom, "
-                f"{1e3 * errors['force_rmse']:.1f} meV/Å"
-            )
-    return "; ".join([*parts, f"{summary['cpu_seconds']:.0f} CPU s, {summary['peak_bytes'] / 1e6:.0f} MB"])
+def describe(summaries):
+    """The mean and the worst over the seeds."""
+    parts = []
+    for name, key in (("valid", "energy_rmse"), ("valid", "force_rmse"), ("quaternary", "force_rmse")):
+        if values := [1e3 * each[name][key] for each in summaries if name in each]:
+            parts.append(f"{name} {key} {sum(values) / len(values):.1f} (worst {max(values):.1f})")
+    formats = ", ".join(f"{each['method']} {spell_ranks(each['ranks'])}".strip() for each in summaries)
+    return "; ".join(
+        [*parts, formats, f"{sum(each['cpu_seconds'] for each in summaries) / len(summaries):.0f} CPU s"]
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     for name, options in (case for group in arguments.groups or GROUPS for case in GROUPS[group]):
         title = " ".join([str(name), *(f"{key}={value}" for key, value in options.items())])
-        path = arguments.folder / (re.sub(r"[^\w.]+", "-", title) + ".json")
-        if not path.exists():
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                write_atomic(path, json.dumps(pool.submit(measure, name, options).result()))
-        print(f"{title}: {describe(json.loads(path.read_text()))}", flush=True)
+        summaries = []
+        for seed in arguments.seeds:
+            path = arguments.folder / (re.sub(r"[^\w.]+", "-", f"{title} seed {seed}") + ".json")
+            if not path.exists():
+                with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                    write_atomic(
+                        path, json.dumps(pool.submit(measure, name, options | {"seed": seed}).result())
+                    )
+            summaries.append(json.loads(path.read_text()))
+        print(f"{title}: {describe(summaries)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -65,7 +65,8 @@ def fit(arguments, train=None, **sets):
         for name, frames in sets.items():
             errors = result.model.evaluate(frames, threads=1)
             print(
-                f"  {name}, {len(frames)} frames: {1e3 * errors.energy_rmse:.1f} meV/atom, {1e3 * errors.force_rmse:.1f} meV/Å",
+                f"  {name}, {len(frames)} frames: "
+                f"{1e3 * errors.energy_rmse:.1f} meV/atom, {1e3 * errors.force_rmse:.1f} meV/Å",
                 flush=True,
             )
 

@@ -83,13 +83,13 @@ class ActiveSet:
             interval: Grade only every so many structures, since that costs many times the forces.
         """
         from tnmlip.active.calculator import GradingCalculator
-        from tnmlip.model.calculator import predictor
+        from tnmlip.model.calculator import Predictor
 
-        def grades(frame: Frame) -> Array:
-            return self._grades(next(self._pieces(self._batches([frame]))))
+        predict = Predictor(self.model.potential, self.model.arrays, skin, self._threads)
+        return GradingCalculator(predict, self._frame_grades, threshold, interval)
 
-        predict = predictor(self.model.potential, self.model.arrays, skin, self._threads)
-        return GradingCalculator(predict, grades, threshold, interval)
+    def _frame_grades(self, frame: Frame) -> Array:
+        return self._grades(next(self._pieces(self._batches([frame]))))
 
     @np.errstate(over="ignore", invalid="ignore")
     def _grades(self, piece: Rows) -> Array:

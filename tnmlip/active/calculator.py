@@ -1,7 +1,6 @@
 """An ASE calculator that watches the extrapolation grade."""
 
-from collections.abc import Callable, Iterator
-from itertools import count
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,7 +17,7 @@ class GradingCalculator(ModelCalculator):
     _grades: Callable[[Frame], Array]
     _threshold: float | None
     _interval: int
-    _calls: Iterator[int]
+    _calls: int
 
     def __init__(
         self, predict: Predictor, grades: Callable[[Frame], Array], threshold: float | None, interval: int
@@ -31,10 +30,11 @@ class GradingCalculator(ModelCalculator):
             raise InputError(f"the interval is {interval!r}; use a whole number of at least 1")
         super().__init__(predict)
         self.implemented_properties += ["grade", "grades"]
-        self._grades, self._threshold, self._interval, self._calls = grades, threshold, interval, count()
+        self._grades, self._threshold, self._interval, self._calls = grades, threshold, interval, 0
 
     def _results(self, frame: Frame) -> dict[str, Any]:
-        if next(self._calls) % self._interval:
+        self._calls += 1
+        if (self._calls - 1) % self._interval:
             return super()._results(frame)
         grades = self._grades(frame)
         if self._threshold is not None and grades.max() > self._threshold:

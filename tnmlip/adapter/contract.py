@@ -89,7 +89,7 @@ class Potential(ABC):
         species: Element symbols in type order.
         cutoff: In Å.
         blocks: The parameters, radial blocks first.
-        min_distance: Below this, in Å, the model has seen no data.
+        min_distance: Below this, in Å, the model has seen no data. Unless the adapter sets it, tnmlip does.
         core: From `with_core`, the distance in Å below which each pair meets a ZBL wall; else None.
     """
 
@@ -207,6 +207,11 @@ class Potential(ABC):
         """Whether it implements an optional method."""
         own, default = getattr(cls, method), getattr(Potential, method)
         return getattr(own, "__func__", own) is not getattr(default, "__func__", default)
+
+    def default_min_distance(self, shortest: float) -> None:
+        """tnmlip calls it with the data's shortest distance, which serves if the adapter has set none."""
+        if "min_distance" not in vars(self) and type(self).min_distance == 0 and 0 < shortest < self.cutoff:
+            self.min_distance = float(np.floor(1e4 * shortest + 1e-6) / 1e4)
 
     @cached_property
     def slices(self) -> dict[str, slice]:

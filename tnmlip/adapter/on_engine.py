@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -98,6 +98,23 @@ class EnginePotential(Potential):
         for name in ("description", "_engine"):
             vars(other).pop(name, None)
         return other
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A deep copy or a pickle is made anew from the settings, since the kernels hold addresses."""
+        state = {
+            name: value for name, value in vars(self).items() if name in ("core", "floors", "min_distance")
+        }
+        return type(self).from_settings, (self.species, self.settings()), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name in ("description", "_engine") if self.core is not None else ():
+            vars(self).pop(name, None)
 
     @cached_property
     def _engine(self) -> Engine:

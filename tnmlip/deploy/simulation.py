@@ -20,7 +20,7 @@ from tnmlip.data import Dataset, Frame, frame_from_atoms, parse_species
 from tnmlip.errors import InputError, SimulationError
 from tnmlip.files import PathLike
 from tnmlip.model import Model, load
-from tnmlip.model.calculator import predictor
+from tnmlip.model.calculator import Predictor
 
 _FIX = "tnmlip"
 _ADVICE = "shorten the timestep, or see with `tnmlip grade` whether it left what the model knows"
@@ -60,7 +60,7 @@ class Simulation:
         threads: int | None = None,
     ) -> None:
         self._model = model = model if isinstance(model, Model) else load(model)
-        self._predict = predictor(model.potential, model.arrays, skin, threads)
+        self._predict = Predictor(model.potential, model.arrays, skin, threads)
         self._max_force = max_force
         self._elements: Indices | None = None
         self._last_fractions = np.empty((0, 3))

@@ -7,7 +7,7 @@ from tnmlip.data.zbl import zbl_constants, zbl_energy
 from tnmlip.engine.angular import Harmonics, Monomials
 from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.description import Description, Embedding, RadialBasis
-from tnmlip.engine.functions import exp, log, power, shifted, sqrt, where
+from tnmlip.engine.functions import cos, exp, log, power, shifted, sin, sqrt, tanh, where
 from tnmlip.engine.polynomial import Polynomial
 from tnmlip.engine.splines import Knots, spline_basis
 
@@ -20,12 +20,15 @@ __all__ = [
     "Polynomial",
     "RadialBasis",
     "Real",
+    "cos",
     "exp",
     "log",
     "power",
     "shifted",
+    "sin",
     "spline_basis",
     "sqrt",
+    "tanh",
     "where",
     "zbl_constants",
     "zbl_energy",

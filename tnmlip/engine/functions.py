@@ -58,6 +58,25 @@ def sqrt(x: Real) -> Real:
     return result
 
 
+def sin(x: Real) -> Real:
+    """The sine."""
+    return _intrinsic("sin", x, lambda t: t * cos(x)) if isinstance(x, Lanes) else np.sin(x)
+
+
+def cos(x: Real) -> Real:
+    """The cosine."""
+    return _intrinsic("cos", x, lambda t: -t * sin(x)) if isinstance(x, Lanes) else np.cos(x)
+
+
+def tanh(x: Real) -> Real:
+    """The hyperbolic tangent."""
+    if not isinstance(x, Lanes):
+        return np.tanh(x)
+    value = 1.0 - 2.0 / (_exponential(2.0 * x) + 1.0)
+    result: Lanes = Lanes(lambda code, own, _: own, (value, x), (None, lambda t: t * (1.0 - result * result)))
+    return result
+
+
 def power(x: Real, exponent: Real) -> Real:
     """x to any power, for x > 0."""
     return exp(exponent * log(x))

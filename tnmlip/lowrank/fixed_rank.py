@@ -1,5 +1,7 @@
 """The manifold of matrices of rank r: the paper's R-MF."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
@@ -31,6 +33,14 @@ class FixedRank(MatrixFormat, Manifold):
         return space.coordinates(
             matrices @ space.v, matrices.mT @ space.u, stack_shape(gradient, point.shape)
         )
+
+    def from_factor_gradients(self, point: Point, gradients: Sequence[Array]) -> Array:
+        space, (left, right) = _tangent_space(point), point.factors
+        times_v, times_u = (
+            gradients[0] @ np.linalg.pinv(space.v.T @ right),
+            gradients[1] @ np.linalg.pinv(space.u.T @ left),
+        )
+        return space.coordinates(times_v, times_u, ())
 
     def differential(self, point: Point, tangent: Array) -> Array:
         space = _tangent_space(point)

@@ -30,6 +30,19 @@ class FixedTTRank(TrainFormat, Manifold):
         changes = core_gradients(space.left, space.right, gradient)
         return space.coordinates(changes, stack_shape(gradient, point.shape))
 
+    def from_factor_gradients(self, point: Point, gradients: Sequence[Array]) -> Array:
+        """The cores before and after each one are the orthogonal ones times a small matrix, which is divided out."""
+        space, befores, afters = _tangent_space(point), [np.ones((1, 1))], [np.ones((1, 1))]
+        for left, core in zip(space.left[:-1], point.factors, strict=False):
+            befores.append(tall(left).T @ tall(np.tensordot(befores[-1], core, 1)))
+        for right, core in zip(space.right[:0:-1], point.factors[:0:-1], strict=True):
+            afters.append(wide(right) @ wide(core @ afters[-1].T).T)
+        changes = [
+            np.tensordot(np.linalg.pinv(before).T, gradient, 1) @ np.linalg.pinv(after)
+            for before, gradient, after in zip(befores, gradients, reversed(afters), strict=True)
+        ]
+        return space.coordinates(changes, ())
+
     def differential(self, point: Point, tangent: Array) -> Array:
         space = _tangent_space(point)
         change = vary_cores(space.left, space.right, space.changes(tangent))

@@ -1,6 +1,7 @@
 """What the fixed-rank manifolds share: orthonormal coordinates, and bases that are found once a point."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import TypeVar
 from weakref import WeakKeyDictionary
@@ -23,6 +24,10 @@ class Manifold(Parametrization):
 
     def dimension(self, shape: Shape) -> int:
         return self.free(shape)
+
+    @abstractmethod
+    def from_factor_gradients(self, point: Point, gradients: Sequence[Array]) -> Array:
+        """`pull_back` of a dL/dC that is known only through dL/d(each factor), as autodiff gives it."""
 
     def projection(self, point: Point, dense: Array) -> Array:
         """The part B Bᵀ W of W, shape (..., *point.shape), that is tangent at `point`."""

@@ -1,11 +1,12 @@
 """ASE calculators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.outputs import Properties, all_outputs
 
 from tnmlip.adapter import Potential, Prediction
 from tnmlip.arrays import Arrays
@@ -13,14 +14,21 @@ from tnmlip.data import Frame, frame_from_atoms
 from tnmlip.errors import InputError
 from tnmlip.threads import thread_count
 
-Predictor = Callable[[Frame], Prediction]
 
+class Predictor:
+    """`Potential.predictor`, once its arguments are checked. A copy begins with a neighbour list of its own."""
 
-def predictor(potential: Potential, arrays: Arrays, skin: float, threads: int | None) -> Predictor:
-    """`Potential.predictor`, once its arguments are checked."""
-    if not 0 <= skin <= max(potential.cutoff, 1.0):
-        raise InputError(f"the skin is {skin!r}; use a distance in Å from 0 to the cutoff")
-    return potential.predictor(arrays, skin, thread_count(threads))
+    def __init__(self, potential: Potential, arrays: Arrays, skin: float, threads: int | None) -> None:
+        if not 0 <= skin <= max(potential.cutoff, 1.0):
+            raise InputError(f"the skin is {skin!r}; use a distance in Å from 0 to the cutoff")
+        self._recipe = potential, arrays, skin, threads
+        self._predict = potential.predictor(arrays, skin, thread_count(threads))
+
+    def __call__(self, frame: Frame) -> Prediction:
+        return self._predict(frame)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Predictor, self._recipe
 
 
 class ModelCalculator(Calculator):
@@ -50,6 +58,10 @@ class ModelCalculator(Calculator):
         self.results = self._results(frame_from_atoms(self.atoms))
         if "stress" in properties and "stress" not in self.results:
             raise PropertyNotImplementedError("the structure has no volume, and so no stress; give it a cell")
+
+    def export_properties(self) -> Properties:
+        """For `atoms.get_properties`, which refuses results that ASE has no name for."""
+        return Properties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def _results(self, frame: Frame) -> dict[str, Any]:
         return _as_results(self._predict(frame), frame)

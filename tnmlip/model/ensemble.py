@@ -26,10 +26,10 @@ class Ensemble:
 
     def calculator(self, *, skin: float = 0.4, threads: int | None = None) -> "EnsembleCalculator":
         """An ASE calculator of the mean, with `energy_std`, `forces_std` and `stress_std` among its results."""
-        from tnmlip.model.calculator import EnsembleCalculator, predictor
+        from tnmlip.model.calculator import EnsembleCalculator, Predictor
 
         return EnsembleCalculator(
-            [predictor(each.potential, each.arrays, skin, threads) for each in self.members]
+            [Predictor(each.potential, each.arrays, skin, threads) for each in self.members]
         )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,6 +46,9 @@ class Factors:
         for array in arrays.values():
             array.flags.writeable = False
         return arrays
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self.formats), dict(self.points))
 
     @property
     def is_dense(self) -> bool:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tnmlip.adapter import Potential
+from tnmlip.adapter import EnginePotential, Potential
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, Source, read
 from tnmlip.deploy import library
@@ -60,6 +60,8 @@ class Model:
         self, potential: Potential, factors: Factors, record: Mapping[str, Any] | None = None
     ) -> None:
         self.potential, self.factors, self.record = potential, factors, dict(record or {})
+        if (distances := self.distances) is not None:
+            potential.default_min_distance(distances.min())
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -185,9 +187,9 @@ class Model:
 
     def calculator(self, *, skin: float = 1.0, threads: int | None = None) -> "ModelCalculator":
         """An ASE calculator. It keeps its neighbour list until atoms have moved by about half of `skin`, in Å."""
-        from tnmlip.model.calculator import ModelCalculator, predictor
+        from tnmlip.model.calculator import ModelCalculator, Predictor
 
-        return ModelCalculator(predictor(self.potential, self.arrays, skin, threads))
+        return ModelCalculator(Predictor(self.potential, self.arrays, skin, threads))
 
     def save(self, path: PathLike) -> None:
         """Write the model, factors and all, as a `.tnmlip` file."""
@@ -216,9 +218,12 @@ class Model:
         if cpu is not None:
             raise InputError(f"{path}: --cpu is for a compiled model, whose name ends in .so; leave it out")
         if not potential.provides("export"):
-            raise InputError(
-                f"{path}: no other program reads {potential.name} models; export it as .so for LAMMPS"
+            way_out = (
+                "export it as .so for LAMMPS"
+                if isinstance(potential, EnginePotential)
+                else "use its calculator"
             )
+            raise InputError(f"{path}: no other program reads {potential.name} models; {way_out}")
         if Path(path).suffix.lower() not in potential.suffixes:
             raise InputError(
                 f"{path}: an exported {potential.name} needs a name that ends in {potential.suffixes[0]} or .so"

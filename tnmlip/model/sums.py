@@ -60,6 +60,29 @@ def add_up(tuples: Iterable[Sequence[Any]]) -> list[Any]:
     return totals
 
 
+class Folds:
+    """`Sums` over several sets of frames together."""
+
+    def __init__(self, parts: Sequence[Sums]) -> None:
+        self.parts = parts
+
+    def loss(self, arrays: Arrays) -> float:
+        return sum(part.loss(arrays) for part in self.parts)
+
+    def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]:
+        loss, gradient = add_up(part.loss_and_gradient(arrays) for part in self.parts)
+        return loss, gradient
+
+    def normal_equations(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
+        return Quadratic(*add_up(part.normal_equations(arrays, names) for part in self.parts))
+
+    def gauss_newton(self, space: Space, points: Points) -> Quadratic:
+        return Quadratic(*add_up(part.gauss_newton(space, points) for part in self.parts))
+
+    def error_sums(self, arrays: Arrays) -> Array:
+        return np.sum([part.error_sums(arrays) for part in self.parts], axis=0)
+
+
 def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[int]]:
     """Group frames of the same elements, whose Jacobians have the same columns, into shards of even size.
 
@@ -188,6 +211,14 @@ class LocalSums(ShardSums):
         self._by_elements, mixed = shard_indices(frames), shard_indices(frames, mixed=True)
         self.indices = mixed if 2 * len(mixed) < len(self._by_elements) else self._by_elements
         self.full_shards = self._prepared(self.indices)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LocalSums, (
+            self.potential,
+            self._frames,
+            self._weights,
+            self.threads,
+        )  # batches hold addresses
 
     @cached_property
     def shards(self) -> list[Shard]:  # type: ignore[override]

@@ -25,7 +25,7 @@ class Stop(Enum):
     )
     STALLED = (
         "no step lowered the loss",
-        "This is usually a minimum to within rounding. If the loss is still high, check its gradient.",
+        "The gradient has not vanished, so it may be wrong, or the loss noisy: check it with `check_gradient`.",
     )
     INTERRUPTED = (
         "it was interrupted",

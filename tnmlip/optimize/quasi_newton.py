@@ -12,6 +12,8 @@ from tnmlip.optimize.line_search import Line, Trial
 from tnmlip.optimize.problem import Problem, gradient_at, linear_blocks, require_finite, with_linear_solved
 from tnmlip.optimize.space import Points, Space
 
+_VANISHED, _ROUNDING = 1e-5, 1e-14
+
 
 @dataclass(frozen=True, kw_only=True)
 class QuasiNewton(Optimizer):
@@ -38,6 +40,7 @@ class QuasiNewton(Optimizer):
         loss, gradient = gradient_at(problem, space, points)
         require_finite(loss, gradient)
         memory = {"gradient": gradient, "steps": np.zeros(()), "drop": np.zeros(())}
+        memory["first_slope"] = np.array(np.linalg.norm(gradient))
         return Iterate(points, loss, {**memory, **self._identity(len(gradient))})
 
     def step(self, problem: Problem, space: Space, iterate: Iterate) -> Iterate | Stop:
@@ -49,7 +52,7 @@ class QuasiNewton(Optimizer):
             memory = {**iterate.memory, "drop": np.zeros(()), **self._identity(len(gradient))}
             moved = self._descend(problem, space, iterate._replace(memory=memory))
         if moved is None:
-            return Stop.STALLED
+            return Stop.CONVERGED if self._is_solved(iterate) else Stop.STALLED
         if moved.memory["steps"] % self.solve_every == 0 and linear_blocks(problem):
             points, loss = with_linear_solved(problem, space, moved.points)
             if loss < moved.loss:
@@ -58,6 +61,15 @@ class QuasiNewton(Optimizer):
                 if loss < moved.loss:  # the two ways to the loss may round differently
                     return Iterate(points, loss, {**moved.memory, "gradient": gradient})
         return moved
+
+    def _is_solved(self, iterate: Iterate) -> bool:
+        """Where no step lowers the loss: has the gradient all but vanished, or would the drop be lost in rounding?"""
+        gradient = iterate.memory["gradient"]
+        has_vanished = np.linalg.norm(gradient) <= _VANISHED * iterate.memory.get("first_slope", 0.0)
+        return bool(
+            has_vanished
+            or abs(gradient @ self._multiply(iterate.memory, gradient)) <= _ROUNDING * abs(iterate.loss)
+        )
 
     def _descend(self, problem: Problem, space: Space, iterate: Iterate) -> Iterate | None:
         points, loss, memory = iterate
@@ -74,6 +86,7 @@ class QuasiNewton(Optimizer):
         step, carried = space.transport(points, trial.points, np.stack([trial.length * direction, gradient]))
         learned = self._update(memory, space, points, trial.points, step, trial.gradient - carried)
         counts = {"steps": np.array(memory["steps"] + 1), "drop": np.array(loss - trial.loss)}
+        counts["first_slope"] = memory.get("first_slope", np.zeros(()))
         return Iterate(trial.points, trial.loss, {"gradient": trial.gradient, **counts, **learned})
 
     @abstractmethod

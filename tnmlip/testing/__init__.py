@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if find_spec("hypothesis") is None:
     raise ModuleNotFoundError(
-        "tnmlip.testing needs hypothesis: pip install 'tnmlip[test]'", name="hypothesis"
+        "tnmlip.testing needs hypothesis: install tnmlip with its extra `check`", name="hypothesis"
     )
 
 from tnmlip.testing import strategies
+from tnmlip.testing.gradient import check_gradient
 from tnmlip.testing.parametrization import check_parametrization
 from tnmlip.testing.verdict import Finding, Verdict
 
 if TYPE_CHECKING:
     from tnmlip.testing.adapter import check_adapter
 
-__all__ = ["Finding", "Verdict", "check_adapter", "check_parametrization", "strategies"]
+__all__ = ["Finding", "Verdict", "check_adapter", "check_gradient", "check_parametrization", "strategies"]
 
 
 def __getattr__(name: str) -> Any:

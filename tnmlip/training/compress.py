@@ -1,8 +1,9 @@
 """`compress`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from math import inf
 from typing import Any
 
 from tnmlip.data import Source
@@ -39,6 +40,8 @@ def compress(
     prior: str | float = "auto",
     guard: str | None = None,
     core: str | None = None,
+    isolated_energy: str | Mapping[str, float] | None = None,
+    trust_units: bool = False,
     seed: int = 0,
     energy_weight: float = Weights.energy,
     force_weight: float = Weights.force,
@@ -57,6 +60,7 @@ def compress(
     Args:
         tolerance: Take the smallest ranks at which the error on held-out frames rises by at most this fraction.
             With no labels at all, the force error against the original may be this fraction of its forces.
+        prior: "auto" takes the strength that the model was fitted with, if that was on as many labelled frames.
     """
     settings = FitOptions.among(locals())
     if method == "dense":
@@ -66,6 +70,9 @@ def compress(
     model = model if isinstance(model, Model) else load(model, species)
     size = parse_size(model.potential, method, rank, keep, tolerance)
     original = Original.of(model, data, valid, species, settings)
+    recorded = model.record.get("prior") if model.record.get("frames") == len(original.train) else None
+    if prior == "auto" and original.has_labels and isinstance(recorded, float) and 0 < recorded < inf:
+        settings = replace(settings, prior=recorded)
 
     def acceptance(held_out: Frames) -> Callable[[Errors], bool]:
         return original.acceptance(tolerance or 0.0, held_out.errors(model.arrays))

@@ -1,6 +1,6 @@
 """`fit`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -45,6 +45,8 @@ def fit(
     prior: str | float = "auto",
     guard: str | None = None,
     core: str | None = None,
+    isolated_energy: str | Mapping[str, float] | None = None,
+    trust_units: bool = False,
     seed: int = 0,
     ensemble: int = 1,
     energy_weight: float = Weights.energy,
@@ -80,6 +82,9 @@ def fit(
             is "auto", unless `prior` is "off".
         core: "zbl" hands pairs that are closer than any in the data over to a ZBL wall, and "off" does not. By
             default there is a core only if `start` has one.
+        isolated_energy: The energies of lone atoms in eV, as {"Mo": -4.6} or "Mo=-4.6", which the model then has
+            exactly. Lone atoms in the data do the same, unless it is "off".
+        trust_units: Fit even if the data's magnitudes suggest wrong units.
         ensemble: How many models to fit, with the seeds from `seed` on.
         threads: By default `OMP_NUM_THREADS`, else all cores. The result does not depend on it.
         scheduler: A Dask `Client`, or its scheduler's address, whose workers are to hold the data.

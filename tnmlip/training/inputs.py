@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from tnmlip.adapter import Potential, find_adapter
-from tnmlip.data import Dataset, Source, read
+from tnmlip.data import Dataset, Source, pair_statistics, read
 from tnmlip.errors import InputError
 from tnmlip.model import Model
 from tnmlip.model.factors import Factors
@@ -44,6 +44,7 @@ def new_inputs(
     frames = fitted_frames(read(data, species), fit_options.weights)
     others = None if valid is None else read(valid, frames.species)
     potential = adapter.create(frames, float(cutoff), **defaults | dict(options))
+    potential.default_min_distance(pair_statistics(frames, potential.species, potential.cutoff)[1].min())
     start = Factors.dense(potential, random_start(potential, frames, fit_options.seed))
     return Inputs(potential, start, False, frames, others)
 
@@ -54,4 +55,13 @@ def inputs_from(model: Model, data: Dataset, valid: Dataset | None) -> Inputs:
         model.potential.core is not None
     )  # it changes nothing on the data, so it is put back at the end
     potential = model.potential.with_core(None) if has_core else model.potential
-    return Inputs(potential, model.factors, True, data, valid, model.distances, has_core)
+    return Inputs(
+        potential,
+        model.factors,
+        True,
+        data,
+        valid,
+        model.distances,
+        has_core,
+        model.record.get("isolated_energies", {}),
+    )

@@ -32,6 +32,8 @@ class FitOptions:
     resume: bool = False
     guard: str | None = None
     core: str | None = None
+    isolated_energy: str | Mapping[str, float] | None = None
+    trust_units: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -58,8 +60,13 @@ class FitOptions:
 
     @property
     def decisive(self) -> tuple[object, ...]:
-        """Those that the result depends on, but for `guard` and `core`."""
+        """Those that the result depends on, and that the first version of checkpoints knew."""
         return self.weights, self.prior, self.seed, self.max_iter, self.optimizer
+
+    @property
+    def later(self) -> str:
+        """The others that it depends on."""
+        return repr((self.guard, self.core, *([self.isolated_energy] if self.isolated_energy else [])))
 
     @property
     def is_judged(self) -> bool:

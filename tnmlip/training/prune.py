@@ -1,7 +1,7 @@
 """`prune`."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from math import ceil, inf, log
@@ -67,6 +67,8 @@ def prune(
     prior: str | float = "auto",
     guard: str | None = None,
     core: str | None = None,
+    isolated_energy: str | Mapping[str, float] | None = None,
+    trust_units: bool = False,
     seed: int = 0,
     energy_weight: float = Weights.energy,
     force_weight: float = Weights.force,
@@ -93,10 +95,8 @@ def prune(
     settings = FitOptions.among(locals())
     original = Original.of(model, data, valid, species, settings)
     potential, recorded = original.model.potential, original.model.record.get("prior")
-    if not all(map(potential.provides, ("costs", "without", "jacobian"))):
-        raise InputError(
-            f"a {potential.name} cannot be pruned: its adapter needs costs, without and jacobian"
-        )
+    if lacking := [name for name in ("costs", "without", "jacobian") if not potential.provides(name)]:
+        raise InputError(f"a {potential.name} cannot be pruned: its adapter needs {' and '.join(lacking)}")
     parse_size(potential, None, None, None, tolerance)
     parse_size(potential, method, rank, keep)
     if prior == "auto" and isinstance(recorded, float) and 0 <= recorded < inf:
@@ -128,9 +128,7 @@ class _Pruner:
         if settings.checkpoint is not None:
             start = model.parameters.tobytes(), settings.decisive, self.identity
             digest = fingerprint(self.original.train, start)
-            self._checkpoint = Checkpoint(
-                settings.checkpoint, digest, repr((settings.guard, settings.core)), resume=settings.resume
-            )
+            self._checkpoint = Checkpoint(settings.checkpoint, digest, settings.later, resume=settings.resume)
 
     def run(
         self, speedup: float | None, tolerance: float | None, size: tuple[Any, Any, Any] | None

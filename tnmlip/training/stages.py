@@ -98,6 +98,7 @@ def keep_result(state: FitState) -> FitState:
     """Add any core, measure the member's errors, and record how it was made."""
     assert state.latest is not None
     (factors, outcome, optimizer, strength, curve), valid = state.latest, state.inputs.valid
+    factors = state.isolated.applied(factors) if state.isolated else factors
     distances, potential = _shortest_distances(state), state.potential
     if state.has_core:
         potential = with_core(potential, factors.arrays, distances, state.data)
@@ -120,6 +121,7 @@ def keep_result(state: FitState) -> FitState:
         "weights": asdict(state.options.weights),
         "frames": len(state.data),
         "distances": distances.tolist(),
+        **({"isolated_energies": dict(state.isolated.energies)} if state.isolated else {}),
         **({"stability": str(state.stability)} if state.stability else {}),
         **({"compared": list(state.compared)} if len(state.compared) > 1 else {}),
         "stop": outcome.stop.reason,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from tnmlip.threads import thread_count
 from tnmlip.training.objective.frames import Frames, computing
 from tnmlip.training.objective.guard import Guard, GuardedLeastSquares, GuardedProblem
 from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
+from tnmlip.training.objective.offsets import Isolated, with_species_energies
 from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
@@ -30,10 +32,9 @@ from tnmlip.training.search.size import Size
 
 SEARCH_ATOMS = 15_000
 """Searches run on a sample of this size. What they settle hardly depends on the amount of data."""
-_CHEAP_PARAMETERS, _ATOMS_A_PARAMETER = (
-    800,
-    6,
-)  # an atom of a larger model is dear, so it gets as few as will do
+_CHEAP_PARAMETERS, _ATOMS_A_PARAMETER, _LARGE_FRAME = 800, 6, 64
+"""An atom of a larger model is dear, so it gets fewer if the frames are large, and so much alike. Small frames differ
+too much for that."""
 
 
 class Inputs(NamedTuple):
@@ -44,6 +45,7 @@ class Inputs(NamedTuple):
         is_fitted: Whether they are a model's.
         distances: That model's shortest training distances, if it has them.
         has_core: Whether it had a core, which `potential` is without.
+        isolated_energies: Those that it was fitted with.
     """
 
     potential: Potential
@@ -53,6 +55,7 @@ class Inputs(NamedTuple):
     valid: Dataset | None
     distances: Array | None = None
     has_core: bool = False
+    isolated_energies: Mapping[str, float] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,7 @@ class FitState:
     factors: Factors
     is_underway: bool
     strength: float | None
+    isolated: Isolated | None = None
     prior: Prior | None = None
     guard: Guard | None = None
     heater: Heater | None = None
@@ -106,8 +110,9 @@ class FitState:
     @property
     def sample(self) -> Dataset:
         """The frames that searches fit to."""
-        count = self.potential.parameter_count
-        atoms = SEARCH_ATOMS if count <= _CHEAP_PARAMETERS else min(_ATOMS_A_PARAMETER * count, SEARCH_ATOMS)
+        count, atoms = self.potential.parameter_count, SEARCH_ATOMS
+        if count > _CHEAP_PARAMETERS and self.data.atom_count >= _LARGE_FRAME * len(self.data):
+            atoms = min(_ATOMS_A_PARAMETER * count, atoms)
         return sample_frames(self.split[0] if self.split else self.data, atoms)
 
     def goes_on_from_searches(self, formats: Formats) -> bool:
@@ -121,12 +126,15 @@ class FitState:
         kind, guarded = (
             (LeastSquaresProblem, GuardedLeastSquares) if is_linear else (GradientProblem, GuardedProblem)
         )
-        problem = kind(self.potential, frames.sums, frames.size, self.prior, self.strength or 0.0)
+        problem = kind(
+            self.potential, frames.sums, frames.size, self.prior, self.strength or 0.0, self.isolated
+        )
         return guarded(problem, self.guard) if self.guard else problem
 
     def optimize(
         self, stage: str, frames: Frames, start: Factors, optimizer: Optimizer, max_iter: int
     ) -> Optimized:
+        start = self.isolated.applied(start) if self.isolated else start
         watched = [frames, *([self.runner.frames(self.inputs.valid)] if self.inputs.valid else [])]
         return self.runner.optimize(
             stage, self.problem(frames), self.strength or 0.0, start, optimizer, max_iter, watched
@@ -152,6 +160,7 @@ def first_state(
     potential, strength = inputs.potential, options.strength(inputs.potential)
     if options.core == "zbl":
         check_takes_core(potential)
+    isolated = Isolated.of(potential, inputs.data, options.isolated_energy, inputs.isolated_energies)
     counts = pair_statistics(inputs.data, potential.species, potential.cutoff)[0]
     budget = Budget(potential, 0 if options.scheduler else int(counts.sum()))
     if size.formats is not None:
@@ -161,7 +170,9 @@ def first_state(
             Runner(potential, make_sums, options.callback, checkpoint),
             np.random.default_rng([options.seed, 1]),
         )
-        yield FitState(inputs, options, runner, budget, rng, size, inputs.start, inputs.is_fitted, strength)
+        yield FitState(
+            inputs, options, runner, budget, rng, size, inputs.start, inputs.is_fitted, strength, isolated
+        )
 
 
 def open_checkpoint(inputs: Inputs, options: FitOptions, size: Size, members: int = 1) -> Checkpoint | None:
@@ -172,7 +183,7 @@ def open_checkpoint(inputs: Inputs, options: FitOptions, size: Size, members: in
     start = potential.name, potential.settings().values, potential.flatten(inputs.start.arrays).tobytes()
     asked = _Verbatim(f"Request{repr(size).removeprefix('Size')}")  # its name in the digests of version 1
     digest = fingerprint(inputs.data, options.decisive, start, members, asked)
-    return Checkpoint(options.checkpoint, digest, repr((options.guard, options.core)), resume=options.resume)
+    return Checkpoint(options.checkpoint, digest, options.later, resume=options.resume)
 
 
 class _Verbatim(str):
@@ -182,4 +193,5 @@ class _Verbatim(str):
 
 def random_start(potential: Potential, data: Dataset, seed: int) -> Arrays:
     """The start that a seed gives."""
-    return potential.start(data, np.random.default_rng(seed))
+    arrays = potential.start(data, np.random.default_rng(seed))
+    return arrays if can_solve_linear(potential) else with_species_energies(potential, arrays, data)

@@ -11,7 +11,7 @@ from array import array
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from math import prod
-from typing import Any, ClassVar, Self, TypeVar, get_type_hints
+from typing import Any, ClassVar, NoReturn, Self, TypeVar, get_type_hints
 
 import numpy as np
 from llvmlite import ir
@@ -251,6 +251,11 @@ class Packed:
     def __init__(self, entries: list[int], owners: object) -> None:
         self._table, self._owners = array("q", entries), owners
         self.address: int = self._table.buffer_info()[0]
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a prepared batch or kernel holds addresses, and cannot be copied; copy the model instead"
+        )
 
 
 class Bundle:

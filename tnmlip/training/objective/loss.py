@@ -7,10 +7,11 @@ import numpy as np
 from tnmlip.adapter import Potential, Prior
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.lowrank.algebra import solve_semidefinite
-from tnmlip.model.sums import Quadratic, Sums
+from tnmlip.model.sums import Folds, Quadratic, Sums
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 from tnmlip.training.objective.damping import by_radial_function
+from tnmlip.training.objective.offsets import Isolated
 from tnmlip.training.objective.prior import block_curvature, prior_model
 
 _LOST_DIGITS = 1e6
@@ -22,13 +23,28 @@ def linear_blocks(potential: Potential) -> tuple[str, ...]:
 
 
 class GradientProblem:
-    """(Σ_frames loss + strength · penalty) / frames, for optimisers that need only gradients."""
+    """(Σ_frames loss + strength · penalty) / frames, for optimisers that need only gradients.
+
+    Args:
+        isolated: Its entries get no gradient and no curvature, so they stay as they are. Or else its anchors count.
+    """
 
     def __init__(
-        self, potential: Potential, sums: Sums, frame_count: int, prior: Prior | None, strength: float
+        self,
+        potential: Potential,
+        sums: Sums,
+        frame_count: int,
+        prior: Prior | None,
+        strength: float,
+        isolated: Isolated | None = None,
     ) -> None:
         self.potential, self.sums, self.frame_count = potential, sums, frame_count
         self.prior, self.strength = prior if strength else None, strength
+        if isolated and isolated.anchors:
+            self.sums, isolated = Folds([sums, isolated.anchors]), None
+        self._isolated, self._is_free = isolated, np.ones(potential.parameter_count, dtype=bool)
+        if isolated:
+            self._is_free[potential.indices(isolated.block)[isolated.places]] = False
 
     def loss(self, arrays: Arrays) -> float:
         return (self.sums.loss(arrays) + self._penalty(arrays)[0]) / self.frame_count
@@ -36,7 +52,7 @@ class GradientProblem:
     def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Arrays]:
         (loss, gradient), (penalty, slope) = self.sums.loss_and_gradient(arrays), self._penalty(arrays)
         return (loss + penalty) / self.frame_count, self.potential.unflatten(
-            (gradient + slope) / self.frame_count
+            self._is_free * (gradient + slope) / self.frame_count
         )
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -66,6 +82,8 @@ class LeastSquaresProblem(GradientProblem):
             loss += penalty
             gradient += slope[self.potential.mask(names)]
             matrix += self.strength * block_curvature(self.potential, self.prior, arrays, names)
+        fixed = ~self._is_free[self.potential.mask(names)]
+        gradient[fixed] = matrix[fixed] = matrix[:, fixed] = 0.0
         return Quadratic(loss, gradient, matrix)
 
     def solve_linear(self, arrays: Arrays) -> tuple[Arrays, float]:
@@ -93,5 +111,8 @@ class LeastSquaresProblem(GradientProblem):
             loss += self.strength * penalty.loss
             gradient += self.strength * penalty.gradient
             matrix += self.strength * penalty.matrix
+        if self._isolated:
+            fixed = space.slices(points)[self._isolated.block].start + self._isolated.places
+            gradient[fixed] = matrix[fixed] = matrix[:, fixed] = 0.0
         matrix /= self.frame_count
         return Quadratic(loss / self.frame_count, gradient / self.frame_count, matrix)

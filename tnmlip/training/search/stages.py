@@ -68,9 +68,13 @@ def choose_strength(state: FitState) -> FitState:
     formats = _affordable(state, start.formats)
     if formats is None:
         strength = 0.0 if is_fitted else WEAK  # a fitted model has its own regularity
+        cause = (
+            "is too large to cross-validate"
+            if potential.provides("jacobian")
+            else "has no Jacobian to cross-validate by"
+        )
         warn(
-            "this model is too large to cross-validate, or has no Jacobian, so the prior has the "
-            f"strength {strength:g}; try others with --prior NUMBER"
+            f"this model {cause}, so the prior has the strength {strength:g}; try others with --prior NUMBER"
         )
         return replace(state, strength=strength)
     stand_in = formats is not start.formats

@@ -11,20 +11,17 @@ are taken at has seen every fold, and so the weakest prior looks best.
 """
 
 import logging
-from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from tnmlip.arrays import Array, Arrays
+from tnmlip.arrays import Array
 from tnmlip.data import Dataset
 from tnmlip.data.sampling import can_be_held_out
 from tnmlip.data.species import MANY_SPECIES
 from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.factors import Factors, space_of
-from tnmlip.model.sums import Quadratic, Sums, add_up
-from tnmlip.optimize import Space
-from tnmlip.optimize.space import Points
+from tnmlip.model.sums import Folds, Quadratic, add_up
 from tnmlip.training.objective.frames import Frames
 from tnmlip.training.objective.prior import prior_model
 from tnmlip.training.state import FitState
@@ -43,29 +40,6 @@ _WILDEST_FOLD = 4.0  # times the median: a linear model can overstate one frame'
 _GAIN = 1.5  # a stronger prior shrinks its own penalty and the gap, so the strength must move further than they differ
 _LONGEST_MOVE = 3  # in candidates
 _STEPS, _MOST_STOPS = 4, 5
-
-
-class Folds:
-    """`Sums` over several sets of frames together."""
-
-    def __init__(self, parts: Sequence[Sums]) -> None:
-        self.parts = parts
-
-    def loss(self, arrays: Arrays) -> float:
-        return sum(part.loss(arrays) for part in self.parts)
-
-    def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]:
-        loss, gradient = add_up(part.loss_and_gradient(arrays) for part in self.parts)
-        return loss, gradient
-
-    def normal_equations(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
-        return Quadratic(*add_up(part.normal_equations(arrays, names) for part in self.parts))
-
-    def gauss_newton(self, space: Space, points: Points) -> Quadratic:
-        return Quadratic(*add_up(part.gauss_newton(space, points) for part in self.parts))
-
-    def error_sums(self, arrays: Arrays) -> Array:
-        return np.sum([part.error_sums(arrays) for part in self.parts], axis=0)
 
 
 def find_strength(state: FitState, data: Dataset, start: Factors) -> tuple[float, Factors]:

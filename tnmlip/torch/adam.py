@@ -1,0 +1,86 @@
+"""Adam for modules with factorized parameters."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tnmlip.errors import InputError
+from tnmlip.lowrank.base import as_numpy
+from tnmlip.lowrank.manifold import Manifold
+from tnmlip.torch.factorized import Factorized, family_of
+
+_INTERVAL = 50  # steps between two augmentations, unless the format has its own
+
+
+class RiemannianAdam(torch.optim.Optimizer):
+    """Adam that keeps `FixedRank` and `FixedTTRank` tensors on their manifolds, and lets `AugmentedSkeleton` grow.
+
+    On every other parameter it is `torch.optim.Adam`, whose arguments it takes. On a manifold, the moments are those
+    of the gradient's tangent part, entry by entry of the whole tensor. Adam's step is projected on the tangent space
+    and then retracted, so it does not depend on how the tensor is split into factors. That work is done on the CPU.
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+    ) -> None:
+        if not (min(lr, eps, weight_decay, *betas) >= 0 and max(betas) < 1):
+            raise InputError("lr, eps and weight_decay must be at least 0, and the betas from 0 to below 1")
+        super().__init__(params, {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step. `closure`, if given, computes the loss and its gradients anew."""
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            loss = closure() if closure else None
+        moving = [
+            (each, group) for group in self.param_groups for each in group["params"] if each.grad is not None
+        ]
+        families = [(*family, group) for each, group in moving if (family := family_of(each))]
+        curved = [family for family in families if not family[0].kind.is_flat]
+        on_manifolds = {id(factor) for _, factors, _ in curved for factor in factors}
+        for parameter, group in moving:
+            if id(parameter) not in on_manifolds:
+                gradient = parameter.grad.add(parameter, alpha=group["weight_decay"])
+                parameter.add_(self._change(parameter, gradient, group))
+        for family in curved:
+            self._move_on_manifold(*family)
+        for owner, factors, _ in families:
+            interval = getattr(owner.kind, "interval", None) or _INTERVAL
+            if owner.passes and owner.is_growing and self.state[factors[0]]["step"] % interval == 0:
+                owner.grow(factors)
+        return loss
+
+    def _move_on_manifold(self, owner: Factorized, factors: Sequence[Tensor], group: dict[str, Any]) -> None:
+        kind, point = owner.kind, owner.read(factors)
+        if not isinstance(kind, Manifold) or any(factor.grad is None for factor in factors):
+            raise InputError(f"{kind} moves all its factors together; freeze all of them or none")
+        gradients = [as_numpy(factor.grad) for factor in factors]
+        if not all(np.isfinite(each).all() for each in gradients):
+            raise InputError(
+                f"the gradient of a {kind} is not finite; lower the learning rate, or check the batch"
+            )
+        gradient = kind.differential(point, kind.from_factor_gradients(point, gradients))
+        gradient += group["weight_decay"] * kind.to_dense(point)
+        change = self._change(factors[0], torch.from_numpy(gradient).to(factors[0]), group)
+        owner.write(factors, kind.retraction(point, kind.pull_back(point, as_numpy(change))))
+
+    def _change(self, key: Tensor, gradient: Tensor, group: dict[str, Any]) -> Tensor:
+        """Update the moments that are kept under `key`, and give Adam's step."""
+        state, (first, second) = self.state[key], group["betas"]
+        if not state:
+            state.update(step=0, exp_avg=torch.zeros_like(gradient), exp_avg_sq=torch.zeros_like(gradient))
+        state["step"] += 1
+        mean, square = (
+            state["exp_avg"].lerp_(gradient, 1 - first),
+            state["exp_avg_sq"].lerp_(gradient**2, 1 - second),
+        )
+        spread = (square / (1 - second ** state["step"])).sqrt_().add_(group["eps"])
+        return mean * (-group["lr"] / (1 - first ** state["step"])) / spread
