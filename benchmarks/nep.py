@@ -171,7 +171,8 @@ def compare_compression(arguments, species, fitted, valid):
                 tnmlip.torch.factorize(plain, name, kind)
             tnmlip.torch.compress(model, dict.fromkeys(NAMES, kind), weighted(model), fitted[:8])
             print(
-                f"  {kind}, {size(model)} numbers: plain {errors(plain, valid).round(1)}, in the metric {errors(model, valid).round(1)}",
+                f"  {kind}, {size(model)} numbers: plain {errors(plain, valid).round(1)}, "
+                f"in the metric {errors(model, valid).round(1)}",
                 flush=True,
             )
 

@@ -15,8 +15,26 @@ class MissingFileError(InputError, FileNotFoundError):
     """An input file does not exist."""
 
 
+class UnnamedTypesError(InputError):
+    """A model's file numbers its `count` types, and no elements were given for them."""
+
+    def __init__(self, message: str, count: int = 0) -> None:
+        super().__init__(message)
+        self.count = count
+
+
 class FitError(TnmlipError, RuntimeError):
     """A fit failed, for instance by turning non-finite. The command line exits with status 1."""
+
+
+class ClusterError(FitError):
+    """A Dask cluster's workers or scheduler are gone.
+
+    Attributes:
+        model: The best model so far, or None if no optimisation had begun.
+    """
+
+    model: Any = None
 
 
 class SimulationError(TnmlipError, RuntimeError):

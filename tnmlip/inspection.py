@@ -1,12 +1,16 @@
 """`inspect`: what a model or a dataset holds."""
 
+import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
 from tnmlip.data import Source, read
+from tnmlip.data.species import SYMBOLS
 from tnmlip.data.summary import summarize
+from tnmlip.errors import UnnamedTypesError
 from tnmlip.model import Model, load
 from tnmlip.model.loading import is_model_file
 
@@ -20,7 +24,24 @@ def inspect(
         cutoff: For the distances in data, in Å.
     """
     if isinstance(source, str | os.PathLike) and is_model_file(source):
-        source = load(source, species)
+        try:
+            source = load(source, species)
+        except UnnamedTypesError as error:
+            with _without_notes():  # they would name the stand-ins
+                stand_ins = load(source, SYMBOLS[1 : 1 + error.count]).summary()
+            stand_ins["record"].pop("species_given")
+            return {"kind": "model", **stand_ins, "species": [str(number) for number in range(error.count)]}
     if isinstance(source, Model):
         return {"kind": "model", **source.summary()}
     return {"kind": "data", **asdict(summarize(read(source, species), cutoff))}
+
+
+@contextmanager
+def _without_notes() -> Iterator[None]:
+    logger = logging.getLogger("tnmlip")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -12,6 +12,7 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from tnmlip import InputError, TnmlipWarning
 from tnmlip.arrays import Arrays
+from tnmlip.errors import UnnamedTypesError
 from tnmlip.files import decode, parse_float
 from tnmlip_mtp.radial import Radial
 from tnmlip_mtp.table import MomentTable
@@ -219,7 +220,6 @@ def _name_types(
         given = (
             f"--species names {len(species)} ({', '.join(species)})" if species else "stores no element names"
         )
-        raise InputError(
-            f"{place}: it has {count} types, but {given}; give --species with {count}, in type order"
-        )
+        message = f"{place}: it has {count} types, but {given}; give --species with {count}, in type order"
+        raise InputError(message) if species else UnnamedTypesError(message, count)
     return species, by_label

@@ -1,11 +1,13 @@
 import json
+import shlex
 import subprocess
 import sys
 
 import pytest
 
 import tnmlip
-from tnmlip.cli import COMMANDS, main
+from tnmlip.cli import COMMANDS, command_parser, main
+from tnmlip.cli.examples import EXAMPLES
 
 QUICK = "--level 8 --min-dist 1.5 --prior 0.01 --max-iter 3"
 
@@ -101,6 +103,10 @@ def test_the_demo_says_where_its_labels_come_from_and_exports(tnmlip_):
         ("fit train.cfg -o a.tnmlip --potential gap", "installed ones are ace, etn, mtp"),
         ("fit train.cfg -o a.tnmlip --prior strong", "auto, off or a strength"),
         ("evaluate train.cfg model.tnmlip", "not a model file"),
+        ("fit model.tnmlip train.cfg -o a.tnmlip", "is a model, not data"),
+        ("fit train.cfg -o a.tnmlip --valid 10", "between 0 and 1"),
+        ("fit train.cfg -o a.tnmlip --valid 0.1 --valid valid.extxyz", "not both"),
+        ("evaluate model.tnmlip valid.extxyz -o valid.extxyz --force", "is also an input"),
         ("export model.tnmlip -o a.yace", "ends in .mtp"),
     ],
 )
@@ -154,3 +160,69 @@ def test_grade_select_and_report(tnmlip_):
     assert "no format" in tnmlip_("select model.tnmlip valid.extxyz -o next.txt", 2)
     assert "wrote" in tnmlip_("report model.tnmlip valid.extxyz -o page.html")
     assert "--force" in tnmlip_("report model.tnmlip valid.extxyz -o page.html", 2)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_examples_in_the_help_parse(command):
+    for line in EXAMPLES[command].values():
+        name, *words = shlex.split(line)
+        assert name == command
+        assert command_parser(name, words).parse_words(words).quiet is False
+
+
+@pytest.mark.parametrize(
+    ("line", "correction"),
+    [
+        ("fit a.cfg -o a.tnmlip --levle 8", "did you mean --level?"),
+        ("fit a.cfg -o a.tnmlip --max_iter=8", "did you mean --max-iter?"),
+        ("fit a.cfg -o a.tnmlip -keep 0.5", "did you mean --keep?"),
+        ("fit a.cfg -o a.tnmlip --species Mo Nb", "--species Mo,Nb"),
+        ("fit --species Mo, Nb,Ta a.cfg -o a.tnmlip", "--species Mo,Nb,Ta"),
+        ("evalute a b", "did you mean evaluate?"),
+        ("a.cfg inspect", "tnmlip inspect a.cfg"),
+        ("convert a.cfg b.xyz", "tnmlip convert DATA... -o FILE"),
+    ],
+)
+def test_a_slip_gets_one_line(line, correction, capsys):
+    with pytest.raises(SystemExit, match=r"^2$"):
+        main(line.split())
+    (message,) = capsys.readouterr().err.splitlines()
+    assert correction in message
+
+
+def test_a_share_is_held_out_alike_by_every_command_and_by_python(tnmlip_):
+    fit = tnmlip_(f"fit train.cfg --valid 0.25 --guard off -o a.tnmlip {QUICK} --json")
+    assert tnmlip.load("a.tnmlip").record["frames"] == 15
+    assert fit["deviations"]["valid"]["force_mae"] < fit["valid"]["force_rmse"]
+    half = tnmlip_(
+        "compress a.tnmlip train.cfg --valid 0.25 -o b.tnmlip --rank 2 --prior off --max-iter 1 --json"
+    )
+    own = tnmlip.fit("train.cfg", start="a.tnmlip", valid=0.25, prior="off", max_iter=0)
+    assert half["before"]["valid"] == pytest.approx(fit["valid"])
+    assert own.valid.loss == pytest.approx(fit["valid"]["loss"])
+
+
+def test_evaluate_writes_the_predictions_behind_its_errors(tnmlip_):
+    errors = tnmlip_("evaluate model.tnmlip valid.extxyz -o own.extxyz --json")
+    pairs = list(zip(tnmlip.read("own.extxyz"), tnmlip.read("valid.extxyz"), strict=True))
+    for name, misses in {
+        "energy": [abs(own.energy - frame.energy) / len(frame) for own, frame in pairs],
+        "force": [miss for own, frame in pairs for miss in abs(own.forces - frame.forces).flat],
+        "stress": [miss / own.volume for own, frame in pairs for miss in abs(own.virial - frame.virial).flat],
+    }.items():
+        assert (errors[f"{name}_mae"], errors[f"{name}_max"]) == pytest.approx(
+            (sum(misses) / len(misses), max(misses))
+        )
+    assert all(word in tnmlip_("evaluate model.tnmlip valid.extxyz") for word in ("RMSE", "MAE", "largest"))
+
+
+def test_a_stress_unit_may_begin_with_a_minus(tnmlip_):
+    tnmlip_("convert valid.extxyz --stress-unit -eV/A^3 --virial-key none -o flipped.extxyz")
+    assert tnmlip.read("flipped.extxyz")[0].virial == pytest.approx(-tnmlip.read("valid.extxyz")[0].virial)
+
+
+def test_inspect_describes_a_model_that_names_no_elements(tnmlip_, tmp_path):
+    tnmlip_("export model.tnmlip -o a.mtp")
+    lines = (tmp_path / "a.mtp").read_text().splitlines(keepends=True)
+    (tmp_path / "a.mtp").write_text("".join(line for line in lines if "Cu" not in line))
+    assert tnmlip_("inspect a.mtp --json")["species"] == ["0", "1", "2"]

@@ -1,3 +1,7 @@
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -61,3 +65,20 @@ def make_structures():
 @pytest.fixture
 def structures(make_structures):
     return make_structures()
+
+
+@pytest.fixture(scope="session")
+def raw():
+    """Writers of made-up DFT output, and the values in it."""
+    return SimpleNamespace(**runpy.run_path(Path(__file__).with_name("raw_output.py")))
+
+
+@pytest.fixture
+def folder_of(tmp_path):
+    def folder_of(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+        return tmp_path
+
+    return folder_of

@@ -3,13 +3,16 @@
 A subcommand's module is imported only when it runs, so `tnmlip --help` starts at once.
 """
 
-import argparse
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from tnmlip import __version__
+from tnmlip.cli.examples import epilog
+from tnmlip.cli.parser import Parser, closest
 from tnmlip.errors import InputError, TnmlipError
 
 COMMANDS = {
@@ -38,31 +41,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a terminal without Å or σ must not stop a fit
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    parser = argparse.ArgumentParser(
-        prog="tnmlip",
-        description="Machine-learning interatomic potentials with low-rank radial tensors.",
-        epilog="Exit status: 0 done, 1 a failed fit or check, 2 bad input.",
-    )
-    parser.add_argument("--version", action="version", version=f"tnmlip {__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    parsers = {
-        name: commands.add_parser(
-            name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False
-        )
-        for name, text in COMMANDS.items()
-    }
     try:
         if not words or words[0] not in COMMANDS:
-            parser.parse_args(words or ["--help"])
-            parser.error("the command comes first")
-        command, own = import_module(f"tnmlip.cli.{words[0]}"), parsers[words[0]]
+            _refuse_or_help(words)
+        name, *rest = words
+        parser = command_parser(name, rest)
+        arguments = parser.parse_words(rest)
         from tnmlip.cli.output import messages
 
-        command.add_arguments(own, words[1:])
-        own.add_argument("-q", "--quiet", action="store_true", help="show no progress and no notes")
-        arguments = own.parse_intermixed_args(words[1:])
         with messages(quiet=arguments.quiet):
-            return int(command.run(arguments))
+            return int(import_module(f"tnmlip.cli.{name}").run(arguments))
     except TnmlipError as error:
         print(f"error: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
@@ -75,3 +63,41 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `tnmlip inspect ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
+
+
+def command_parser(name: str, words: Sequence[str] = ()) -> Parser:
+    """The flags depend on the `words`, which may name a potential."""
+    text = COMMANDS[name]
+    parser = Parser(prog=f"tnmlip {name}", description=f"{text[0].upper()}{text[1:]}.", epilog=epilog(name))
+    import_module(f"tnmlip.cli.{name}").add_arguments(parser, words)
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress and no notes")
+    positional = [f"{each.metavar}{'...' * (each.nargs == '+')}" for each in parser._get_positional_actions()]
+    required = [
+        f"{each.option_strings[0]} {each.metavar}" for each in parser._get_optional_actions() if each.required
+    ]
+    parser.usage = " ".join([parser.prog, *positional, *required, "[options]"])
+    return parser
+
+
+def _refuse_or_help(words: Sequence[str]) -> NoReturn:
+    parser = Parser(
+        prog="tnmlip",
+        description="Fit, compress and run machine-learning interatomic potentials.",
+        epilog="Begin with `tnmlip demo`. Each command has its own --help, with examples.\n\n"
+        "Exit status: 0 done, 1 a failed fit or check, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"tnmlip {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND")
+    for name, text in COMMANDS.items():
+        commands.add_parser(name, help=text)
+    if not words or words[0] in ("-h", "--help", "--version"):
+        parser.parse_args(words[:1] or ["--help"])
+    if name := next((word for word in words if word in COMMANDS), None):
+        rest = list(words)
+        rest.remove(name)
+        parser.error(f"the command comes first: tnmlip {shlex.join([name, *rest])}")
+    guess = closest(words[0], COMMANDS) or {"train": "fit", "test": "evaluate", "predict": "evaluate"}.get(
+        words[0]
+    )
+    hint = f"did you mean {guess}?" if guess else "`tnmlip --help` lists them"
+    parser.error(f"there is no command {words[0]}; {hint}")

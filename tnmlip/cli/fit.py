@@ -6,7 +6,10 @@ from functools import partial
 
 from tnmlip.cli import options
 from tnmlip.cli.running import check_model_outputs, run_and_save
+from tnmlip.data import Dataset
+from tnmlip.errors import InputError
 from tnmlip.model import load
+from tnmlip.model.loading import is_model_file
 from tnmlip.training import fit
 
 _OWN = ("potential", "cutoff", "ensemble", "mfra_start", "mfra_increment", "mfra_interval")
@@ -29,12 +32,15 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if model := next(filter(is_model_file, arguments.train), None):
+        raise InputError(
+            f"{model}: is a model, not data; write a model with -o, or fine-tune one with --start"
+        )
     check_model_outputs(arguments, arguments.train, arguments.ensemble or 1)
     start = load(arguments.start, arguments.species) if arguments.start else None
     data = options.read_data(arguments, arguments.train, start.species if start else None)
-    species = start.species if start else data.species
-    valid = options.read_data(arguments, arguments.valid, species) if arguments.valid else None
+    data, valid = options.with_valid(arguments, Dataset(data, start.species) if start else data)
     keywords = options.given(
         arguments, [*_OWN, *options.SIZE, *options.SEARCH, *options.SAFETY]
     ) | options.adapter_options(arguments)
-    return run_and_save(arguments, partial(fit, data, valid=valid, start=start, **keywords))
+    return run_and_save(arguments, partial(fit, start=start, **keywords), data, valid)

@@ -51,7 +51,8 @@ def _print_model(model: Any) -> None:
     errors, compared = record.pop("errors", {}), record.pop("compared", [])
     facts = {
         "potential": model["potential"],
-        "species": " ".join(model["species"]),
+        "species": " ".join(model["species"])
+        + " (types that the file does not name)" * model["species"][0].isdigit(),
         "distances": f"{model['min_distance']:.3f} to {model['cutoff']:g} Å",
         **({"core": model["core"]} if model["core"] else {}),
         **model["settings"],
@@ -74,6 +75,8 @@ def _print_data(data: Any) -> None:
         "duplicates": _first(" = ".join(str(index + 1) for index in group) for group in data["duplicates"]),
         "outliers": _first((f"{each['origin']}: {each['description']}" for each in data["outliers"]), "\n"),
     }
+    if data["suspect_units"]:
+        facts["suspect units"] = _first(data["suspect_units"], "\n")
     pairs = data["pairs"]
     if len(pairs) > _MOST_PAIRS:
         present = sorted((pair for pair in pairs if pair["count"]), key=lambda pair: pair["shortest"])

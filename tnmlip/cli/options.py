@@ -1,6 +1,7 @@
 """Flags that several commands share. Their names are those of the library's keywords."""
 
 import argparse
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,19 +9,29 @@ from typing import Any
 
 from tnmlip.adapter import find_adapter, installed_adapters
 from tnmlip.data import Dataset, read
+from tnmlip.data.sampling import hold_out
 from tnmlip.errors import InputError
 from tnmlip.files import check_writable
-from tnmlip.lowrank.methods import METHODS
 from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
 from tnmlip.optimize import OPTIMIZERS
 
 Parser = argparse.ArgumentParser
-_READING = ("energy_key", "force_key", "stress_key", "virial_key", "cfg_stress", "cfg_types")
+_READING = (
+    *("energy_key", "force_key", "stress_key", "virial_key", "cfg_stress", "cfg_types"),
+    *(
+        "energy_unit",
+        "length_unit",
+        "stress_unit",
+        "keep_unconverged",
+        "sigma_weights",
+        "config_type_weights",
+    ),
+)
 WEIGHTS = ("energy_weight", "force_weight", "stress_weight")
-SEARCH = ("prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
+SEARCH = ("trust_units", "prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
 SIZE = ("method", "rank", "keep", "optimizer")
-SAFETY = ("guard", "core")
+SAFETY = ("guard", "core", "isolated_energy")
 _ADAPTER_PREFIX = "adapter:"
 
 
@@ -64,6 +75,26 @@ def add_reading(parser: Parser) -> None:
         "--cfg-stress", choices=("plus", "minus", "ignore"), help="the sign of a .cfg's Stress:"
     )
     group.add_argument("--cfg-types", choices=("index", "atomic-number"), help="what a .cfg's types are")
+    group.add_argument(
+        "--energy-unit",
+        metavar="UNIT",
+        help="where a file names none: eV, meV, hartree, Ry, kcal/mol or kJ/mol",
+    )
+    group.add_argument("--length-unit", metavar="UNIT", help="likewise: angstrom, bohr, nm or pm")
+    group.add_argument(
+        "--stress-unit", metavar="UNIT", help="likewise, such as GPa; -GPa if compression is positive"
+    )
+    group.add_argument(
+        "--keep-unconverged", action="store_true", help="keep DFT steps whose SCF did not converge"
+    )
+    group.add_argument(
+        "--sigma-weights", action="store_true", help="weigh by 1/σ², from GAP's energy_sigma and the like"
+    )
+    group.add_argument(
+        "--config-type-weights",
+        metavar="TYPE=W,...",
+        help="such as bulk=2,liquid=0.1:1:0 (energy:force:stress)",
+    )
 
 
 def read_data(
@@ -75,6 +106,21 @@ def read_data(
 
 def read_data_for(arguments: argparse.Namespace, paths: Sequence[str], model: Model) -> Dataset:
     return Dataset(read_data(arguments, paths, model.species), model.species)
+
+
+def with_valid(arguments: argparse.Namespace, data: Dataset) -> tuple[Dataset, Dataset | None]:
+    """The frames to fit, and those that `--valid` names or holds out."""
+    names = arguments.valid or []
+    shares = [name for name in names if re.fullmatch(r"[-+.\de]*\d%?", name) and not Path(name).exists()]
+    if not shares:
+        return data, Dataset(read_data(arguments, names, data.species), data.species) if names else None
+    if len(names) > 1:
+        raise InputError("--valid takes files, or one share such as 0.1, but not both")
+    try:
+        share = float(shares[0].removesuffix("%")) / (100 if shares[0].endswith("%") else 1)
+    except ValueError:
+        raise InputError(f"--valid {shares[0]}: neither a file nor a share such as 0.1") from None
+    return hold_out(data, share)
 
 
 def add_model_and_data(parser: Parser, help: str) -> None:
@@ -90,7 +136,9 @@ def load_model_and_data(arguments: argparse.Namespace) -> tuple[Model, Dataset]:
 def add_weights(parser: Parser) -> None:
     group = parser.add_argument_group("the loss")
     for name, default in vars(Weights()).items():
-        group.add_argument(f"--{name}-weight", type=float, metavar="W", help=f"default {default:g}")
+        group.add_argument(
+            f"--{name}-weight", type=float, metavar="W", help=f"of the {name} errors; default {default:g}"
+        )
     add_threads(parser)
 
 
@@ -103,7 +151,7 @@ def add_size(parser: Parser) -> argparse._ArgumentGroup:
     group.add_argument(
         "--method",
         metavar="NAME",
-        help=f"their format: {', '.join(METHODS)}, a sum such as mf+sparse, or an einsum",
+        help="their format: one of the methods below, a sum such as mf+sparse, or an einsum",
     )
     group.add_argument("--rank", metavar="R", help="5, 4,8,4, 2/2/1 for several blocks, or auto")
     group.add_argument("--keep", type=float, metavar="F", help="the share to store; picks method and ranks")
@@ -118,13 +166,26 @@ def _prior(text: str) -> str | float:
 
 def add_search(parser: Parser) -> argparse._ArgumentGroup:
     parser.add_argument(
-        "--valid", action="append", metavar="FILE", help="frames to report on; may be repeated"
+        "--valid",
+        action="append",
+        metavar="FILE|SHARE",
+        help="frames to report errors on; may be repeated. A share such as 0.1 holds them out",
     )
     group = parser.add_argument_group("the optimisation")
-    group.add_argument("--prior", type=_prior, metavar="auto|off|NUMBER", help="its strength; default auto")
-    group.add_argument("--max-iter", type=int, metavar="N", help="default 60 for lm, else 2000")
-    group.add_argument("--seed", type=int, metavar="N", help="default 0")
+    group.add_argument(
+        "--prior",
+        type=_prior,
+        metavar="auto|off|NUMBER",
+        help="the strength of the pull towards smooth functions; default auto",
+    )
+    group.add_argument(
+        "--max-iter", type=int, metavar="N", help="the most iterations; default 60 for lm, else 2000"
+    )
+    group.add_argument("--seed", type=int, metavar="N", help="of the random start; default 0")
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers hold the data")
+    group.add_argument(
+        "--trust-units", action="store_true", help="fit even if the magnitudes suggest wrong units"
+    )
     add_weights(parser)
     return group
 
@@ -134,13 +195,24 @@ def add_fitting(parser: Parser) -> argparse._ArgumentGroup:
     add_output(parser, "MODEL", "the .tnmlip file to write")
     add_json(parser)
     group = add_search(parser)
-    group.add_argument("--optimizer", choices=list(OPTIMIZERS), help="default lm, where the size allows")
+    group.add_argument(
+        "--optimizer",
+        choices=list(OPTIMIZERS),
+        help="default lm (Levenberg-Marquardt), where the size allows",
+    )
     group.add_argument("--resume", action="store_true", help="go on from the checkpoint of a stopped run")
     safety = parser.add_argument_group("safety in molecular dynamics")
     safety.add_argument(
-        "--guard", choices=("auto", "off"), help="close holes; default auto, unless --prior is off"
+        "--guard",
+        choices=("auto", "off"),
+        help="keep atoms from collapsing onto each other; default auto, unless --prior is off",
     )
     safety.add_argument("--core", choices=("zbl", "off"), help="a wall closer than the data, for collisions")
+    safety.add_argument(
+        "--isolated-energy",
+        metavar="A=E,...",
+        help="exact energies of lone atoms in eV; off ignores those in the data",
+    )
     add_reading(parser)
     return group
 
@@ -152,7 +224,7 @@ def add_potential(parser: Parser, words: Sequence[str]) -> None:
     group.add_argument(
         "--potential", metavar="NAME", help=f"{names}; default mtp. With --help, shows its options"
     )
-    group.add_argument("--cutoff", type=float, metavar="R", help="in Å; default 5")
+    group.add_argument("--cutoff", type=float, metavar="R", help="how far an atom sees, in Å; default 5")
     peek = Parser(prog=parser.prog, add_help=False, allow_abbrev=False)
     peek.add_argument("--potential", default="mtp")
     add_adapter_options(parser, peek.parse_known_args(words)[0].potential)

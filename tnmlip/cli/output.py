@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +13,8 @@ from typing import Any
 
 from tnmlip.errors import TnmlipWarning
 
-ERROR_HEADINGS = ("loss", "energy\nmeV/atom", "force\nmeV/Å", "stress\nmeV/Å³")
+ERROR_HEADINGS = ("loss", "energy RMSE\nmeV/atom", "force RMSE\nmeV/Å", "stress RMSE\nmeV/Å³")
+MEASURE_HEADINGS = ("loss", "error", *(heading.replace(" RMSE", "") for heading in ERROR_HEADINGS[1:]))
 ERROR_KEYS = ("loss", "energy_rmse", "force_rmse", "stress_rmse")
 
 
@@ -75,7 +77,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, le
         table.add_column(Text(heading), justify="left" if column < left else "right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(str(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table, "")
+    console = Console(width=None if sys.stdout.isatty() or "COLUMNS" in os.environ else 200)
+    with console.capture() as captured:
+        console.print(table, "")
+    print(*(line.rstrip() for line in captured.get().splitlines()), sep="\n")
 
 
 def error_cells(
@@ -93,6 +98,23 @@ def error_cells(
         return " ± ".join(texts) or "-"
 
     return [cell(key) for key in ERROR_KEYS]
+
+
+def measure_rows(
+    name: str,
+    errors: Mapping[str, float | None],
+    spread: Mapping[str, float | None] | None = None,
+) -> list[list[str]]:
+    """A name, and the cells under `MEASURE_HEADINGS`: the RMSEs, and any mean and largest absolute errors."""
+    loss, *cells = error_cells(errors, spread)
+    rows = [[name, loss, "RMSE", *cells]]
+    for title, measure in (("MAE", "mae"), ("largest", "max")):
+        values = [errors.get(key.replace("rmse", measure)) for key in ERROR_KEYS[1:]]
+        if any(value is not None for value in values):
+            rows.append(
+                ["", "", title, *("-" if value is None else f"{1000 * value:.2f}" for value in values)]
+            )
+    return rows
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from tnmlip.cli.output import note
 from tnmlip.training import Progress
+from tnmlip.training.running.progress import WAITING
 
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -18,6 +19,8 @@ class Narrator:
         self._errors, self._first = "", (0, 0.0)
 
     def describe(self, step: Progress, now: float) -> str:
+        if step.stage == WAITING:
+            return WAITING
         if step.iteration == 0 or not self._first[1]:
             self._first = step.iteration, now
         if step.train:
@@ -49,7 +52,9 @@ def progress_display(*, quiet: bool) -> Iterator[Callable[[Progress], None]]:
         def write_line(step: Progress) -> None:
             nonlocal last
             text = narrator.describe(step, now := time.monotonic())
-            if not quiet and (step.iteration == 0 or now - last > _SECONDS_BETWEEN_LINES):
+            if not quiet and (
+                (step.iteration == 0 and step.stage != WAITING) or now - last > _SECONDS_BETWEEN_LINES
+            ):
                 last = now
                 note(f"{now - began:4.0f} s {text}")
 

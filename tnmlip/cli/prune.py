@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 def run(arguments: argparse.Namespace) -> int:
     check_model_outputs(arguments, arguments.data)
     model, data = options.load_model_and_data(arguments)
-    valid = options.read_data_for(arguments, arguments.valid, model) if arguments.valid else None
+    data, valid = options.with_valid(arguments, data)
     keywords = options.given(
         arguments, ["speedup", "tolerance", *options.SIZE, *options.SEARCH, *options.SAFETY]
     )
-    return run_and_save(arguments, partial(prune, model, data, valid=valid, **keywords))
+    return run_and_save(arguments, partial(prune, model, **keywords), data, valid)

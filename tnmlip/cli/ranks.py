@@ -15,7 +15,7 @@ _MOST_VALUES = 10
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
     parser.add_argument("train", nargs="+", metavar="TRAIN", help="files or folders of labelled structures")
-    parser.add_argument("--methods", "--method", metavar="A,B", help="default mf,tf,tucker")
+    parser.add_argument("--methods", "--method", metavar="A,B", help="those to compare; default mf,tf,tucker")
     options.add_output(parser, "PLOT", "a .png, .svg or .pdf file to draw", required=False)
     options.add_json(parser)
     options.add_search(parser)
@@ -27,8 +27,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.output:
         picture_format(arguments.output)
         options.check_outputs([Path(arguments.output)], arguments.train, overwrite=arguments.force)
-    data = options.read_data(arguments, arguments.train)
-    valid = options.read_data(arguments, arguments.valid, data.species) if arguments.valid else None
+    data, valid = options.with_valid(arguments, options.read_data(arguments, arguments.train))
     keywords = options.given(arguments, ["potential", "cutoff", "methods", *options.SEARCH])
     with progress_display(quiet=arguments.quiet) as show:
         scan = scan_ranks(data, valid=valid, callback=show, **keywords, **options.adapter_options(arguments))

@@ -7,20 +7,24 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from tnmlip.cli import DONE
 from tnmlip.cli.options import check_outputs
 from tnmlip.cli.output import (
     ERROR_HEADINGS,
+    MEASURE_HEADINGS,
     describe_counts,
     error_cells,
+    measure_rows,
     note,
     print_compared,
     print_json,
     print_table,
 )
 from tnmlip.cli.progress import progress_display
-from tnmlip.errors import InputError, TnmlipError
+from tnmlip.data import Dataset
+from tnmlip.errors import ClusterError, InputError, TnmlipError
 from tnmlip.model.loading import is_foreign_name
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize import Stop
@@ -72,7 +76,9 @@ def _remove_checkpoint(arguments: argparse.Namespace) -> None:
         _checkpoint(arguments).unlink()
 
 
-def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) -> int:
+def run_and_save(
+    arguments: argparse.Namespace, work: Callable[..., FitResult], data: Dataset, valid: Dataset | None
+) -> int:
     """Call `fit`, `compress` or `prune` with a checkpoint and a callback, save what it returns, and report."""
     with ExitStack() as stack:
         show, signals = stack.enter_context(progress_display(quiet=arguments.quiet)), _Signals(stack)
@@ -83,11 +89,22 @@ def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) 
 
         is_new = not _checkpoint(arguments).exists()
         try:
-            result = work(checkpoint=_checkpoint(arguments), resume=arguments.resume, callback=callback)
+            result = work(
+                data,
+                valid=valid,
+                checkpoint=_checkpoint(arguments),
+                resume=arguments.resume,
+                callback=callback,
+            )
+        except ClusterError as error:
+            if error.model is None:
+                raise
+            error.model.save(arguments.output)
+            raise ClusterError(
+                f"{error}. {arguments.output} holds the best model so far; repeat the command with --resume to go on"
+            ) from error
         except TnmlipError:
-            if (
-                is_new and not arguments.scheduler
-            ):  # resuming would only fail again, unless a cluster was at fault
+            if is_new and not arguments.scheduler:  # resuming would only fail again
                 _remove_checkpoint(arguments)
             raise
         result.model.save(arguments.output)
@@ -99,10 +116,15 @@ def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) 
     if finished:
         _remove_checkpoint(arguments)
 
+    deviations = {
+        name: result.model.deviations(frames, threads=arguments.threads)
+        for name, frames in (("train", data), ("valid", valid))
+        if finished and frames and all(frame.labelled for frame in frames)
+    }
     if arguments.json:
-        print_json(result.summary() | {"output": arguments.output})
+        print_json(result.summary() | {"deviations": deviations, "output": arguments.output})
     else:
-        _print_result(result, arguments.output)
+        _print_result(result, deviations, arguments.output)
     if finished:
         return DONE
     note(
@@ -111,7 +133,7 @@ def run_and_save(arguments: argparse.Namespace, work: Callable[..., FitResult]) 
     return 128 + signals.received
 
 
-def _print_result(result: FitResult, output: str) -> None:
+def _print_result(result: FitResult, deviations: dict[str, Any], output: str) -> None:
     summary, rows = result.summary(), []
     print_compared(summary["compared"])
     if result.front:
@@ -123,11 +145,13 @@ def _print_result(result: FitResult, output: str) -> None:
         print_table(["operations", "parameters", f"{name}\nloss", *ERROR_HEADINGS[1:]], stages, left=0)
     for name in ("train", "valid") if result.valid else ("train",):
         if result.before:
-            rows.append([f"{name}, before", *error_cells(summary["before"][name])])
-        rows.append([f"{name}, after" if result.before else name, *error_cells(summary[name])])
+            rows += measure_rows(f"{name}, before", summary["before"][name])
+        rows += measure_rows(
+            f"{name}, after" if result.before else name, summary[name] | deviations.get(name, {})
+        )
         if ensemble := summary.get("ensemble"):
-            rows.append([f"{name}, mean ± 1σ", *error_cells(ensemble["mean"][name], ensemble["std"][name])])
-    print_table(["", *ERROR_HEADINGS], rows)
+            rows += measure_rows(f"{name}, mean ± 1σ", ensemble["mean"][name], ensemble["std"][name])
+    print_table(["", *MEASURE_HEADINGS], rows)
     model, others = result.model, member_paths(output, len(result.members))
     facts = {
         "model": f"{model.potential.name} of {' '.join(model.species)}, {model.method} {spell_ranks(model.ranks)}",
@@ -136,8 +160,9 @@ def _print_result(result: FitResult, output: str) -> None:
         "prior": f"{result.prior:g}" if result.prior else "off",
         **({"core": "ZBL, below each pair's trusted distance"} if model.potential.core is not None else {}),
         "stopped": f"after {result.iterations} {result.optimizer} iterations and {result.seconds:.0f} s in all: "
-        f"{result.stop.reason}. {result.stop.advice}",
+        f"{result.stop.reason}",
         "saved": output + (f", the best of {others[0]} to {others[-1]}" if others else ""),
         "stability": result.stability or f"not tested; `tnmlip stability {output} DATA` does that",
+        **({} if result.before else {"advice": result.advice}),
     }
     print_table(["", ""], facts.items(), left=2)

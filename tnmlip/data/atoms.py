@@ -7,7 +7,7 @@ from ase import Atoms
 
 from tnmlip.data.checks import check_frame
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import Labeller, annotations, components
+from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Labeller, annotations, components
 
 
 def frame_from_atoms(atoms: Atoms, *, labels: bool = False) -> Frame:
@@ -22,8 +22,8 @@ def frame_from_atoms(atoms: Atoms, *, labels: bool = False) -> Frame:
     return frame
 
 
-def labelled_frame(atoms: Atoms, origin: str, labeller: Labeller) -> Frame:
-    """The frame with the labels in its calculator's results, its `info` and its `arrays`."""
+def labelled_frame(atoms: Atoms, origin: str, labeller: Labeller, **source: Any) -> Frame:
+    """The frame with the labels in its calculator's results, `info` and `arrays`. `source` is for `Labeller.label`."""
     # The stored results, unlike `get_forces`, keep the forces on fixed atoms.
     results: dict[str, Any] = getattr(atoms.calc, "results", None) or {}
     if results and not _same_structure(atoms, getattr(atoms.calc, "atoms", None)):
@@ -36,9 +36,13 @@ def labelled_frame(atoms: Atoms, origin: str, labeller: Labeller) -> Frame:
     entries = [
         *results.items(),
         *((str(key), value) for key, value in atoms.info.items()),
-        *((key, value) for key, value in atoms.arrays.items() if value.shape == (len(atoms), 3)),
+        *(
+            (key, value)
+            for key, value in atoms.arrays.items()
+            if value.shape == (len(atoms), 3) or key.lower() in ATOM_KEYS
+        ),
     ]
-    return labeller.label(_structure(atoms, origin), entries)
+    return labeller.label(_structure(atoms, origin), entries, **source)
 
 
 def frame_to_atoms(frame: Frame) -> Atoms:
@@ -46,6 +50,8 @@ def frame_to_atoms(frame: Frame) -> Atoms:
     from ase.calculators.singlepoint import SinglePointCalculator
 
     atoms = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc, info=annotations(frame))
+    if frame.force_weights is not None:
+        atoms.new_array(FORCE_WEIGHTS, frame.force_weights)
     stress = None
     if frame.virial is not None:
         if frame.volume > 0:

@@ -47,6 +47,10 @@ def check_frame(frame: Frame) -> None:
             _check_numbers(frame, name, values, shape, limits.MAX_LABEL)
     if not all(0 <= weight < np.inf for weight in frame.weights):
         raise InputError(f"{frame.origin}: weights must be finite and not negative, but are {frame.weights}")
+    if frame.force_weights is not None:
+        _check_numbers(frame, "force weights", frame.force_weights, (len(frame),), limits.MAX_LABEL)
+        if frame.force_weights.min() < 0:
+            raise InputError(f"{frame.origin}: a force weight is negative; correct it")
 
 
 def _check_numbers(frame: Frame, name: str, values: Array | float, shape: Shape, limit: float) -> None:

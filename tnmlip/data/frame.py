@@ -31,6 +31,8 @@ class Frame:
         virial: W = −dE/d(strain) = −volume × ASE's stress, symmetric, shape (3, 3).
         origin: Where it came from, for messages: "train.cfg, frame 212 (line 9310)".
         tags: Text that came with it, such as `config_type`.
+        force_weights: A further factor on each atom's force term, shape (atoms,).
+        type_names: If its file numbered the types, the elements that were given for those numbers.
     """
 
     numbers: Indices
@@ -43,6 +45,8 @@ class Frame:
     weights: FrameWeights = field(default_factory=FrameWeights)
     origin: str = "structure"
     tags: Mapping[str, str] = field(default_factory=dict)
+    force_weights: Array | None = None
+    type_names: tuple[str, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -56,6 +60,11 @@ class Frame:
     def labelled(self) -> bool:
         """Whether it has any label."""
         return self.energy is not None or self.forces is not None or self.virial is not None
+
+    @property
+    def atom_weights(self) -> Array:
+        """The whole factor on each atom's force term."""
+        return self.weights.force * (np.ones(len(self)) if self.force_weights is None else self.force_weights)
 
     def unlabelled(self) -> Self:
         """The bare structure."""

@@ -11,6 +11,8 @@ import numpy as np
 
 from tnmlip.arrays import Array
 from tnmlip.data.frame import Frame, FrameWeights
+from tnmlip.data.units import Units, declarations, parse_unit, size_of
+from tnmlip.data.weights import SIGMAS, sigma_weight, with_sigma_weights
 from tnmlip.errors import InputError, TnmlipWarning
 from tnmlip.files import parse_float
 
@@ -34,6 +36,11 @@ _RESERVED = {"free_energy", "weight", "config_weight", "config_virials_weight", 
     *_SPELLINGS.values()
 )
 _IGNORE = "none"
+FORCE_WEIGHTS = "force_weights"
+_ATOM_WEIGHT_KEYS = (FORCE_WEIGHTS, "force_weight", "forces_weights", "forces_weight")
+_ATOM_SIGMA = "force_atom_sigma"
+ATOM_KEYS = (*_ATOM_WEIGHT_KEYS, _ATOM_SIGMA)
+"""Of the values that have one number for each atom."""
 
 
 class _Label(NamedTuple):
@@ -45,10 +52,14 @@ class Labeller:
     """Labels the frames of one reading, and gathers its warnings so that each kind is given once.
 
     Args:
+        units: The user's, for sources that declare none.
+        sigma_weights: Whether GAP's sigmas become weights.
         keys: The key that the user named for "energy", "force", "stress" or "virial". "none" drops the label.
     """
 
-    def __init__(self, **keys: str | None) -> None:
+    def __init__(self, units: Units | None = None, sigma_weights: bool = False, **keys: str | None) -> None:
+        self.units, self.sigma_weights = units or {}, sigma_weights
+        self._unused_units = set(self.units)
         self.keys = {quantity: key for quantity, key in keys.items() if key is not None}
         self._ignored = {quantity for quantity, key in self.keys.items() if key.lower() == _IGNORE}
         if "virial" in self._ignored:  # the two are one label
@@ -58,23 +69,94 @@ class Labeller:
         self._warnings: dict[str, str] = {}
         self._warning_counts: Counter[str] = Counter()
 
-    def label(self, frame: Frame, entries: Entries) -> Frame:
-        """The frame with the labels and weights among `entries`. Other text and numbers become its tags."""
+    def label(
+        self,
+        frame: Frame,
+        entries: Entries,
+        *,
+        known: Units | None = None,
+        assumed: Units | None = None,
+        is_raw: bool = False,
+    ) -> Frame:
+        """The frame in eV and Å, with the labels and weights among `entries`. Other text and numbers become tags.
+
+        Args:
+            known: The units that the format fixes. Then come those that `entries` declare, and then the user's.
+            assumed: The format's usual units, which come last.
+            is_raw: Whether it is a DFT program's own output, whose forces are those of its free energy.
+        """
         entries = [(key, value) for key, value in entries if value is not None]
         self._labelled = True
         self._seen.update((key, None) for key, _ in entries)
-        energy = self._energy(frame, entries)
-        forces = self._forces(frame, entries)
-        virial = self._virial(frame, entries)
+        declared = declarations(entries)
+        units = self._units(frame, declared, known or {}, assumed or {})
+        frame = _in_angstrom(frame, units)
+        energy, forces = self._energy(frame, entries, is_raw), self._forces(frame, entries)
+        hidden = {*self.keys.values(), *(key for key, _ in declared.values())}
         tags = {
             key: str(value)
             for key, value in entries
             if isinstance(value, str | int | float | np.generic)
             and key.lower() not in _RESERVED
-            and key not in self.keys.values()
+            and key not in hidden
         }
-        weights = read_weights(entries, frame.origin)
-        return replace(frame, energy=energy, forces=forces, virial=virial, weights=weights, tags=tags)
+        frame = replace(
+            frame,
+            energy=None if energy is None else energy * size_of("energy", units),
+            forces=None if forces is None else forces * size_of("force", units),
+            virial=self._virial(frame, entries, units),
+            weights=read_weights(entries, frame.origin),
+            tags=tags,
+        )
+        return self._weighted(frame, entries)
+
+    def adopt(self, frame: Frame, *, is_new: bool = True) -> Frame:
+        """A frame whose labels had no keys, in eV and Å and with its weights. `is_new` if it comes from a file."""
+        if units := {name: unit for name, unit in self.units.items() if name != "stress"}:
+            self._unused_units -= units.keys()
+            sizes = {"energy": "energy", "forces": "force", "virial": "virial"}
+            labels: dict[str, Any] = {
+                name: value * size_of(quantity, units)
+                for name, quantity in sizes.items()
+                if (value := getattr(frame, name)) is not None
+            }
+            frame = replace(_in_angstrom(frame, units), **labels)
+        return self._weighted(frame, list(frame.tags.items())) if is_new or self.sigma_weights else frame
+
+    def _units(
+        self, frame: Frame, declared: dict[str, tuple[str, Any]], known: Units, assumed: Units
+    ) -> Units:
+        known = dict(known)
+        for quantity, (key, text) in declared.items():
+            try:
+                known[quantity] = parse_unit(quantity, text, f"{frame.origin}: {key}")
+            except InputError:
+                if quantity not in self.units and not self.ignores(quantity):
+                    raise
+        self._unused_units -= self.units.keys() - known.keys()
+        return assumed | self.units | known
+
+    def _weighted(self, frame: Frame, entries: Entries) -> Frame:
+        """With the weights of its atoms, and those of its sigmas."""
+        columns = {
+            key.lower(): as_numbers(value, (len(frame),), key, frame.origin)
+            for key, value in entries
+            if key.lower() in ATOM_KEYS and (np.ndim(value) or key == FORCE_WEIGHTS)
+        }
+        weights = next((columns[key] for key in _ATOM_WEIGHT_KEYS if key in columns), frame.force_weights)
+        tags = {key: text for key, text in frame.tags.items() if key != FORCE_WEIGHTS}
+        has_sigmas = _ATOM_SIGMA in columns or any(key.lower() in SIGMAS for key in tags)
+        if not self.sigma_weights:
+            if has_sigmas:
+                self.warn(frame.origin, "GAP's sigmas are not used; --sigma-weights turns them into weights")
+            return replace(frame, force_weights=weights, tags=tags)
+        if not has_sigmas:
+            self.warn(frame.origin, "--sigma-weights found no sigma, so the weight stays as it is")
+        if _ATOM_SIGMA in columns:  # it takes the place of the frame's
+            tags = {key: text for key, text in tags.items() if key.lower() != "force_sigma"}
+            own = sigma_weight("force_sigma", columns[_ATOM_SIGMA], frame.origin)
+            weights = own if weights is None else own * weights
+        return with_sigma_weights(replace(frame, force_weights=weights, tags=tags))
 
     def may_be_forces(self, key: str) -> bool:
         """Whether a column of vectors is worth parsing."""
@@ -104,6 +186,8 @@ class Labeller:
             if self._labelled and not self.ignores(quantity) and key.lower() not in seen:
                 present = ", ".join(list(self._seen)[:30]) or "none"
                 raise InputError(f"--{quantity}-key: no frame has {key!r}; the keys are: {present}")
+        for quantity in sorted(self._unused_units):
+            self.warn(f"--{quantity}-unit", "it changed nothing, since the data's own format fixes that unit")
         for message, place in self._warnings.items():
             others = self._warning_counts[message] - 1
             where = f"{place} and {others} more" if others else place
@@ -133,12 +217,13 @@ class Labeller:
                 self.warn(frame.origin, f"no {quantity} was read, but there is {key!r}; {advice}")
                 return
 
-    def _energy(self, frame: Frame, entries: Entries) -> float | None:
+    def _energy(self, frame: Frame, entries: Entries, is_raw: bool) -> float | None:
         if self.ignores("energy"):
             return None
         found = self._find("energy", entries)
-        if not found and "energy" not in self.keys:
-            found = [entry for entry in entries if entry[0].lower() == "free_energy"]
+        if "energy" not in self.keys:
+            free = [entry for entry in entries if entry[0].lower() == "free_energy"]
+            found = (free or found) if is_raw else (found or free)
         if not found:
             self._suggest("energy", frame, entries, (1,))
             return None
@@ -155,7 +240,7 @@ class Labeller:
         labels = [_Label(key, as_vectors(value, len(frame), key, frame.origin)) for key, value in found]
         return _agreed(labels, 1e-5, 1e-6, frame.origin, "--force-key")
 
-    def _virial(self, frame: Frame, entries: Entries) -> Array | None:
+    def _virial(self, frame: Frame, entries: Entries, units: Units) -> Array | None:
         if self.ignores("stress"):
             return None
         quantities = [name for name in ("virial", "stress") if name in self.keys] or ["virial", "stress"]
@@ -164,8 +249,11 @@ class Labeller:
         for quantity in quantities:
             for key, value in self._find(quantity, entries):
                 tensor = symmetric_tensor(as_numbers(value, (6, 9), key, frame.origin))
+                tensor = tensor * size_of(quantity, units)
                 if quantity == "virial":
                     labels.append(_Label(key, tensor))
+                elif "stress" in units and units["stress"].extensive:
+                    labels.append(_Label(key, -tensor))
                 elif volume > 0:
                     labels.append(_Label(key, -volume * tensor))
                 elif tensor.any():
@@ -177,6 +265,11 @@ class Labeller:
             self._suggest("stress", frame, entries, (6, 9))
             self._suggest("virial", frame, entries, (6, 9))
         return None
+
+
+def _in_angstrom(frame: Frame, units: Units) -> Frame:
+    size = size_of("length", units)
+    return frame if size == 1 else replace(frame, positions=size * frame.positions, cell=size * frame.cell)
 
 
 def _agreed(labels: Sequence[_Label], absolute: float, relative: float, place: str, option: str) -> Array:
@@ -266,8 +359,11 @@ def read_weights(entries: Entries, place: str) -> FrameWeights:
 
 
 def annotations(frame: Frame) -> dict[str, str | float]:
-    """The tags and weights to write beside a frame's labels. No tag may pass for a label or a weight."""
-    tags = {key: value for key, value in frame.tags.items() if key and key.lower() not in _RESERVED}
+    """The tags and weights to write beside a frame's labels. No tag may pass for a label, a weight or a unit."""
+    hidden = {"", FORCE_WEIGHTS, *(key for key, _ in declarations(frame.tags.items()).values())}
+    tags = {
+        key: value for key, value in frame.tags.items() if key not in hidden and key.lower() not in _RESERVED
+    }
     weights = {
         key: float(value) for key, value in zip(_WEIGHT_KEYS, frame.weights, strict=True) if value != 1
     }

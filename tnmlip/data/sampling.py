@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tnmlip.data.dataset import Dataset
+from tnmlip.errors import InputError
 
 _LONELY = 200.0  # Å³ for one atom; solid caesium has 115
 
@@ -37,3 +38,22 @@ def can_be_held_out(data: Dataset) -> np.ndarray:
     return np.array(
         [len(frame) > 1 or (any(frame.pbc) and 0 < frame.volume < _LONELY) for frame in data], bool
     )
+
+
+def hold_out(data: Dataset, share: float) -> tuple[Dataset, Dataset]:
+    """The frames to fit, and a random share of them to report on.
+
+    The same data always gives the same split, so that fits with other seeds, and a later `compress`, are judged on
+    frames that none of them saw. Isolated atoms, and one frame of each element, stay with the first.
+    """
+    if not 0 < share < 1:
+        raise InputError(f"--valid is {share!r}; give a file, or a share between 0 and 1 such as 0.1")
+    order, free, seen = np.random.default_rng(0).permutation(len(data)), can_be_held_out(data), set[int]()
+    for index in order[::-1]:
+        if free[index] and not seen.issuperset(numbers := data[index].numbers.tolist()):
+            free[index] = False
+            seen.update(numbers)
+    held = np.isin(np.arange(len(data)), order[free[order]][: max(1, round(share * len(data)))])
+    if not held.any():
+        raise InputError(f"--valid {share:g}: {len(data)} frames are too few to hold any out; leave it out")
+    return data[~held], data[held]

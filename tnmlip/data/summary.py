@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 from weakref import WeakKeyDictionary
 
@@ -11,6 +11,7 @@ import numpy as np
 from tnmlip.arrays import Array, Indices
 from tnmlip.data.dataset import Dataset
 from tnmlip.data.frame import Frame
+from tnmlip.data.magnitudes import suspect_units
 from tnmlip.data.neighbours import pair_batches
 from tnmlip.data.outliers import Outlier, find_outliers
 from tnmlip.data.species import SYMBOLS, type_table
@@ -41,6 +42,7 @@ class Summary:
         labels: Frames that have "energy", "forces" and "stress".
         pairs: Each unordered pair of species, with each pair of atoms counted once.
         duplicates: Groups of frames, as indices from 0, with the same atoms in the same order and places.
+        suspect_units: A sentence for each magnitude that no real data has.
     """
 
     frames: int
@@ -52,6 +54,7 @@ class Summary:
     pairs: list[PairSummary]
     duplicates: list[list[int]]
     outliers: list[Outlier]
+    suspect_units: list[str] = field(default_factory=list)
 
 
 def summarize(data: Dataset, cutoff: float = 5.0) -> Summary:
@@ -80,6 +83,7 @@ def summarize(data: Dataset, cutoff: float = 5.0) -> Summary:
         pairs=pairs,
         duplicates=_duplicates(data),
         outliers=find_outliers(data, shortest),
+        suspect_units=suspect_units(data),
     )
 
 

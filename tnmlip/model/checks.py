@@ -17,6 +17,7 @@ from tnmlip.errors import InputError, TnmlipWarning
 from tnmlip.model.metrics import Errors, error_sums
 from tnmlip.model.shard import Shard, Weights
 
+_MOST_TYPES = 12  # beyond that, trying every swap takes longer than the evaluation
 _FAR_BETTER = 4.0  # in the loss, so 2 in the errors
 
 
@@ -40,18 +41,22 @@ def warn_of_short_distances(potential: Potential, data: Dataset, name: str = "th
         )
 
 
-def warn_of_better_order(potential: Potential, arrays: Arrays, data: Dataset) -> None:
-    """For a file that names no elements: would its types suit the data far better in another order?"""
+def warn_of_better_order(potential: Potential, arrays: Arrays, data: Dataset, *, is_anonymous: bool) -> None:
+    """Would numbered types, the model's if it `is_anonymous` or else the data's, suit better in another order?"""
     species = potential.species
+    if not is_anonymous:
+        species = next((frame.type_names for frame in data if frame.type_names), ())
+        data = data[[frame.type_names == species for frame in data]]
     labelled = data[[frame.labelled for frame in data]]
-    if len(species) < 2 or not labelled:
+    if not 1 < len(species) <= _MOST_TYPES or not labelled or not set(species) <= set(potential.species):
         return
     sample = sample_frames(labelled, atoms=200)
-    numbers = np.array([atomic_numbers[symbol] for symbol in species])
 
     def errors(order: tuple[str, ...]) -> tuple[float, float]:
-        """Naming the types `order` is the same as renaming the data's atoms the other way."""
-        renamed = [replace(frame, numbers=numbers[type_table(order)[frame.numbers]]) for frame in sample]
+        """Naming a model's types `order` is the same as renaming the data's atoms the other way."""
+        old, new = (order, species) if is_anonymous else (species, order)
+        numbers = np.array([atomic_numbers[symbol] for symbol in new])
+        renamed = [replace(frame, numbers=numbers[type_table(old)[frame.numbers]]) for frame in sample]
         try:
             found = Errors.of(error_sums(Shard(potential, renamed, Weights(stress=0)), arrays))
         except InputError:
@@ -69,7 +74,7 @@ def warn_of_better_order(potential: Potential, arrays: Arrays, data: Dataset) ->
     if _FAR_BETTER * loss < given_loss and force <= given_force:
         warn(
             f"the model fits this data far better with --species {','.join(best)} (loss {loss:.3g} on a sample) "
-            f"than with {','.join(species)} ({given_loss:.3g}); check the order of its types"
+            f"than with {','.join(species)} ({given_loss:.3g}); check the order of the types"
         )
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tnmlip.adapter import Potential, find_adapter, installed_adapters
 from tnmlip.data import parse_species
+from tnmlip.data.formats.detect import NOT_READ, detect
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike, read_bytes
 from tnmlip.model import archive, file
@@ -29,6 +30,12 @@ def load(path: PathLike, species: str | Iterable[str] | None = None) -> Model:
     readers, broken = _readers()
     adapter = next((readers[suffix] for suffix in reversed(_suffixes(path)) if suffix in readers), None)
     if adapter is None:
+        if (kind := detect(content)) in ("b-basis", "pace"):
+            raise InputError(f"{path}: {NOT_READ[kind]}")
+        if kind not in (None, "mtp", *NOT_READ):
+            raise InputError(
+                f"{path}: not a model file, but structures; give the model first, and then the data"
+            )
         known = ", ".join([".tnmlip", *readers])
         raise InputError("; ".join([f"{path}: not a model file, whose name ends in one of {known}", *broken]))
     potential, arrays = adapter.read(content, str(path), names)

@@ -1,5 +1,6 @@
 """The errors that are reported for a model."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import sqrt
 from typing import Self
@@ -7,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from tnmlip.arrays import Array, Arrays
+from tnmlip.data import Frame
 from tnmlip.model.shard import MULTIPLICITY, Shard
 
 
@@ -44,7 +46,7 @@ def error_sums(shard: Shard, arrays: Arrays) -> Array:
     counted = np.array([frame.weights for frame in shard.frames]).T > 0
     volumes = np.array([frame.volume for frame in shard.frames])
     energy = labelled.energies * counted[0]
-    force = labelled.forces * np.repeat(counted[1], shard.sizes)[:, None]
+    force = labelled.forces * (shard.atom_weights > 0)[:, None]
     stress = labelled.virials * np.outer(counted[2] & (volumes > 0), MULTIPLICITY)
     return np.array(
         [
@@ -57,3 +59,26 @@ def error_sums(shard: Shard, arrays: Arrays) -> Array:
             ],
         ]
     )
+
+
+def deviations(labelled: Iterable[Frame], predicted: Iterable[Frame]) -> dict[str, float | None]:
+    """The mean and the largest absolute errors, over the same numbers as `Errors`."""
+    misses: dict[str, list[Array]] = {"energy": [], "force": [], "stress": []}
+    for frame, own in zip(labelled, predicted, strict=True):
+        if frame.energy is not None and own.energy is not None and frame.weights.energy > 0:
+            misses["energy"].append(np.array([own.energy - frame.energy]) / len(frame))
+        if frame.forces is not None and own.forces is not None:
+            misses["force"].append((own.forces - frame.forces)[frame.atom_weights > 0])
+        if (
+            frame.virial is not None
+            and own.virial is not None
+            and frame.weights.stress > 0
+            and frame.volume > 0
+        ):
+            misses["stress"].append((own.virial - frame.virial) / frame.volume)
+    sizes = {name: np.abs(np.concatenate([[], *each], axis=None)) for name, each in misses.items()}
+    return {
+        f"{name}_{measure}": float(reduce(each)) if each.size else None
+        for measure, reduce in (("mae", np.mean), ("max", np.max))
+        for name, each in sizes.items()
+    }

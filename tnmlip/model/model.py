@@ -17,7 +17,7 @@ from tnmlip.files import PathLike, write_atomic
 from tnmlip.model.checks import warn_of_better_order, warn_of_short_distances
 from tnmlip.model.factors import Factors
 from tnmlip.model.file import encode
-from tnmlip.model.metrics import Errors
+from tnmlip.model.metrics import Errors, deviations
 from tnmlip.model.objective import Objective
 from tnmlip.model.shard import VOIGT, Weights
 from tnmlip.model.sums import LocalSums
@@ -167,9 +167,15 @@ class Model:
             LocalSums(self.potential, frames, weights, thread_count(threads)).error_sums(self.arrays)
         )
         warn_of_short_distances(self.potential, frames)
-        if self.record.get("species_given"):
-            warn_of_better_order(self.potential, self.arrays, frames)
+        warn_of_better_order(
+            self.potential, self.arrays, frames, is_anonymous=bool(self.record.get("species_given"))
+        )
         return errors
+
+    def deviations(self, data: Source, *, threads: int | None = None) -> dict[str, float | None]:
+        """The mean absolute errors, such as "force_mae", and the largest, such as "force_max", in `Errors`' units."""
+        frames = self._read(data)
+        return deviations(frames, self.predict(frames, threads=threads))
 
     def objective(
         self,

@@ -67,10 +67,11 @@ class Shard:
         labels = self._join(Prediction(np.array(energies), np.concatenate(forces), np.array(virials)))
         self.labelled, self._labels = ~np.isnan(labels), np.nan_to_num(labels)
 
-        energy, force, stress = np.array([frame.weights for frame in frames]).T
+        energy, _, stress = np.array([frame.weights for frame in frames]).T
+        self.atom_weights = np.concatenate([frame.atom_weights for frame in frames])
         factors = Prediction(
             weights.energy * energy / sizes,
-            np.repeat(weights.force * force, 3 * sizes),
+            np.repeat(weights.force * self.atom_weights, 3),
             np.outer(weights.stress * stress / sizes, MULTIPLICITY),
         )
         self.weights = self._join(factors) * self.labelled

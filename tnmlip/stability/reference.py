@@ -182,7 +182,7 @@ class Reference:
 def reference_for(model: Model, data: Dataset) -> Reference:
     """Fitted to a sample of the data. If no frame has forces to fit, the model's own stand in."""
     atoms = _SAMPLE_ATOMS * (1 + len(model.species) ** 2 // 200)
-    labelled = data[[frame.forces is not None and frame.weights.force > 0 for frame in data]]
+    labelled = data[[frame.forces is not None and frame.atom_weights.min() > 0 for frame in data]]
     sample = (
         sample_frames(labelled, atoms) if labelled else model.predict(sample_frames(data, atoms), threads=1)
     )

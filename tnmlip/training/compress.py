@@ -29,7 +29,7 @@ def compress(
     model: Model | PathLike,
     data: Source,
     *,
-    valid: Source | None = None,
+    valid: Source | float | None = None,
     species: str | Iterable[str] | None = None,
     method: str | None = None,
     rank: Rank | None = None,

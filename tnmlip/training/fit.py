@@ -13,7 +13,7 @@ from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
 from tnmlip.training.diagnostics import fitted_frames
 from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
-from tnmlip.training.inputs import inputs_from, new_inputs, read_for
+from tnmlip.training.inputs import inputs_from, new_inputs, read_for, with_valid
 from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.progress import Callback
@@ -29,7 +29,7 @@ from tnmlip.training.state import Stage, first_state, open_checkpoint
 def fit(
     data: Source,
     *,
-    valid: Source | None = None,
+    valid: Source | float | None = None,
     species: str | Iterable[str] | None = None,
     potential: str | type[Potential] | None = None,
     cutoff: float | None = None,
@@ -63,7 +63,8 @@ def fit(
 
     Args:
         data: Anything that `read` takes.
-        valid: Frames to report errors on. They never influence the fit.
+        valid: Frames to report errors on, or the share of `data` to hold out for that, such as 0.1. They
+            never influence the fit.
         species: Names the types of `.cfg` and `.mtp` files, and sets a new model's type order.
         potential: "mtp" (the default), "ace", "etn", another installed name, or an adapter class.
         cutoff: In Å; by default 5.
@@ -108,8 +109,9 @@ def fit(
             potential=potential, cutoff=cutoff, ensemble=ensemble if ensemble > 1 else None, **options
         )
         model = start if isinstance(start, Model) else load(start, species)
-        frames = fitted_frames(read_for(model, data, species), settings.weights)
-        inputs = inputs_from(model, frames, None if valid is None else read_for(model, valid, species))
+        reader = partial(read_for, model, species=species)
+        frames, others = with_valid(reader(data), valid, reader, settings)
+        inputs = inputs_from(model, fitted_frames(frames, settings.weights), others)
     keeps_ranks = method is rank is keep is None and not inputs.start.is_dense
     size = (
         Size(inputs.start.formats)

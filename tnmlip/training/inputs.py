@@ -1,12 +1,15 @@
 """Reads the data of a fit, and makes its potential and its start."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from math import isfinite
 from numbers import Real
 from typing import Any
 
 from tnmlip.adapter import Potential, find_adapter
 from tnmlip.data import Dataset, Source, pair_statistics, read
+from tnmlip.data.magnitudes import suspect_units
+from tnmlip.data.sampling import hold_out
 from tnmlip.errors import InputError
 from tnmlip.model import Model
 from tnmlip.model.factors import Factors
@@ -23,9 +26,26 @@ def read_for(model: Model, source: Source, species: str | Iterable[str] | None) 
     return Dataset(read(source, model.species if species is None else species), model.species)
 
 
+def with_valid(
+    data: Dataset, valid: Source | float | None, reader: Callable[[Source], Dataset], options: FitOptions
+) -> tuple[Dataset, Dataset | None]:
+    """The training and the validation frames, once their magnitudes have proved sane."""
+    others = None
+    if isinstance(valid, int | float):
+        data, others = hold_out(data, valid)
+    elif valid is not None:
+        others = reader(valid)
+    for frames in () if options.trust_units else (data, others or ()):
+        if findings := suspect_units(frames, stresses=options.weights.stress > 0):
+            raise InputError(
+                f"{'; '.join(findings[:3])}. If the numbers are right as they are, give --trust-units"
+            )
+    return data, others
+
+
 def new_inputs(
     data: Source,
-    valid: Source | None,
+    valid: Source | float | None,
     species: str | Iterable[str] | None,
     name: str | type[Potential] | None,
     cutoff: float | None,
@@ -41,8 +61,9 @@ def new_inputs(
         )
     if not (isinstance(cutoff, Real) and isfinite(cutoff) and cutoff > 0):
         raise InputError(f"--cutoff is {cutoff!r}; give a positive distance in Å, such as 5")
-    frames = fitted_frames(read(data, species), fit_options.weights)
-    others = None if valid is None else read(valid, frames.species)
+    frames = read(data, species)
+    frames, others = with_valid(frames, valid, partial(read, species=frames.species), fit_options)
+    frames = fitted_frames(frames, fit_options.weights)
     potential = adapter.create(frames, float(cutoff), **defaults | dict(options))
     potential.default_min_distance(pair_statistics(frames, potential.species, potential.cutoff)[1].min())
     start = Factors.dense(potential, random_start(potential, frames, fit_options.seed))

@@ -57,7 +57,7 @@ def prune(
     *,
     speedup: float | None = None,
     tolerance: float | None = None,
-    valid: Source | None = None,
+    valid: Source | float | None = None,
     species: str | Iterable[str] | None = None,
     method: str | None = None,
     rank: Rank | None = None,

@@ -69,13 +69,14 @@ class RankScan:
 def scan_ranks(
     data: Source,
     *,
-    valid: Source | None = None,
+    valid: Source | float | None = None,
     species: str | Iterable[str] | None = None,
     potential: str | type[Potential] | None = None,
     cutoff: float | None = None,
     methods: Iterable[str] = FLAT_METHODS,
     max_iter: int | None = None,
     prior: str | float = "auto",
+    trust_units: bool = False,
     seed: int = 0,
     energy_weight: float = Weights.energy,
     force_weight: float = Weights.force,
@@ -94,7 +95,9 @@ def scan_ranks(
         check_method(method)
     methods = [method for method in dict.fromkeys(methods) if method != "dense"]
     weights = Weights(energy_weight, force_weight, stress_weight)
-    settings = FitOptions(weights, prior, seed, max_iter, threads, scheduler, callback)
+    settings = FitOptions(
+        weights, prior, seed, max_iter, threads, scheduler, callback, trust_units=trust_units
+    )
     inputs = new_inputs(data, valid, species, potential, cutoff, options, settings)
     budget, blocks = stored(inputs.potential, {}), radial_blocks(inputs.potential)
     with first_state(inputs, settings, Size(None)) as state:

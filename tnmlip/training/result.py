@@ -7,6 +7,7 @@ from tnmlip.model import Ensemble, Errors, Model
 from tnmlip.model.ensemble import mean_and_deviation
 from tnmlip.optimize import Stop
 from tnmlip.stability import Stability
+from tnmlip.training.advice import advise
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class FitResult:
 
     Attributes:
         valid: None without validation frames.
-        stop: Why it stopped; it has a `reason` and `advice`.
+        stop: Why it stopped; it has a `reason`.
         history: What is minimised, with the prior and the guard, at the start of the main fit and after each iteration.
         prior: The prior's strength; 0 if it was off.
         seconds: On the clock, for the whole call.
@@ -47,6 +48,12 @@ class FitResult:
         return len(self.history) - 1
 
     @property
+    def advice(self) -> str:
+        """What to try next, judged from the errors and from how the loss fell."""
+        curve = self.model.record.get("curve", [])
+        return advise(self.stop, self.train, self.valid, curve, has_prior=self.prior > 0)
+
+    @property
     def ensemble(self) -> Ensemble:
         """The members' models."""
         return Ensemble(member.model for member in self.members)
@@ -65,6 +72,7 @@ class FitResult:
             "iterations": self.iterations,
             "stop": self.stop.name.lower(),
             "stop_reason": self.stop.reason,
+            "advice": self.advice,
             "seconds": self.seconds,
             "stability": self.stability and self.stability.summary(),
         }

@@ -8,9 +8,10 @@ from math import isfinite
 
 import numpy as np
 
+from tnmlip.adapter import Potential
 from tnmlip.arrays import Array
 from tnmlip.data import pair_statistics
-from tnmlip.errors import FitError
+from tnmlip.errors import ClusterError, FitError
 from tnmlip.model import Errors, Model
 from tnmlip.model.checks import warn_of_short_distances
 from tnmlip.model.factors import Factors
@@ -41,10 +42,34 @@ def run_stages(state: FitState, stages: Sequence[Stage]) -> FitResult:
             state = stage(state)
         ending = {"members": state.results if len(state.results) > 1 else ()}
     except Interrupted as interrupted:
-        state = keep_result(replace(state, latest=interrupted.optimized))
+        latest = interrupted.optimized  # a search may use another optimiser than the fit that was asked for
+        name = state.options.optimizer or state.budget.automatic(latest.factors.formats).name
+        state = keep_result(replace(state, latest=latest._replace(optimizer=name)))
         ending = {"stop": state.results[-1].stop}  # type: ignore[dict-item]
+    except ClusterError as error:
+        error.model = _salvaged(state)
+        raise
     best = min(state.results, key=lambda result: result.train.loss or 0.0)
     return replace(best, seconds=time.perf_counter() - began, **ending)  # type: ignore[arg-type]
+
+
+def _salvaged(state: FitState) -> Model | None:
+    """The best finished member, or else the latest point. Its errors are unknown, since the frames are lost."""
+    if state.results:
+        return min(state.results, key=lambda result: result.train.loss or 0.0).model
+    if state.runner.best is None:
+        return None
+    potential, factors, distances = _finished(state, state.runner.best)
+    return Model(potential, factors, {"stop": "the cluster was lost", "distances": distances.tolist()})
+
+
+def _finished(state: FitState, factors: Factors) -> tuple[Potential, Factors, Array]:
+    """With any core and fixed energies of lone atoms, and each pair's shortest distance."""
+    factors = state.isolated.applied(factors) if state.isolated else factors
+    distances, potential = _shortest_distances(state), state.potential
+    if state.has_core:
+        potential = with_core(potential, factors.arrays, distances, state.data)
+    return potential, factors, distances
 
 
 def check_data(state: FitState) -> FitState:
@@ -98,10 +123,7 @@ def keep_result(state: FitState) -> FitState:
     """Add any core, measure the member's errors, and record how it was made."""
     assert state.latest is not None
     (factors, outcome, optimizer, strength, curve), valid = state.latest, state.inputs.valid
-    factors = state.isolated.applied(factors) if state.isolated else factors
-    distances, potential = _shortest_distances(state), state.potential
-    if state.has_core:
-        potential = with_core(potential, factors.arrays, distances, state.data)
+    potential, factors, distances = _finished(state, factors)
     errors = {
         name: state.runner.frames(frames).errors(factors.arrays)
         for name, frames in (("train", state.data), ("valid", valid))

@@ -26,6 +26,7 @@ from tnmlip.training.objective.offsets import Isolated, with_species_energies
 from tnmlip.training.options import FitOptions
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
+from tnmlip.training.running.progress import WAITING, Progress
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP, Optimized, Runner
 from tnmlip.training.search.budget import Budget, can_solve_linear
 from tnmlip.training.search.size import Size
@@ -165,7 +166,12 @@ def first_state(
     budget = Budget(potential, 0 if options.scheduler else int(counts.sum()))
     if size.formats is not None:
         budget.choose(options.optimizer, size.formats)
-    with computing(potential, options.weights, thread_count(options.threads), options.scheduler) as make_sums:
+
+    def gives_up() -> bool:
+        return bool(options.callback and options.callback(Progress(WAITING, 0, 0, np.nan)))
+
+    threads = thread_count(options.threads)
+    with computing(potential, options.weights, threads, options.scheduler, gives_up) as make_sums:
         runner, rng = (
             Runner(potential, make_sums, options.callback, checkpoint),
             np.random.default_rng([options.seed, 1]),

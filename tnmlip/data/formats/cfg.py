@@ -11,7 +11,7 @@ from tnmlip.data.formats.cfg_record import KEY_ESCAPES, Record, split_word, take
 from tnmlip.data.formats.cfg_types import SPECIES_FEATURE
 from tnmlip.data.formats.text import Lines, format_row
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import VOIGT, annotations, components, symmetric_tensor
+from tnmlip.data.labels import FORCE_WEIGHTS, VOIGT, annotations, components, symmetric_tensor
 from tnmlip.data.species import type_table
 
 _SYNONYMS = {"SuperCell": "Supercell", "Atomic_data:": "AtomData:"}
@@ -151,6 +151,8 @@ def write_cfg(frames: Iterable[Frame], species: Sequence[str]) -> str:
             lines += [" Energy", format_row([frame.energy])]
         if frame.virial is not None:
             lines += [" PlusStress:  " + " ".join(VOIGT), format_row(components(frame.virial))]
+        if frame.force_weights is not None:
+            lines.append(f" Feature   {FORCE_WEIGHTS}\t{format_row(frame.force_weights, 0)}")
         for key, value in (annotations(frame) | {SPECIES_FEATURE: ",".join(species)}).items():
             escaped = key.translate(str.maketrans(KEY_ESCAPES))
             lines += [f" Feature   {escaped}\t{line}" for line in str(value).splitlines() or [""]]

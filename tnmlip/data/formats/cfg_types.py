@@ -1,4 +1,4 @@
-"""What the integer types of a `.cfg` file stand for."""
+"""What the integer types of a `.cfg` file, or of MLIP-4's JSON, stand for."""
 
 import logging
 from collections.abc import Sequence
@@ -32,16 +32,19 @@ def name_types(
         if SPECIES_FEATURE not in frame.tags:
             for kind in sorted(set(frame.numbers.tolist())):
                 first_frames.setdefault(kind, frame)
-    table = np.zeros(0, dtype=int)
+    table, names = np.zeros(0, dtype=int), None
     if first_frames:
         meaning = meaning or _infer_meaning(first_frames, species)
         symbols = _indexed(first_frames, species) if meaning == "index" else _numbered(first_frames)
+        names = tuple(symbols) if meaning == "index" else None
         table = np.array([NUMBERS.get(symbol, 0) for symbol in symbols])
         logger.info(
             "%s: types %s", name, ", ".join(f"{kind} = {symbols[kind]}" for kind in sorted(first_frames))
         )
     return [
-        _self_named(frame) if SPECIES_FEATURE in frame.tags else replace(frame, numbers=table[frame.numbers])
+        _self_named(frame)
+        if SPECIES_FEATURE in frame.tags
+        else replace(frame, numbers=table[frame.numbers], type_names=names)
         for frame in frames
     ]
 

@@ -9,7 +9,7 @@ import numpy as np
 from tnmlip.arrays import Indices
 from tnmlip.data.formats.text import Lines, Table, format_row
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import Entries, Labeller, annotations, as_numbers
+from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Entries, Labeller, annotations, as_numbers
 from tnmlip.data.species import NUMBERS, SYMBOLS
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
@@ -56,10 +56,13 @@ def read_extxyz(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
         vectors = [
             (key, table.numbers(span))
             for key, (kind, span) in columns.items()
-            if kind in "RI" and len(span) == 3 and labeller.may_be_forces(key)
+            if kind in "RI"
+            and (
+                labeller.may_be_forces(key) if len(span) == 3 else len(span) == 1 and key.lower() in ATOM_KEYS
+            )
         ]
         yield labeller.label(frame, [*entries, *vectors])
-    if not text.endswith("\n") and lines.frame and _ends_within_number(table):
+    if not text.endswith("\n") and lines.frame and table.ends_within_number():
         labeller.warn(
             lines.place(), "the last number is shorter than the others, so the file may be truncated"
         )
@@ -126,19 +129,17 @@ def _numbers(table: Table, columns: dict[str, range]) -> Indices:
     return np.array([known[word] for word in words])
 
 
-def _ends_within_number(table: Table) -> bool:
-    """Whether the last number has fewer decimals than the fixed many of those before it."""
-    *others, last = (row.split()[-1] for row in table.rows[-5:])
-    decimals = {len(word.partition(".")[2]) for word in [*others, table.rows[-1].split()[-2]]}
-    return len(decimals) == 1 and max(decimals) >= 4 and len(last.partition(".")[2]) < max(decimals)
-
-
 def write_extxyz(frames: Iterable[Frame]) -> str:
     """Text that ASE reads with the labels in the calculator."""
     lines = []
     for frame in frames:
         entries: dict[str, Any] = {"Lattice": format_row(frame.cell.flat, 0)} if frame.cell.any() else {}
-        entries["Properties"] = _PLAIN_XYZ + ("" if frame.forces is None else ":forces:R:3")
+        columns = {
+            _PLAIN_XYZ: frame.positions,
+            "forces:R:3": frame.forces,
+            f"{FORCE_WEIGHTS}:R:1": frame.force_weights,
+        }
+        entries["Properties"] = ":".join(name for name, values in columns.items() if values is not None)
         if frame.energy is not None:
             entries["energy"] = repr(float(frame.energy))
         if frame.virial is not None and frame.volume > 0:
@@ -150,7 +151,7 @@ def write_extxyz(frames: Iterable[Frame]) -> str:
             key: value for key, value in annotations(frame).items() if key.lower() not in _STRUCTURE_KEYS
         }
         lines += [str(len(frame)), " ".join(f"{_quote(key)}={_quote(str(entries[key]))}" for key in entries)]
-        values = frame.positions if frame.forces is None else np.hstack([frame.positions, frame.forces])
+        values = np.column_stack([values for values in columns.values() if values is not None])
         lines += [
             f"{SYMBOLS[number]:2} {format_row(row)}"
             for number, row in zip(frame.numbers.tolist(), values.tolist(), strict=True)

@@ -1,7 +1,6 @@
 """The JSON of maml and mlearn: a list of pymatgen structures, each with its `outputs`."""
 
 import json
-import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -9,8 +8,10 @@ import numpy as np
 from ase.units import GPa
 
 from tnmlip.arrays import Array
+from tnmlip.data.formats.json_text import documents, field
 from tnmlip.data.frame import Frame
 from tnmlip.data.labels import (
+    FORCE_WEIGHTS,
     VASP_ORDER,
     Labeller,
     annotations,
@@ -20,73 +21,44 @@ from tnmlip.data.labels import (
     symmetric_tensor,
 )
 from tnmlip.data.species import NUMBERS, SYMBOLS
+from tnmlip.data.units import units_named
 from tnmlip.errors import InputError
 
 _KILOBAR = GPa / 10
-_SPACE = re.compile(r"\s*")
+_VASP_STRESS = units_named(stress="-kbar")
 _LAYOUT_KEYS = ("structure", "outputs", "num_atoms")
 
 
 def read_maml(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
     """The frames of a file. Its stresses are VASP's: kbar, positive under compression, xx yy zz xy yz xz."""
-    for index, document in enumerate(_documents(text, name)):
+    for index, document in enumerate(documents(text, name)):
+        if not isinstance(document, dict) or "structure" not in document:
+            raise InputError(
+                f"{name}, frame {index + 1}: there is no field 'structure', so this is not the layout of maml, "
+                "nor that "
+                "of MLIP-4, FitSNAP or ASE; convert it to extxyz"
+            )
         frame = _structure(document, f"{name}, frame {index + 1}")
-        outputs = _field(document, "outputs", dict, frame.origin, default={})
+        outputs = field(document, "outputs", dict, frame.origin, default={})
         entries = [(key, value) for key, value in document.items() if key not in _LAYOUT_KEYS]
         entries += outputs.items()
-        yield labeller.label(frame, [_in_our_units(*entry, labeller, frame.origin) for entry in entries])
+        yield labeller.label(
+            frame, [_in_our_order(*entry, labeller, frame.origin) for entry in entries], assumed=_VASP_STRESS
+        )
 
 
-def _in_our_units(key: str, value: Any, labeller: Labeller, place: str) -> tuple[str, Any]:
-    """The entry as it is or, if it is the stress under any of its keys, with ASE's unit and sign."""
+def _in_our_order(key: str, value: Any, labeller: Labeller, place: str) -> tuple[str, Any]:
+    """The entry as it is or, if it is the stress under any of its keys, as a matrix."""
     if key == "virial_stress" and "stress" not in labeller.keys:
         key = "stress"
     if value is None or not labeller.is_stress(key):
         return key, value
-    return key, -_KILOBAR * symmetric_tensor(as_numbers(value, (6, 9), key, place), VASP_ORDER)
-
-
-def _documents(text: str, name: str) -> Iterator[Any]:
-    """The items of a list, a lone object, or one object on each line."""
-
-    def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        fields = dict(pairs)
-        if len(fields) < len(pairs):
-            for key, value in pairs:
-                if fields[key] != value:
-                    raise InputError(f"{name}: an object has two values for {key!r}; remove the wrong one")
-        return fields
-
-    decoder = json.JSONDecoder(object_pairs_hook=without_conflicts, strict=False)
-    end = 0
-    while (space := _SPACE.match(text, end)) and space.end() < len(text):
-        try:
-            value, end = decoder.raw_decode(text, space.end())
-        except InputError:
-            raise
-        except json.JSONDecodeError as error:
-            raise InputError(
-                f"{name}, line {error.lineno}, column {error.colno}: "
-                f"the JSON is truncated or invalid ({error.msg})"
-            ) from None
-        except (RecursionError, ValueError):
-            raise InputError(
-                f"{name}: the JSON is nested too deeply, or has a number that is too long"
-            ) from None
-        yield from value if isinstance(value, list) else [value]
-
-
-def _field(parent: Any, key: str, kind: type, place: str, default: Any = None) -> Any:
-    value = parent.get(key) if isinstance(parent, dict) else None
-    value = default if value is None else value
-    if not isinstance(value, kind):
-        raise InputError(f"{place}: the field {key!r} of maml's layout is missing or is no {kind.__name__}")
-    return value
+    return key, symmetric_tensor(as_numbers(value, (6, 9), key, place), VASP_ORDER)
 
 
 def _structure(document: Any, origin: str) -> Frame:
-    structure = _field(document, "structure", dict, origin)
-    sites = _field(structure, "sites", list, origin)
+    structure = field(document, "structure", dict, origin)
+    sites = field(structure, "sites", list, origin)
     if as_numbers(document.get("num_atoms", len(sites)), (1,), "num_atoms", origin)[0] != len(sites):
         raise InputError(
             f"{origin}: num_atoms is {document['num_atoms']!r}, but there are {len(sites)} sites"
@@ -97,20 +69,20 @@ def _structure(document: Any, origin: str) -> Frame:
     if structure.get("@class") == "Molecule":
         cell, pbc = np.zeros((3, 3)), [False] * 3
     else:
-        lattice = _field(structure, "lattice", dict, origin)
-        cell = as_vectors(_field(lattice, "matrix", list, origin), 3, "matrix", origin)
-        pbc = _field(lattice, "pbc", list, origin, default=[True] * 3)
+        lattice = field(structure, "lattice", dict, origin)
+        cell = as_vectors(field(lattice, "matrix", list, origin), 3, "matrix", origin)
+        pbc = field(lattice, "pbc", list, origin, default=[True] * 3)
         if len(pbc) != 3 or not all(periodic in (True, False) for periodic in pbc):
             raise InputError(f"{origin}: pbc must be three of true and false")
     key = "xyz" if all("xyz" in site for site in sites) else "abc"
-    positions = as_vectors([_field(site, key, list, origin) for site in sites], len(sites), key, origin)
+    positions = as_vectors([field(site, key, list, origin) for site in sites], len(sites), key, origin)
     positions = positions if key == "xyz" else positions @ cell
     return Frame(numbers, positions, cell, (bool(pbc[0]), bool(pbc[1]), bool(pbc[2])), origin=origin)
 
 
 def _atomic_number(site: Any, place: str) -> int:
-    occupants = _field(site, "species", list, place)
-    symbol = _field(occupants[0] if occupants else None, "element", str, place).strip().capitalize()
+    occupants = field(site, "species", list, place)
+    symbol = field(occupants[0] if occupants else None, "element", str, place).strip().capitalize()
     if len(occupants) > 1 or occupants[0].get("occu", 1) != 1:
         raise InputError(f"{place}: the site is partly occupied; give an ordered structure")
     if symbol not in NUMBERS:
@@ -144,4 +116,6 @@ def _document(frame: Frame) -> dict[str, Any]:
         outputs["virial_stress"] = components(frame.virial / frame.volume / _KILOBAR, VASP_ORDER).tolist()
     elif frame.virial is not None:
         outputs["virial"] = frame.virial.tolist()
+    if frame.force_weights is not None:
+        outputs[FORCE_WEIGHTS] = frame.force_weights.tolist()
     return {**annotations(frame), "structure": structure, "num_atoms": len(frame), "outputs": outputs}

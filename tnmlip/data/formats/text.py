@@ -50,6 +50,16 @@ class Lines:
                 return line
         raise self.error(f"the file ends before {expected}; it is truncated, so remove this frame")
 
+    def numbers(self, count: int, width: int, what: str) -> Array:
+        """The next `count` rows, of `width` numbers each."""
+        rows = []
+        for _ in range(count):
+            words = self.take(what).split()
+            if len(words) != width:
+                raise self.error(f"expected {width} numbers of {what}, but found {' '.join(words)[:60]!r}")
+            rows.append([self.number_at(word) for word in words])
+        return np.array(rows)
+
     def atom_count(self, word: str) -> int:
         """The number of atoms that the line taken last announces."""
         if not (word.isascii() and word.isdecimal() and len(word) < 100):
@@ -106,6 +116,12 @@ class Table:
                 for words, line in zip(map(str.split, self.rows), self.line_numbers, strict=True)
             ]
         )
+
+    def ends_within_number(self) -> bool:
+        """Whether the last number has fewer decimals than the fixed many of those before it."""
+        *others, last = (row.split()[-1] for row in self.rows[-5:])
+        decimals = {len(word.partition(".")[2]) for word in [*others, self.rows[-1].split()[-2]]}
+        return len(decimals) == 1 and max(decimals) >= 4 and len(last.partition(".")[2]) < max(decimals)
 
     def error(self, cause: str, row: int) -> InputError:
         return self.lines.error(cause, self.line_numbers[row])

@@ -1,7 +1,11 @@
 """Sums on a Dask cluster. Workers keep their shards, and only parameters and sums travel."""
 
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -10,14 +14,19 @@ from threadpoolctl import threadpool_limits
 from tnmlip.adapter import Potential, Settings
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Frame
-from tnmlip.errors import FitError, InputError
+from tnmlip.errors import ClusterError, InputError, TnmlipError
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums, Quadratic, add_up, shard_indices
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
+from tnmlip.training.objective.versions import check_version, describe_versions
 
 _WORKER_PATIENCE = 600  # seconds; a batch queue may be slow to start the first
+_LOSS_PATIENCE = 60  # seconds; a worker that was restarted is back by then
+_POLL = 1.0
 _PARTS_PER_THREAD = 2
+
+logger = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -40,8 +49,11 @@ def connect(scheduler: Any) -> Iterator[Any]:
         raise InputError(
             f"--scheduler {scheduler}: {error}; check that a Dask scheduler runs there"
         ) from error
-    with client:
+    try:
         yield client
+    finally:
+        with suppress(Exception):  # a scheduler that is gone cannot be taken leave of
+            client.close(timeout=5)
 
 
 class _Part:
@@ -54,8 +66,10 @@ class _Part:
         settings: Settings,
         frames: list[Frame],
         weights: Weights,
+        version: str,
     ) -> None:
-        self._recipe = adapter, species, settings, frames, weights
+        check_version(describe_versions(adapter)(), version, "a Dask worker")  # it may have joined late
+        self._recipe = adapter, species, settings, frames, weights, version
         self.sums = LocalSums(adapter.from_settings(species, settings), frames, weights, threads=1)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -88,21 +102,32 @@ def _one_blas_thread() -> None:
 class ClusterSums:
     """`Sums` over parts that live on the workers. Dask rebuilds the parts of a worker that dies."""
 
-    def __init__(self, client: Any, potential: Potential, frames: Sequence[Frame], weights: Weights) -> None:
-        try:
-            client.wait_for_workers(1, timeout=_WORKER_PATIENCE)
-        except TimeoutError as error:
-            raise FitError(
-                f"no Dask worker came within {_WORKER_PATIENCE} s; start one, then --resume"
-            ) from error
+    def __init__(
+        self,
+        client: Any,
+        potential: Potential,
+        frames: Sequence[Frame],
+        weights: Weights,
+        gives_up: Callable[[], bool] = bool,
+    ) -> None:
+        """`gives_up` is asked every second while there is no worker."""
+        self._client, self._gives_up = client, gives_up
+        self._parts = self._patiently(lambda: self._share_out(potential, frames, weights), _WORKER_PATIENCE)
+
+    def _share_out(self, potential: Potential, frames: Sequence[Frame], weights: Weights) -> list[Any]:
+        client, describe = self._client, describe_versions(type(potential))
+        client.wait_for_workers(1)
+        version = describe()
+        for address, theirs in client.run(describe, on_error="ignore").items():
+            check_version(theirs, version, f"the Dask worker {address}")
         client.run(_one_blas_thread, on_error="ignore")
         shards = shard_indices(frames)
         count = min(len(shards), _PARTS_PER_THREAD * max(1, sum(client.nthreads().values())))
         form = type(potential), potential.species, potential.settings()
-        self._client, self._parts = client, []
-        for part in range(count):
-            chosen = [frames[index] for shard in shards[part::count] for index in shard]
-            self._parts.append(client.submit(_make, _Recipe(*form, chosen, weights), pure=False))
+        parts = ([frames[index] for shard in shards[part::count] for index in shard] for part in range(count))
+        return [
+            client.submit(_make, _Recipe(*form, chosen, weights, version), pure=False) for chosen in parts
+        ]
 
     def loss(self, arrays: Arrays) -> float:
         return sum(self._each("loss", arrays))
@@ -122,15 +147,50 @@ class ClusterSums:
 
     def _each(self, name: str, *arguments: Any) -> Iterator[Any]:
         """The parts' results in order, fetched one at a time, since each may hold a large matrix."""
+        call = _Recipe(*arguments)
+        futures = self._patiently(
+            lambda: [self._client.submit(_call, part, name, call, pure=False) for part in self._parts],
+            _LOSS_PATIENCE,
+        )
+        while futures:
+            yield self._patiently(futures.pop(0).result, _LOSS_PATIENCE)
+
+    def _patiently(self, work: Callable[[], Any], patience: float) -> Any:
+        """Dask waits for ever, so its calls run on another thread while this one watches the cluster."""
         from distributed import KilledWorker
 
-        futures = [
-            self._client.submit(_call, part, name, _Recipe(*arguments), pure=False) for part in self._parts
-        ]
-        try:
-            while futures:
-                yield futures.pop(0).result()
-        except KilledWorker as error:
-            raise FitError(
+        outcome: Future[Any] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(work())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=run, daemon=True).start()
+        since = None
+        while not wait([outcome], _POLL).done:
+            if not (lost := self._what_is_lost()):
+                since = None
+                continue
+            if since is None:
+                since = time.monotonic()
+                logger.warning("%s; waiting up to %g s", lost, patience)
+            if (waited := time.monotonic() - since) >= patience or self._gives_up():
+                raise ClusterError(f"{lost}, after a wait of {waited:.0f} s; start the cluster again")
+        error = outcome.exception()
+        if isinstance(error, KilledWorker):
+            raise ClusterError(
                 f"Dask workers keep dying on one part of the data; give them more memory ({error})"
-            ) from error
+            )
+        if error is not None and not isinstance(error, TnmlipError) and (lost := self._what_is_lost()):
+            raise ClusterError(f"{lost}; start the cluster again") from error
+        return outcome.result()
+
+    def _what_is_lost(self) -> str | None:
+        client = self._client
+        try:
+            workers = client.sync(client.scheduler.ncores, callback_timeout=5 * _POLL)
+        except Exception:  # a closed client fails in many ways
+            return "the Dask scheduler does not answer"
+        return None if workers else "the Dask cluster has no worker"

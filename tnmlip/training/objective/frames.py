@@ -26,7 +26,7 @@ class Frames(NamedTuple):
 
 @contextmanager
 def computing(
-    potential: Potential, weights: Weights, threads: int, scheduler: Any
+    potential: Potential, weights: Weights, threads: int, scheduler: Any, gives_up: Callable[[], bool] = bool
 ) -> Iterator[Callable[[Sequence[Frame]], Sums]]:
     """Gives a maker of sums, on threads or on a cluster.
 
@@ -42,4 +42,4 @@ def computing(
             from tnmlip.training.objective.cluster import ClusterSums, connect
 
             client = stack.enter_context(connect(scheduler))
-            yield lambda frames: ClusterSums(client, potential, frames, weights)
+            yield lambda frames: ClusterSums(client, potential, frames, weights, gives_up)

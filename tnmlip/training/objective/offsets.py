@@ -75,7 +75,7 @@ class Isolated:
     def of(
         cls, potential: Potential, data: Dataset, given: IsolatedEnergy, earlier: Mapping[str, float]
     ) -> Self | None:
-        """Those that are given, else those of the data's lone atoms, else those that the first model was fitted with."""
+        """Those that are given, else those of the data's lone atoms, else those of the first model."""
         if given == "off":
             return None
         named, block = _parsed(given or {}, potential.species), species_block(potential)

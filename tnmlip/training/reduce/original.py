@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from tnmlip.data import Dataset, Source
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.training.diagnostics import fitted_frames, warn_of_unseen_mixtures
-from tnmlip.training.inputs import read_for
+from tnmlip.training.inputs import read_for, with_valid
 from tnmlip.training.options import FitOptions
 
 
@@ -34,14 +34,15 @@ class Original:
         cls,
         model: Model | PathLike,
         data: Source,
-        valid: Source | None,
+        valid: Source | float | None,
         species: str | Iterable[str] | None,
         settings: FitOptions,
     ) -> Self:
         model, threads = model if isinstance(model, Model) else load(model, species), settings.threads
-        given = read_for(model, data, species)
+        reader = partial(read_for, model, species=species)
+        given, others = with_valid(reader(data), valid, reader, settings)
         train = fitted_frames(_labelled(model, given, threads), settings.weights)
-        others = None if valid is None else _labelled(model, read_for(model, valid, species), threads)
+        others = None if others is None else _labelled(model, others, threads)
         warn_of_unseen_mixtures(model.potential, train)
         return cls(model, train, others, any(frame.labelled for frame in given), settings)
 

@@ -34,6 +34,8 @@ def fingerprint(data: Dataset, *settings: object) -> str:
         digest.update(repr((frame.pbc, frame.energy, frame.weights)).encode())
         for array in (frame.numbers, frame.positions, frame.cell, frame.forces, frame.virial):
             digest.update(b"none" if array is None else np.asarray(array, dtype=float).tobytes())
+        if frame.force_weights is not None:
+            digest.update(frame.atom_weights.tobytes())
     return digest.hexdigest()
 
 

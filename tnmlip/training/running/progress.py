@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from tnmlip.model import Errors
 
+WAITING = "waiting for the cluster"
+"""The stage that is reported every second while a cluster has no worker."""
+
 
 @dataclass(frozen=True)
 class Progress:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tnmlip.adapter import Potential
 from tnmlip.data import Dataset, Frame
-from tnmlip.errors import TnmlipError
+from tnmlip.errors import ClusterError, TnmlipError
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Sums
 from tnmlip.optimize import LevenbergMarquardt, Optimizer, Outcome, Problem, State, Stop, run
@@ -46,6 +46,7 @@ class Runner:
 
     Attributes:
         position: Which stage is running, and of how many.
+        best: The latest point of any optimisation.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Runner:
         self._potential, self._make_sums = potential, make_sums
         self._callback, self.checkpoint = callback, checkpoint
         self.position = 1, 1
+        self.best: Factors | None = None
         self._frames: WeakKeyDictionary[Dataset, Frames] = WeakKeyDictionary()
 
     def frames(self, data: Dataset) -> Frames:
@@ -84,7 +86,7 @@ class Runner:
         interval = 1 if isinstance(optimizer, LevenbergMarquardt) else GRADIENTS_PER_STEP
 
         def report(state: State) -> bool:
-            errors = []
+            errors, self.best = [], Factors(start.formats, state.points)
             if state.iteration % interval == 0:
                 arrays = space.to_dense(state.points)
                 errors = [frames.errors(arrays) for frames in watched]
@@ -95,9 +97,14 @@ class Runner:
                 checkpoint.record(number, state.to_arrays() | {"curve": np.array(curve)}, urgent=stop)
             return stop
 
-        outcome = run(
-            optimizer, problem, space, start.points, max_iter=max_iter, callback=report, resume=saved
-        )
+        try:
+            outcome = run(
+                optimizer, problem, space, start.points, max_iter=max_iter, callback=report, resume=saved
+            )
+        except ClusterError:
+            if checkpoint and (last := checkpoint.saved(number)):
+                checkpoint.record(number, last, urgent=True)
+            raise
         optimized = Optimized(
             Factors(start.formats, outcome.points), outcome, optimizer.name, strength, curve
         )
