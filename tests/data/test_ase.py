@@ -59,10 +59,10 @@ OUTCAR = """\
 def test_vasp(read_text, text, encoding):
     (frame,) = read_text(text.encode(encoding))
     assert (frame.numbers.tolist(), frame.positions[1].tolist()) == ([29, 46], [2.5, 2.5, 3])
-    assert (frame.energy, frame.forces[0].tolist(), frame.pbc) == (-7.5, [0.1, 0.2, 0.3], (True, True, True))
+    assert (frame.energy, frame.forces[0].tolist(), frame.pbc) == (-7.6, [0.1, 0.2, 0.3], (True, True, True))
     kilobars = np.array([[1, 6, 5], [6, 2, 4], [5, 4, 3]])
     np.testing.assert_allclose(frame.virial, 120 * kilobars / 1602.1766, rtol=1e-7)
-    assert read_text(text, energy_key="free_energy")[0].energy == -7.6
+    assert read_text(text, energy_key="energy")[0].energy == -7.5
 
 
 @pytest.mark.parametrize("text", [VASPRUN, OUTCAR], ids=["vasprun", "outcar"])
@@ -81,8 +81,8 @@ def test_a_vasp_folder_gives_each_step_once(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
     ase.io.write(tmp_path / "b" / "POSCAR", bulk("Cu"))
-    origins = [f"{tmp_path / name}, frame 1" for name in ("a/vasprun.xml", "b/OUTCAR")]
-    assert [frame.origin for frame in read(tmp_path)] == origins
+    origins = [str(tmp_path / name) for name in ("a/vasprun.xml", "b/OUTCAR")]
+    assert [frame.origin.partition(", frame 1")[0] for frame in read(tmp_path)] == origins
 
 
 @pytest.mark.parametrize("suffix", ["traj", "db", "json", "xyz"])

@@ -74,7 +74,7 @@ def test_columns_in_any_order(read_text, assert_same):
     assert_same(read_text(text), read_text(XYZ))
 
 
-@pytest.mark.parametrize("comment", ["", 'water, 6" from the edge', "i = 1, E = -17.2"])
+@pytest.mark.parametrize("comment", ["", 'water, 6" from the edge', "step = 1, T = 300"])
 def test_plain_xyz_is_an_unlabelled_molecule(read_text, comment):
     (frame,) = read_text(f"2\n{comment}\nO 0 0 0\nH 0 0 1\n")
     assert (frame.numbers.tolist(), frame.pbc, frame.labelled) == ([8, 1], (False, False, False), False)

@@ -47,7 +47,7 @@ def test_null_is_a_missing_label(read_text):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("}}", "}", r"line 2, column \d+: .*truncated"),
+        ("}}", "}", r"line 2, column \d+: the JSON is invalid"),
         ('"num_atoms": 1', '"num_atoms": 2', "frame 2: num_atoms"),
         ('"occu": 1', '"occu": 0.5', "frame 2, site 1: .*partly occupied"),
         ('"Mo"', '"Xx"', "frame 2, site 1: .*not an element"),

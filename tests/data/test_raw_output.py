@@ -65,7 +65,7 @@ def test_an_unconverged_step_is_left_out_by_name(raw, folder_of, assert_right, c
 
 
 def test_a_run_that_never_converged_is_refused_for_that(raw, read_text):
-    with pytest.raises(InputError, match="2 steps are unconverged.*--keep-unconverged"):
+    with pytest.raises(InputError, match=r"2 steps are unconverged.*--keep-unconverged"):
         read_text(raw.vasprun((5, 5)))
 
 
@@ -128,7 +128,7 @@ def test_cp2k_forces_are_never_positions(raw, folder_of, read_text, assert_right
 def test_n2p2_has_no_units(raw, read_text, assert_right):
     with pytest.warns(TnmlipWarning, match="--energy-unit hartree and --length-unit bohr"):
         assert_right(read_text(raw.n2p2(Hartree, Bohr)), stress=False)
-    with pytest.raises(InputError, match="no units.*--length-unit angstrom"):
+    with pytest.raises(InputError, match=r"no units.*--length-unit angstrom"):
         read_text(raw.n2p2())
     assert_right(read_text(raw.n2p2(), energy_unit="eV", length_unit="angstrom"), stress=False)
 

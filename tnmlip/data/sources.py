@@ -126,20 +126,23 @@ def _read_bundle(name: str, files: Files, context: Context, *, archives: bool) -
             if not any(folder / "type.raw" in files for folder in path.parents[:2]):  # DeePMD's parts
                 logger.info("%s: skipped, since it is no data file", place)
             continue
-        is_certain = kind in _TRAINING_SETS or detect(head) is not None
+        is_shown = detect(head) is not None
+        is_wanted = kind in _TRAINING_SETS and (
+            is_shown or kind.startswith("vasp") or bool(format_by_name(place))
+        )
         try:
             member = Member(place, files[path](None), partial(beside, path.parent), is_named=False)
             frames = _read_file(member, kind, context, archives=archives)
             _refuse_forces_as_positions(kind, frames)
         except InputError as error:
-            if kind in _TRAINING_SETS and not isinstance(error, NoFramesError):
+            if is_wanted and not isinstance(error, NoFramesError):
                 raise
-            if is_certain:
+            if is_shown or is_wanted:
                 refusals.append(error)
             else:
                 logger.info("skipped %s", error)
         else:
-            found.append((path, frames, kind in _TRAINING_SETS))
+            found.append((path, frames, is_wanted))
     chosen = list(_without_inputs(found))
     if not chosen and len(context.unconverged) == earlier:
         raise (
@@ -157,7 +160,7 @@ def _read_bundle(name: str, files: Files, context: Context, *, archives: bool) -
 def _folder_format(name: str, head: bytes) -> str | None:
     """By content, or by a name that promises data, so that a damaged file is reported rather than skipped."""
     kind, named = detect(head), format_by_name(name)
-    if kind in ("pickle", "hdf5", "lammps-data", *_MODELS) and named in (None, "maml", "db"):
+    if kind in ("pickle", "hdf5", "lammps-data", "cp2k-cell", *_MODELS) and named in (None, "maml", "db"):
         return None
     if kind is None and named in (
         "maml",

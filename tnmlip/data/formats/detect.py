@@ -21,6 +21,7 @@ _BINARY = {
 _TEXT = {
     "cfg": r"(?:\s|#.*)*+BEGIN(?:_CFG)?[ \t]*\n",
     "cp2k-xyz": r"\s*+\d++[ \t]*\n\s*+i\s*=\s*\d+,.*E\s*=",
+    "cp2k-cell": r"\s*+#\s+Step\s+Time\b",
     "i-pi": r"\s*+\d++[ \t]*\n#\s*CELL[({]",
     "extxyz": (
         r"(?i)\s*+\d++[ \t]*\n"  # a count, then either the keys or any comment and an atom
@@ -46,6 +47,7 @@ _TEXT = {
 NOT_READ = {
     "pickle": "pickles are not read, since they can run code; convert it to extxyz",
     "hdf5": "HDF5 is not read; if it is DeePMD's, convert it with `dpdata FILE -i deepmd/hdf5 -o deepmd/npy -O FOLDER`",
+    "cp2k-cell": "this is a table that CP2K writes beside its trajectory; give the -pos- file, or the folder",
     "i-pi": "i-PI's trajectories keep the cell, units and forces apart; "
     "join them with ipi.read_trajectory, and write extxyz",
     "lammps-data": "a LAMMPS data file has no labels or elements; "
