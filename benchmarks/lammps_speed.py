@@ -1,4 +1,4 @@
-"""`pair_style tnmlip` beside LAMMPS's own styles and the ASE calculator. `docs/performance.md` has the results.
+"""`pair_style tnmlip` beside LAMMPS's own styles and the ASE calculator. `docs/speed.md` has the results.
 
 python benchmarks/lammps_speed.py stock ranks size elements calculator
 

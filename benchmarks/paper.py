@@ -1,4 +1,4 @@
-"""Repeats the paper's study, and prints the tables of docs/results.md.
+"""Repeats the paper's study, and prints the tables of docs/paper.md.
 
     python benchmarks/paper.py FOLDER [PART ...]
 
@@ -54,7 +54,7 @@ class Paper:
         )
 
     def levels(self):
-        """The alloy, dense against half size, at each level. Ensembles of three."""
+        """The alloy, dense against half size, at four levels. Ensembles of three."""
 
         def row(level):
             form = self._alloy.with_prior(level=level) | SHORT
@@ -63,16 +63,15 @@ class Paper:
             return [level, f"{form['prior']:g}", half[0]["size"], *cells]
 
         headings = ["Loss × 1000, dense", "half", "Force, meV/Å, dense", "half"]
-        print_table(["Level", "Prior", "Half is", *headings], map(row, self._scaled(range(6, 20, 2), [6])))
+        print_table(["Level", "Prior", "Half is", *headings], map(row, self._scaled(range(6, 20, 4), [6])))
 
     def protocol(self):
-        """The alloy at level 14 by the paper's protocol, BFGS without a prior, beside the default."""
+        """The alloy at level 14 by the paper's protocol, BFGS without a prior."""
         level, steps = self._scaled(14, 10), 2000
         paper, half = {"optimizer": "bfgs", "max_iter": steps, "prior": "off"}, {"rank": 5}
         cases = {"paper": paper, "paper ": paper | half}
-        for interval in (20, 80, 320):
+        for interval in (20, 320):
             cases[f"paper, s = {interval}"] = paper | half | {"method": "mfra", "mfra_interval": interval}
-        cases |= {"default": {}, "default ": half}
         print_table(
             ["Protocol", "Model", "Training loss × 1000", *ERROR_HEADINGS, "CPU s"],
             (
@@ -88,10 +87,10 @@ class Paper:
         )
 
     def melt(self):
-        """The melt at level 14, with each method at half size."""
+        """The melt at level 14, with each method at half size. Ensembles of three."""
         methods = self._scaled(["mf", "mfra", "r-mf", "tf", "r-tf", "tucker"], ["mf"])
         sizes = [{}, *({"method": method, "keep": 0.5} for method in methods)]
-        fits = ([self._melt.fit(**self._melt_form, **size)] for size in sizes)
+        fits = (self._melt.ensemble(self._scaled(3, 1), **self._melt_form, **size) for size in sizes)
         print_table(
             [*SIZE_HEADINGS, *ERROR_HEADINGS], ([*size_cells(each), *error_cells(each)] for each in fits)
         )
@@ -174,7 +173,7 @@ class Paper:
 
         def row(size):
             fits = study.ensemble(self._scaled(3, 1), **form, **size)
-            members = [form | size | {"seed": seed} for seed in range(len(fits))]
+            members = [form | size | {"seed": seed + 1} for seed in range(len(fits))]
             energies = [1000 * study.kept(each | {"relax": 1}, partial(difference, each)) for each in members]
             stresses = spread([1000 * fit["valid"]["stress_rmse"] for fit in fits], 2)
             each = ", ".join(f"{energy:.1f}" for energy in energies)

@@ -1,4 +1,4 @@
-"""The timings behind docs/performance.md. Run it on an otherwise idle machine.
+"""The timings behind docs/speed.md. Run it on an otherwise idle machine.
 
     python benchmarks/speed.py [PART ...]
 

@@ -1,4 +1,4 @@
-"""How safe and how accurate default fits are, over seeds. `docs/stability.md` has the results.
+"""How safe and how accurate default fits are, over seeds. `docs/accuracy.md` has the results.
 
 python benchmarks/stability.py guard seeds density polymorphs core --folder runs
 """

@@ -64,7 +64,8 @@ class Study:
         return form | {"prior": self.fit(**form, max_iter=10)["prior"]}
 
     def ensemble(self, members, **options):
-        return [self.fit(**options, seed=seed) for seed in range(members)]
+        """From seed 1 on, since the defaults were developed at seed 0."""
+        return [self.fit(**options, seed=seed + 1) for seed in range(members)]
 
 
 def commonest_frame(data):

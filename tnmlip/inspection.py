@@ -24,11 +24,12 @@ def inspect(
         cutoff: For the distances in data, in Å.
     """
     if isinstance(source, str | os.PathLike) and is_model_file(source):
+        path = source
         try:
-            source = load(source, species)
+            source = load(path, species)
         except UnnamedTypesError as error:
             with _without_notes():  # they would name the stand-ins
-                stand_ins = load(source, SYMBOLS[1 : 1 + error.count]).summary()
+                stand_ins = load(path, SYMBOLS[1 : 1 + error.count]).summary()
             stand_ins["record"].pop("species_given")
             return {"kind": "model", **stand_ins, "species": [str(number) for number in range(error.count)]}
     if isinstance(source, Model):

@@ -92,10 +92,10 @@ def _refuse_or_help(words: Sequence[str]) -> NoReturn:
         commands.add_parser(name, help=text)
     if not words or words[0] in ("-h", "--help", "--version"):
         parser.parse_args(words[:1] or ["--help"])
-    if name := next((word for word in words if word in COMMANDS), None):
+    if command := next((word for word in words if word in COMMANDS), None):
         rest = list(words)
-        rest.remove(name)
-        parser.error(f"the command comes first: tnmlip {shlex.join([name, *rest])}")
+        rest.remove(command)
+        parser.error(f"the command comes first: tnmlip {shlex.join([command, *rest])}")
     guess = closest(words[0], COMMANDS) or {"train": "fit", "test": "evaluate", "predict": "evaluate"}.get(
         words[0]
     )

@@ -100,7 +100,7 @@ def units_named(place: str | None = None, **names: Any) -> Units:
 
 def declarations(entries: Iterable[tuple[str, Any]]) -> dict[str, tuple[str, Any]]:
     """The key and the text of each quantity's unit, from `energy-unit=hartree` or `units={"energy": "hartree"}`."""
-    found = {}
+    found: dict[str, tuple[str, Any]] = {}
     for key, value in entries:
         if key.lower() == "units":
             if isinstance(value, str):

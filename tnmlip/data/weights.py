@@ -48,7 +48,7 @@ def parse_type_weights(given: TypeWeights) -> dict[str, Array]:
         elif isinstance(given, str):
             pairs = (item.rsplit("=", 1) for item in given.split(","))
             given = {name.strip(): [parse_float(word) for word in text.split(":")] for name, text in pairs}
-        weights = {name: np.broadcast_to(np.array(value, float), 3) for name, value in dict(given).items()}  # type: ignore[arg-type]
+        weights = {name: np.broadcast_to(np.array(value, float), 3) for name, value in dict(given).items()}
         if all(((each >= 0) & (each < np.inf)).all() for each in weights.values()):
             return {_OTHERS if name.lower() == _OTHERS else name: each for name, each in weights.items()}
     except (ValueError, TypeError, AttributeError):

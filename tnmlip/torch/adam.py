@@ -38,12 +38,12 @@ class RiemannianAdam(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. `closure`, if given, computes the loss and its gradients anew."""
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
             loss = closure() if closure else None
         moving = [
             (each, group) for group in self.param_groups for each in group["params"] if each.grad is not None
         ]
-        families = [(*family, group) for each, group in moving if (family := family_of(each))]
+        families = [(*found, group) for each, group in moving if (found := family_of(each))]
         curved = [family for family in families if not family[0].kind.is_flat]
         on_manifolds = {id(factor) for _, factors, _ in curved for factor in factors}
         for parameter, group in moving:

@@ -35,12 +35,13 @@ def compress(
     parameters = [dense_parameter(module, name, kind) for name, kind in parametrizations.items()]
     if not parameters or not all(each.requires_grad for each in parameters):
         raise InputError("there is nothing to differentiate by; name parameters that require gradients")
-    with torch.enable_grad():  # type: ignore[no-untyped-call]
+    with torch.enable_grad():
         products = [_GaussNewton(predict(batch), parameters) for batch in batches]
     if not products:
         raise InputError("there are no batches; give a sample of the training data")
     metric = Metric(
-        [tuple(each.shape) for each in parameters], lambda vector: sum(each(vector) for each in products)
+        [tuple(each.shape) for each in parameters],
+        lambda vector: np.sum([each(vector) for each in products], axis=0),
     )
     nearest, flat = (
         Nearest([*map(as_numpy, parameters)], metric),

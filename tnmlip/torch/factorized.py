@@ -16,7 +16,7 @@ from tnmlip.lowrank.base import as_numpy
 
 Module = TypeVar("Module", bound=nn.Module)
 
-_families: Any = WeakIdKeyDictionary()  # type: ignore[no-untyped-call]
+_families: Any = WeakIdKeyDictionary()
 """For a tensor's first factor, its `Factorized` and all its factors. An optimiser is given bare parameters."""
 
 
@@ -122,15 +122,17 @@ def factorize(module: Module, name: str, parametrization: Parametrization) -> Mo
 
 def unfactorize(module: Module, name: str | None = None) -> Module:
     """Turn one factorized parameter, or all, back into a plain one, as a host code's export expects it."""
-    found = {own: place for own, *place in _factorized(module) if name in (None, own)}
+    found = {
+        own: (owner, attribute) for own, owner, attribute, _ in _factorized(module) if name in (None, own)
+    }
     if name is not None and not found:
         raise InputError(f"{name!r} is not factorized; give the name that `factorize` was given, or none")
-    for owner, attribute, _ in found.values():
+    for owner, attribute in found.values():
         # Copies of a module share the class that PyTorch made for it, from which removing deletes the property.
         kind = type(owner)
         owner.__class__ = type(kind.__name__, kind.__bases__, dict(vars(kind)))
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
-            parametrize.remove_parametrizations(owner, attribute)  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
+            parametrize.remove_parametrizations(owner, attribute)
     return module
 
 
@@ -180,6 +182,6 @@ def _factorized(module: nn.Module) -> list[tuple[str, Any, str, Any]]:
         (f"{path}.{attribute}".lstrip("."), owner, attribute, chain)
         for path, owner in module.named_modules()
         if parametrize.is_parametrized(owner)
-        for attribute, chain in owner.parametrizations.items()  # type: ignore[union-attr, operator]
+        for attribute, chain in owner.parametrizations.items()
         if isinstance(chain[0], Factorized)
     ]

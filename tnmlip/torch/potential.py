@@ -116,19 +116,19 @@ class AutogradPotential(Potential):
         parameters = {name: torch.tensor(array, requires_grad=True) for name, array in arrays.items()}
         outputs = self._outputs(parameters, batch, True)
 
-        @torch.enable_grad()  # type: ignore[no-untyped-call, untyped-decorator]
+        @torch.enable_grad()
         def pull_back(cotangents: Prediction) -> Arrays:
-            total = sum(
+            total: Any = sum(
                 (own * torch.tensor(other)).sum() for own, other in zip(outputs, cotangents[:3], strict=False)
             )
             gradients = torch.autograd.grad(
                 total, [*parameters.values()], retain_graph=True, materialize_grads=True
-            )  # type: ignore[arg-type]
+            )
             return {name: gradient.numpy() for name, gradient in zip(parameters, gradients, strict=True)}
 
         return Prediction(*(each.detach().numpy().copy() for each in outputs)), pull_back
 
-    @torch.enable_grad()  # type: ignore[no-untyped-call, untyped-decorator]
+    @torch.enable_grad()
     def _outputs(
         self, parameters: Mapping[str, Tensor], batch: Neighbourhoods, keep_graph: bool
     ) -> list[Tensor]:

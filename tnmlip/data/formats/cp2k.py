@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.geometry import cellpar_to_cell
@@ -91,7 +91,7 @@ class _Log:
                 f"{self.name}: this CP2K log has no coordinates, and no -pos- file lies beside it; "
                 "put that there, or run with PRINT_LEVEL MEDIUM"
             )
-        lines, rows = self._at(match.start()), []
+        lines, rows = self._at(match.start()), list[list[Any]]()
         lines.take("the coordinates")
         while (words := lines.peek().split()) and words[0] == str(len(rows) + 1) and len(words) >= 7:
             lines.take("an atom")

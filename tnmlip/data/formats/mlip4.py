@@ -40,7 +40,7 @@ def read_mlip4(member: Member, context: Context) -> list[Frame]:
         if vectors:
             cell[: len(vectors)] = as_vectors(vectors, min(len(vectors), 3), "cell", origin)
         positions = as_vectors(field(structure, "pos", list, origin), len(types), "pos", origin)
-        first, second, third = cell.any(axis=1).tolist()
+        first, second, third = (bool(vector.any()) for vector in cell)
         frame = Frame(numbers.astype(int), positions, cell, (first, second, third), origin=origin)
         keys = ("energy", "forces", "stress")[: 3 if "stress" in labeller.units else 2]
         frame = _weighted(labeller.label(frame, [(key, labels.get(key)) for key in keys]), item, context)
