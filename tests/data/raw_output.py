@@ -169,7 +169,7 @@ def cp2k_log(converged=(True, True)):
         )
         text += " STRESS| Analytical stress tensor [GPa]\n STRESS|   x   y   z\n"
         text += "".join(rows(row / 10, f" STRESS| {axis} ") for axis, row in zip("xyz", KBAR, strict=True))
-    return text
+    return text + "\n  PROGRAM ENDED AT  2024-01-01 00:00:00\n"
 
 
 def cp2k_run(converged=(True, True)):

@@ -245,3 +245,10 @@ def test_damage_gives_an_input_error_or_finite_frames(raw, tmp_path_factory, tar
                 np.isfinite(frame.positions).all() and np.isfinite(frame.energy or 0) for frame in frames
             )
     assert str(folder) in message
+
+
+def test_the_input_of_a_failed_run_is_not_taken_for_data(raw, folder_of, assert_right):
+    poscar = "Cu\n1.0\n3 0 0\n0 3 0\n0 0 3\nCu\n1\nCartesian\n0 0 0\n"
+    files = {"a/vasprun.xml": raw.vasprun(), "b/vasprun.xml": raw.vasprun((5, 5)), "c/OUTCAR": raw.outcar("")}
+    with pytest.warns(TnmlipWarning):
+        assert_right(read(folder_of(files | {f"{run}/POSCAR": poscar for run in "abc"})))

@@ -133,14 +133,8 @@ def test_a_rank_grows_under_any_optimiser_without_a_jump():
 def test_compression_in_the_metric_beats_the_plain_decomposition(kind):
     rng = np.random.default_rng(0)
     dense = Probe(rng.normal(size=SHAPE))
-    batches = [
-        torch.tensor(
-            rng.normal(size=(200, 240))
-            * np.tile(0.2 ** np.arange(5), 48)
-            * np.repeat(0.3 ** np.arange(4), 60)
-        ).float()
-        for _ in range(3)
-    ]
+    scales = np.tile(0.2 ** np.arange(5), 48) * np.repeat(0.3 ** np.arange(4), 60)
+    batches = [torch.tensor(scales * rng.normal(size=(200, 240))).float() for _ in range(3)]
     plain, ours = factorize(copy.deepcopy(dense), "weight", kind), copy.deepcopy(dense)
     compress(ours, {"weight": kind}, ours, batches[:2])
     plain_error, error = ((each(batches[2]) - dense(batches[2])).norm() for each in (plain, ours))

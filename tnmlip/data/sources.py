@@ -139,6 +139,7 @@ def _read_bundle(name: str, files: Files, context: Context, *, archives: bool) -
                 raise
             if is_shown or is_wanted:
                 refusals.append(error)
+                found.append((path, [], is_wanted))
             else:
                 logger.info("skipped %s", error)
         else:
@@ -179,12 +180,13 @@ def _refuse_forces_as_positions(kind: str, frames: list[Frame]) -> None:
 
 
 def _without_inputs(found: list[tuple[PurePath, list[Frame], bool]]) -> Iterator[Frame]:
-    with_labels = {path.parent for path, frames, _ in found if any(frame.labelled for frame in frames)}
+    """A file that gave no frames is the output of a run that failed."""
+    runs = {path.parent for path, frames, _ in found if not frames or any(frame.labelled for frame in frames)}
     for path, frames, is_wanted in found:
-        if is_wanted or path.parent not in with_labels or any(frame.labelled for frame in frames):
+        if is_wanted or path.parent not in runs or any(frame.labelled for frame in frames):
             yield from frames
         elif frames:
-            logger.info("%s: left out, since it has no labels and lies beside a file that has", path)
+            logger.info("%s: left out, since it has no labels and lies beside a run's output", path)
 
 
 def _warn_of_repeated_steps(name: str, paths: list[PurePath], context: Context) -> None:
