@@ -91,7 +91,7 @@ def grades():
 
 
 def selection():
-    """Validation force errors of mf 5 in meV/Å, by the atoms labelled. Three seeds, each with 30 random frames first."""
+    """Force errors of mf 5 in meV/Å, by the atoms labelled. Three seeds, each with 30 random frames first."""
 
     def error(frames, atoms):
         within = frames[: np.searchsorted(np.cumsum([len(frame) for frame in frames]), atoms, side="right")]

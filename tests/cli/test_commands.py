@@ -199,7 +199,9 @@ def test_a_share_is_held_out_alike_by_every_command_and_by_python(tnmlip_):
     )
     own = tnmlip.fit("train.cfg", start="a.tnmlip", valid=0.25, prior="off", max_iter=0)
     assert half["before"]["valid"] == pytest.approx(fit["valid"])
-    assert own.valid.loss == pytest.approx(fit["valid"]["loss"])
+    assert own.valid.loss == pytest.approx(
+        fit["valid"]["loss"], rel=1e-3
+    )  # its linear weights are solved anew
 
 
 def test_evaluate_writes_the_predictions_behind_its_errors(tnmlip_):
@@ -217,7 +219,7 @@ def test_evaluate_writes_the_predictions_behind_its_errors(tnmlip_):
 
 
 def test_a_stress_unit_may_begin_with_a_minus(tnmlip_):
-    tnmlip_("convert valid.extxyz --stress-unit -eV/A^3 --virial-key none -o flipped.extxyz")
+    tnmlip_("convert valid.extxyz --stress-unit -eV/A^3 --stress-key stress -o flipped.extxyz")
     assert tnmlip.read("flipped.extxyz")[0].virial == pytest.approx(-tnmlip.read("valid.extxyz")[0].virial)
 
 

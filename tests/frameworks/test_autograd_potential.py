@@ -17,7 +17,7 @@ def test_the_example_passes_its_check_fits_at_half_size_and_runs_as_a_calculator
     subprocess.run(
         [sys.executable, "-m", "pip", "install", *flags, "--target", tmp_path, example], check=True
     )
-    tnmlip.write(tmp_path / "a.xyz", alloys[:15])
+    tnmlip.write(tmp_path / "a.xyz", alloys)
     path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
 
     def run(*words):
@@ -28,8 +28,8 @@ def test_the_example_passes_its_check_fits_at_half_size_and_runs_as_a_calculator
         return json.loads(done.stdout)
 
     assert run("-m", "tnmlip", "check", "network", "--max-examples", "5", "--json")["passed"]
-    line = "-m tnmlip fit a.xyz --valid 0.2 --potential network --keep 0.5 --max-iter 200 -o a.tnmlip --json"
-    fit = run(*line.split())
+    line = "-m tnmlip fit a.xyz --valid 0.2 --potential network --method mf --keep 0.5 --max-iter 150"
+    fit = run(*line.split(), "-o", "a.tnmlip", "--json")
     assert fit["parameters"]["radial_stored"] <= fit["parameters"]["radial_dense"] / 2
     assert fit["valid"]["force_rmse"] < 0.15 * alloys[0].forces.std()
     code = "import ase.io, tnmlip; atoms = ase.io.read('a.xyz', 0); "

@@ -3,28 +3,28 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from tnmlip.lowrank import Tucker
+from tnmlip.lowrank import CP, Tucker
 from tnmlip.lowrank.methods import make
 from tnmlip.optimize import Space, project
 
 SHAPE = (3, 3, 2, 4)
 RANKS = {"dense": None, "mf": 4, "mfra": 4, "r-mf": 4, "tf": (2, 4, 2), "r-tf": (2, 4, 2), "tucker": 2}
-RANKS |= {"cp": 6, "sparse": 72}
+RANKS |= {"cp": 2, "sparse": 72}
 
 
 class ToyPotential:
     """Least squares shaped like a potential: densities linear in a tensor, and a polynomial of them.
 
-    The labels come from a tensor that every format in RANKS can hold. The polynomial has one term twice and
+    The labels come from a tensor of the format `kind`. The polynomial has one term twice and
     one that is zero, so the linear block is exactly singular, and its terms span six orders of magnitude.
     """
 
     linear = ("linear",)
     scales = np.array([1.0, 1e3, 1e-3, 1.0, 0.0])
 
-    def __init__(self, noise=0.0):
+    def __init__(self, kind, noise=0.0):
         random = np.random.default_rng(0)
-        tensor = Tucker(2).to_dense(Tucker(2).decompose(random.normal(size=SHAPE)))
+        tensor = kind.to_dense(kind.decompose(random.normal(size=SHAPE)))
         tensor /= np.linalg.norm(tensor)
         self.inputs = random.normal(size=(300, tensor.size))
         self.labels = self.terms(tensor) @ [0.5, 1e-3, 1e2, 0, 0] + noise * random.normal(size=300)
@@ -70,10 +70,12 @@ class ToyPotential:
 
 
 @pytest.fixture
-def toy():
-    return ToyPotential()
+def toy(request):
+    """Every format in RANKS holds the Tucker tensor but CP, which has one of its own rank."""
+    is_cp = "method" in request.fixturenames and request.getfixturevalue("method") == "cp"
+    return ToyPotential(CP(2) if is_cp else Tucker(2))
 
 
 @pytest.fixture
 def noisy_toy():
-    return ToyPotential(noise=0.1)
+    return ToyPotential(Tucker(2), noise=0.1)

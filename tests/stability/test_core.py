@@ -92,7 +92,7 @@ def test_an_export_keeps_the_core_or_says_that_it_cannot(cored, tmp_path):
         again = tnmlip.load(tmp_path / "a.yace")
         assert again.predict(squeezed())[0].forces == pytest.approx(expected, abs=1e-8)
         with pytest.raises(tnmlip.InputError, match="core of its own"):
-            tnmlip.fit(cored.predict(squeezed()), start=again, core="zbl")
+            tnmlip.fit(cored.predict(squeezed()), start=again, core="zbl", trust_units=True)
     else:
         with pytest.raises(tnmlip.InputError, match=r"cannot hold this model's ZBL core|no other program"):
             cored.export(tmp_path / "a.mtp")

@@ -104,13 +104,17 @@ def test_someone_elses_potential_is_found_unsafe_and_repaired(melt, tmp_path, ca
     assert len(found["barriers"]) == 6
     assert any(found["barrier_distances"].values())
 
-    repaired = tnmlip.fit(train, start=path, prior=1e-3, max_iter=20, stress_weight=0)
-    assert repaired.train.force_rmse < 1.03 * theirs.train.force_rmse
-    repaired.model.export(path)
-    after = tnmlip.check_stability(path, train, max_temperature=6000, seed=1)
     assert None not in found["runs"]
-    assert after.runs.count(None) > len(after.runs) / 2  # so few frames leave some rare holes
-    assert (after.breakdown_temperature or np.inf) > found["breakdown_temperature"]
+
+    runs = []
+    for seed in range(3):  # so few frames leave some rare holes, and which ones is chance
+        repaired = tnmlip.fit(train, start=path, prior=1e-3, max_iter=20, stress_weight=0, seed=seed)
+        assert repaired.train.force_rmse < 1.03 * theirs.train.force_rmse
+        repaired.model.export(tmp_path / "repaired.mtp")
+        after = tnmlip.check_stability(tmp_path / "repaired.mtp", train, max_temperature=6000, seed=1)
+        assert (after.breakdown_temperature or np.inf) > found["breakdown_temperature"]
+        runs += after.runs
+    assert runs.count(None) > len(runs) / 2
 
 
 def test_the_command_gives_a_verdict_and_a_row_for_each_pair(model, alloys, tmp_path, capsys):

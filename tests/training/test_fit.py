@@ -205,7 +205,9 @@ def test_too_little_memory_changes_the_optimiser_or_refuses_it(alloys, monkeypat
 )
 def test_stresses_that_are_flipped_or_in_other_units_are_warned_of(alloys, factor, message):
     with pytest.warns(tnmlip.TnmlipWarning, match=message):
-        tnmlip.fit([replace(frame, virial=factor * frame.virial) for frame in alloys], **QUICK)
+        tnmlip.fit(
+            [replace(frame, virial=factor * frame.virial) for frame in alloys], trust_units=True, **QUICK
+        )
 
 
 def test_unseen_pairs_and_bare_frames_are_warned_of(alloys):

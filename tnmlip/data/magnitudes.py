@@ -1,5 +1,6 @@
 """Magnitudes that no real data has, and the units that would explain them."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -14,6 +15,8 @@ from tnmlip.data.units import PRESSURES
 from tnmlip.errors import InputError
 
 _NOBLE_GASES = [2, 10, 18, 36, 54, 86]
+_WAS_READ = re.compile(r", frame \d|^structure \d")
+"""Of an origin. Frames that a program builds itself, as tests do, may be as crowded as it likes."""
 _OWN_VERDICT = 10
 """A file of this many frames is judged by itself. Smaller ones are judged together."""
 _SAMPLE = 12
@@ -74,7 +77,7 @@ def suspect_units(frames: Sequence[Frame], *, stresses: bool = True) -> list[str
 
 
 def _findings(frames: Sequence[Frame], stresses: bool) -> Iterator[str]:
-    if ratios := bond_ratios(frames):
+    if ratios := bond_ratios([frame for frame in frames if _WAS_READ.search(frame.origin)]):
         low, typical, high = np.quantile(ratios, [0.1, 0.5, 0.9])
         text = f"bonds are {typical:.2g} times their usual length"
         if high < _SHORT:

@@ -1,0 +1,77 @@
+site_name: tnmlip
+site_description: Machine-learning interatomic potentials with low-rank radial tensors
+strict: true
+use_directory_urls: false # so that the site also opens from a folder
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.tabs]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+hooks: [scripts/site_pages.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_if_no_docstring: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+nav:
+  - Home:
+      - index.md
+      - comparison.md
+  - Tutorials:
+      - tutorials/first-potential.md
+      - tutorials/faster-mtp.md
+      - tutorials/pytorch-model.md
+  - How to:
+      - data.md
+      - fitting.md
+      - elements.md
+      - stability.md
+      - lammps.md
+      - simulation.md
+      - compression.md
+      - pruning.md
+      - active.md
+      - cluster.md
+      - pytorch.md
+      - lowrank.md
+      - adapters.md
+  - Explanations:
+      - explanations/low-rank.md
+      - explanations/prior.md
+      - explanations/guard.md
+      - explanations/grades.md
+      - glossary.md
+  - Measurements:
+      - accuracy.md
+      - speed.md
+      - paper.md
+  - Reference:
+      - commands.md
+      - api.md
+      - data-formats.md
+      - mtp.md
+      - ace.md
+      - etn.md
+      - formats.md
+  - Development:
+      - development.md
+      - architecture.md

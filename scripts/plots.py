@@ -1,0 +1,63 @@
+"""Draws the manual's plots from its own tables, so that each figure stands in one place."""
+
+import re
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def table(page, heading):
+    """The first table under a heading, as its columns by their titles."""
+    section = (DOCS / page).read_text("utf-8").partition(f"## {heading}\n")[2]
+    titles, _, *rows = re.search(r"(?m)(^\|.*\n)+", section)[0].splitlines()
+    cells = [[cell.strip().replace("`", "") for cell in row.strip("|").split("|")] for row in [titles, *rows]]
+    return {title: column for title, *column in zip(*cells, strict=True)}
+
+
+def numbers(cells):
+    """The first of each cell."""
+    return [float(cell.split()[0].replace(",", "")) for cell in cells]
+
+
+def draw_speed(panel):
+    columns = table("speed.md", "In LAMMPS")
+    names = columns["Potential"]
+    for shift, title, label in (
+        (-0.2, "mlip or pace", "pair_style mlip or pace"),
+        (0.2, "tnmlip", "pair_style tnmlip"),
+    ):
+        places = [place + shift for place in range(len(names))]
+        bars = panel.barh(
+            places, numbers(columns[title]), 0.4, label=label, color="C0" if shift > 0 else "0.7"
+        )
+        panel.bar_label(bars, padding=2, fontsize=9)
+    panel.set_yticks(range(len(names)), names)
+    panel.set(xlabel="µs for an atom and a step", title="The same potentials in LAMMPS", xlim=(0, 260))
+    panel.set_ylim(len(names) - 0.5, -1.0)
+    panel.legend(frameon=False, loc="upper right", fontsize=9)
+
+
+def draw_learning_curve(panel):
+    columns = table("accuracy.md", "Little data")
+    frames = numbers(columns.pop("Frames"))
+    for (title, cells), colour in zip(columns.items(), ("0.6", "C1", "C0"), strict=True):
+        panel.loglog(frames, numbers(cells), "o-", label=title, color=colour)
+    panel.set_xticks(frames, [f"{each:g}" for each in frames])
+    panel.set_xticks([], minor=True)
+    panel.set(xlabel="training frames of Mo-Nb-Ta-W", ylabel="force RMSE, meV/Å", title="Fits to little data")
+    panel.legend(frameon=False, fontsize=9)
+
+
+def draw():
+    for name, painters in {
+        "overview": (draw_learning_curve, draw_speed),
+        "learning-curve": (draw_learning_curve,),
+        "lammps-speed": (draw_speed,),
+    }.items():
+        figure = Figure(figsize=(3 + 3.2 * len(painters), 3.1), layout="constrained")
+        for painter, panel in zip(painters, figure.subplots(1, len(painters), squeeze=False)[0], strict=True):
+            painter(panel)
+            panel.spines[["top", "right"]].set_visible(False)
+        figure.savefig(DOCS / "pictures" / f"{name}.png", dpi=110)

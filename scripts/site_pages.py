@@ -1,0 +1,43 @@
+"""MkDocs hooks for the pages that only the site has: the README as its front page, and the API reference."""
+
+from importlib import import_module
+from pathlib import Path
+
+from mkdocs.structure.files import File
+
+MODULES = [
+    "tnmlip",
+    *(
+        f"tnmlip.{name}"
+        for name in ("data", "lammps", "lowrank", "optimize", "torch", "adapter", "engine", "testing")
+    ),
+]
+WHOLE_MODULES = [
+    f"tnmlip.{name}"
+    for name in (
+        *("arrays", "files", "limits", "data.emt", "data.summary"),
+        *("lowrank.methods", "testing.strategies", "testing.structures"),
+    )
+]
+
+
+def on_config(config):
+    pages = [{name: f"reference/{name}.md"} for name in [*MODULES, *WHOLE_MODULES]]
+    config.nav.insert(-1, {"Python API": pages})
+
+
+def on_files(files, config):
+    readme = (Path(config.docs_dir).parent / "README.md").read_text("utf-8")
+    pages = {"index.md": readme.replace("](docs/", "](")}
+    for name in MODULES:
+        module = import_module(name)
+        names = [each for each in module.__all__ if f"{name}.{each}" not in WHOLE_MODULES]
+        directives = "\n\n".join(f"::: {name}.{each}" for each in names)
+        pages[f"reference/{name}.md"] = f"# {name}\n\n{module.__doc__}\n\n{directives}\n"
+    for name in WHOLE_MODULES:
+        pages[f"reference/{name}.md"] = (
+            f"# {name}\n\n::: {name}\n    options:\n      show_root_heading: false\n"
+        )
+    for path, text in pages.items():
+        files.append(File.generated(config, path, content=text))
+    return files
