@@ -1,29 +1,70 @@
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    path
-    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in path.read_text("utf-8")
-]
+ALL_PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIALS = [page for page in ALL_PAGES if page.parent.name == "tutorials"]
+PAGES = [page for page in ALL_PAGES if page not in TUTORIALS and "```python" in page.read_text("utf-8")]
+pytestmark = pytest.mark.filterwarnings("ignore::tnmlip.TnmlipWarning")
 
 
-@pytest.mark.filterwarnings("ignore::tnmlip.TnmlipWarning")
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return import_module
+
+
+def skip_without_extras(text):
+    for module, sign in {
+        "lammps": "tnmlip.lammps import|lmp -in",
+        "torch": "import torch",
+        "jax": "import jax",
+    }.items():
+        if re.search(sign, text):
+            pytest.importorskip(module)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if "tnmlip.lammps" in page.read_text("utf-8").partition("```python")[2]:
-        pytest.importorskip("lammps")
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    skip_without_extras("".join(blocks))
     namespace = {"__name__": "__main__"}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    for block in blocks:
         exec(compile(block, str(page), "exec"), namespace)
     assert len(namespace) > 2
 
 
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda path: path.name)
+def test_a_tutorial_runs_word_for_word_and_prints_what_it_shows(page, tmp_path, script):
+    """Digits, and the formats that win, differ between processors. So each output need only share most of its words."""
+    skip_without_extras(shown := page.read_text("utf-8"))
+    fresh, folder = script("tutorials").run(page, tmp_path)
+    outputs = (re.findall(r"```console\n(.*?)```", text, re.DOTALL) for text in (shown, fresh))
+    for old, new in zip(*outputs, strict=True):
+        expected, found = (set(re.findall(r"[A-Za-z]{3,}", text)) for text in (old, new))
+        assert len(expected & found) > 0.6 * len(expected), new
+        assert not re.search(r"ERROR|not safe|\bnan\b", new)
+    assert (folder / f"{page.stem}.png").exists()
+
+
+def test_the_command_reference_is_current(script):
+    assert script("manual").command_reference() == (ROOT / "docs/commands.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "module", re.findall(r"(?m)^\| `(tnmlip\.?\w*)` \|", (ROOT / "docs/api.md").read_text("utf-8"))
+)
+def test_the_public_surface_lists_every_name(module):
+    skip_without_extras(module.replace("tnmlip.", "import "))
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in import_module(module).__all__ if f"{name}`" not in text] == []
+
+
 def test_every_link_between_pages_leads_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in ALL_PAGES:
         for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
