@@ -40,7 +40,7 @@ def test_the_python_blocks_run_in_order(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda path: path.name)
 def test_a_tutorial_runs_word_for_word_and_prints_what_it_shows(page, tmp_path, script):
-    """Digits, and the formats that win, differ between processors. So each output need only share most of its words."""
+    """Digits and winning formats differ between processors, so each output need only share most of its words."""
     skip_without_extras(shown := page.read_text("utf-8"))
     fresh, folder = script("tutorials").run(page, tmp_path)
     outputs = (re.findall(r"```console\n(.*?)```", text, re.DOTALL) for text in (shown, fresh))
