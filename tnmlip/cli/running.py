@@ -116,10 +116,10 @@ def run_and_save(
     if finished:
         _remove_checkpoint(arguments)
 
-    deviations = {
+    deviations = {  # frames that needed a cluster may not fit in this process
         name: result.model.deviations(frames, threads=arguments.threads)
         for name, frames in (("train", data), ("valid", valid))
-        if finished and frames and all(frame.labelled for frame in frames)
+        if finished and not arguments.scheduler and frames and all(frame.labelled for frame in frames)
     }
     if arguments.json:
         print_json(result.summary() | {"deviations": deviations, "output": arguments.output})
