@@ -1,4 +1,4 @@
-"""How soon a fit reaches a given validation loss: the comparison with another version in docs/speed.md.
+"""How soon a fit reaches a given validation loss: a comparison with another version of tnmlip.
 
     python benchmarks/fit_time.py level20|compress|ace|etn [--loss L] [--model FILE]
 

@@ -1,4 +1,4 @@
-"""What pruning saves in time (docs/speed.md), and selection in labels (docs/accuracy.md), on Mo-Nb-Ta-W.
+"""What pruning saves in time (docs/speed.md), and selection in labels, on Mo-Nb-Ta-W.
 
     python benchmarks/savings.py FOLDER [PART ...]
 

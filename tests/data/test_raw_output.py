@@ -187,10 +187,11 @@ def test_one_set_in_every_format_gives_one_loss(model, alloys, tmp_path):
     systems = [dpdata.LabeledSystem(each, fmt="ase/structure") for each in structures]
     for layout in ("npy", "raw", "npy/mixed"):
         dpdata.MultiSystems(*systems).to(f"deepmd/{layout}", str(tmp_path / layout.replace("/", "-")))
+    dpdata.MultiSystems(*systems).to("extxyz", str(tmp_path / "dpdata.xyz"))
     (tmp_path / "n2p2").mkdir()
     for index, system in enumerate(systems):
         system.to("n2p2", str(tmp_path / f"n2p2/{index}.data"))
-    for name in [*names, "a.traj", "a.db", "npy", "raw", "npy-mixed", "n2p2"]:
+    for name in [*names, "a.traj", "a.db", "npy", "raw", "npy-mixed", "dpdata.xyz", "n2p2"]:
         weights = {"stress_weight": 0} if name == "n2p2" else {}  # it has no stress, and six decimals
         expected = pytest.approx(model.evaluate(frames, **weights).loss, rel=1e-2 if weights else 1e-7)
         assert model.evaluate(tmp_path / name, **weights).loss == expected, name
@@ -252,3 +253,20 @@ def test_the_input_of_a_failed_run_is_not_taken_for_data(raw, folder_of, assert_
     files = {"a/vasprun.xml": raw.vasprun(), "b/vasprun.xml": raw.vasprun((5, 5)), "c/OUTCAR": raw.outcar("")}
     with pytest.warns(TnmlipWarning):
         assert_right(read(folder_of(files | {f"{run}/POSCAR": poscar for run in "abc"})))
+
+
+@pytest.mark.parametrize("writer", ["outcar", "ml_ab", "cp2k"])
+def test_an_absurd_count_of_atoms_is_refused_before_it_takes_memory(raw, read_text, writer):
+    text = {
+        "outcar": raw.outcar().replace("2   1\n", "9999 " * 2100 + "\n"),
+        "ml_ab": raw.ml_ab().replace("     3\n", "     30000000\n"),
+        "cp2k": raw.cp2k_xyz(raw.POSITIONS).replace("     3\n", "     30000000\n"),
+    }[writer]
+    with pytest.raises(InputError, match=r"limit|at most"):
+        read_text(text)
+
+
+@pytest.mark.parametrize("writer", ["outcar", "ml_ab", "fitsnap", "mlip4"])
+def test_an_absurd_label_is_refused(raw, read_text, writer):
+    with pytest.raises(InputError, match="frame 1"):
+        read_text(getattr(raw, writer)().replace("-12.25", "-1" + "0" * 40 + ".25"))
