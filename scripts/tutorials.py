@@ -45,7 +45,7 @@ def run(page, scratch):
 def _shell(code):
     """Notes and progress are cut down to their last two lines. Warnings all stay."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    environment = os.environ | {"PATH": path, "COLUMNS": "100", "PYTHONUTF8": "1"}
+    environment = os.environ | {"PATH": path, "PYTHONUTF8": "1"}
     done = subprocess.run(["bash", "-ec", code], env=environment, capture_output=True, encoding="utf-8")
     if done.returncode:
         raise RuntimeError(f"{code}\n{done.stdout}{done.stderr}")

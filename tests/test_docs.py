@@ -66,5 +66,6 @@ def test_the_public_surface_lists_every_name(module):
 
 def test_every_link_between_pages_leads_somewhere():
     for page in ALL_PAGES:
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
+        prose = re.sub(r"(?s)```.*?```", "", page.read_text("utf-8"))
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name}: {target}"

@@ -3,7 +3,6 @@
 import json
 import logging
 import math
-import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -77,7 +76,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, le
         table.add_column(Text(heading), justify="left" if column < left else "right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(str(cell)) for cell in row))
-    console = Console(width=None if sys.stdout.isatty() or "COLUMNS" in os.environ else 200)
+    console = Console(width=None if sys.stdout.isatty() else 200)
     with console.capture() as captured:
         console.print(table, "")
     print(*(line.rstrip() for line in captured.get().splitlines()), sep="\n")
