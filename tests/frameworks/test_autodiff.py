@@ -46,24 +46,11 @@ def test_pull_backs_agree_with_autodiff(autodiff, family):
     check()
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        Skeleton(2),
-        TensorTrain((2, 3, 2)),
-        Tucker((2, 2, 2, 3)),
-        CP(2),
-        Network("ia,jb,abmn->ijmn", a=2, b=2),
-        Sparse(20),
-        Sum(Skeleton(1), Sparse(5)),
-    ],
-    ids=lambda kind: kind.method,
-)
-def test_flat_formats_learn_a_planted_tensor_under_jit(kind):
+def test_flat_formats_learn_a_planted_tensor_under_jit(flat_kind):
     jax = pytest.importorskip("jax")
     from jax.example_libraries.optimizers import adam
 
-    rng, shape = np.random.default_rng(0), (4, 4, 3, 5)
+    kind, rng, shape = flat_kind, np.random.default_rng(0), (4, 4, 3, 5)
     truth = kind.to_dense(kind.decompose(rng.normal(size=shape)))
     truth *= 10 / np.linalg.norm(truth)
     start = kind.decompose(0.3 * rng.normal(size=shape) + truth * (kind.pattern_bytes(shape) > 0))

@@ -9,12 +9,8 @@ from tnmlip.lowrank import (
     CP,
     AugmentedSkeleton,
     Dense,
-    FixedRank,
     FixedTTRank,
-    Network,
     Skeleton,
-    Sparse,
-    Sum,
     TensorTrain,
     Tucker,
 )
@@ -25,20 +21,6 @@ from tnmlip.torch import RiemannianAdam, augment, compress, factorize, unfactori
 
 torch.set_num_threads(1)
 SHAPE = (4, 4, 3, 5)
-FORMATS = [
-    Dense(),
-    Skeleton(2),
-    AugmentedSkeleton(4, start_rank=2),
-    FixedRank(2),
-    TensorTrain((2, 3, 2)),
-    FixedTTRank((2, 3, 2)),
-    Tucker((2, 2, 2, 3)),
-    CP(2),
-    Network("ia,jb,abmn->ijmn", a=2, b=2),
-    Sparse(20),
-    Sum(Skeleton(1), Sparse(5)),
-]
-every_format = pytest.mark.parametrize("kind", FORMATS, ids=lambda kind: kind.method)
 
 
 class Probe(torch.nn.Module):
@@ -70,7 +52,6 @@ def train(module, truth, optimizer, steps, schedule=None):
             schedule.step()
 
 
-@every_format
 def test_a_planted_tensor_is_learned_from_single_precision_minibatches(kind):
     """Training keeps a sparse pattern, so such formats begin near enough to find it. Others begin at noise."""
     truth, rng = planted(kind)
@@ -82,7 +63,6 @@ def test_a_planted_tensor_is_learned_from_single_precision_minibatches(kind):
     assert np.linalg.norm(module.weight.detach().numpy() - truth) < 1e-4 * np.linalg.norm(truth)
 
 
-@every_format
 def test_saved_states_resume_exactly(kind):
     truth, rng = planted(kind)
     modules = [factorize(Probe(rng.normal(size=SHAPE)), "weight", kind) for _ in range(2)]
@@ -97,7 +77,6 @@ def test_saved_states_resume_exactly(kind):
     assert torch.equal(modules[0].weight, modules[1].weight)
 
 
-@every_format
 def test_folding_back_gives_the_hosts_own_state_and_spares_copies(kind):
     module = factorize(Probe(planted(kind)[0]), "weight", kind)
     folded = unfactorize(copy.deepcopy(module))
