@@ -4,8 +4,9 @@ import argparse
 import re
 import shutil
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from difflib import get_close_matches
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -58,31 +59,24 @@ class Parser(argparse.ArgumentParser):
             self.error(f"{self.prog} has no flag {flag}; {hint}")
 
     def _check_species(self, words: Sequence[str]) -> None:
-        for place, word in enumerate(words):
-            if word.partition("=")[0] != "--species":
-                continue
-            first, *rest = (
-                [word.partition("=")[2], *words[place + 1 :]] if "=" in word else words[place + 1 :] or [""]
-            )
-            symbols = [first]
-            while rest and _SYMBOLS.fullmatch(rest[0]) and not Path(rest[0]).exists():
-                symbols.append(rest.pop(0))
+        parts = [part for word in words for part in word.split("=", 1)]
+        if "--species" in parts:
+            symbols = [*takewhile(_is_symbols, parts[parts.index("--species") + 1 :])]
             if len(symbols) > 1:
                 joined = ",".join(each.strip(",") for each in symbols)
                 self.error(f"--species takes commas, not spaces: --species {joined}")
 
 
-def closest(word: str, known: Iterable[str]) -> str | None:
+def _is_symbols(word: str) -> bool:
+    return bool(_SYMBOLS.fullmatch(word)) and not Path(word).exists()
+
+
+def closest(word: str, known: Collection[str]) -> str | None:
     """What `word` is the start of, or else the nearest spelling."""
-    names = list(known)
-    longer = [name for name in names if name.startswith(word)]
-    return next(
-        iter(
-            longer
-            or get_close_matches(word.lower(), names, n=1, cutoff=0.75 if word.startswith("-") else 0.6)
-        ),
-        None,
-    )
+    cutoff = 0.75 if word.startswith("-") else 0.6  # the dashes make any two flags look alike
+    guesses = [name for name in known if name.startswith(word)]
+    guesses += get_close_matches(word.lower(), known, cutoff=cutoff)
+    return guesses[0] if guesses else None
 
 
 def _with_signed_units(words: Sequence[str]) -> list[str]:
