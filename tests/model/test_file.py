@@ -61,6 +61,13 @@ def test_files_of_format_2_open_with_their_cores(potential):
     assert [frame.energy, *frame.forces[0]] == pytest.approx(expected, abs=1e-8)
 
 
+def test_a_file_of_format_4_opens_with_its_rising_floor():
+    folder = FIXTURES.with_name("format4")
+    (frame,) = tnmlip.load(folder / "mtp-core.tnmlip").predict(folder / "crushed.extxyz")
+    expected = json.loads((folder / "expected.json").read_text())
+    assert [frame.energy, *frame.forces[0]] == pytest.approx(expected, abs=1e-8)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -69,7 +76,7 @@ def test_files_of_format_2_open_with_their_cores(potential):
             lambda manifest, _: manifest.update(version=2, core={"kind": "zbl", "distances": [[2.0]]}),
             "field core: it needs 3 by 3",
         ),
-        (lambda manifest, _: manifest.update(version=4), "newer format version 4.*upgrade"),
+        (lambda manifest, _: manifest.update(version=5), "newer format version 5.*upgrade"),
         (lambda manifest, _: manifest.update(adapter="gap"), "field adapter: unknown potential 'gap'"),
         (lambda manifest, _: manifest.update(species=["Ni"]), "field blocks"),
         (lambda manifest, _: manifest.pop("settings"), "field settings: it is missing"),

@@ -13,6 +13,8 @@ from tnmlip.adapter import find_adapter
 from tnmlip.data import frame_from_atoms, neighbour_list, type_table
 from tnmlip.data.zbl import zbl_constants, zbl_force
 from tnmlip.engine import reference
+from tnmlip.model.factors import Factors
+from tnmlip.stability.core import _floors
 
 QUICK = {"prior": 0.01, "max_iter": 4, "stress_weight": 0}
 
@@ -78,8 +80,8 @@ def test_neighbours_at_equal_distances_are_not_counted_twice(cored):
     assert perfect.energy == pytest.approx(near.energy, abs=1e-5)
 
 
-def test_only_a_core_needs_version_2_and_it_is_stored(cored, tmp_path):
-    for version, model in ((1, bare(cored)), (2, cored)):
+def test_only_a_core_needs_a_later_version_and_it_is_stored(cored, tmp_path):
+    for version, model in ((1, bare(cored)), (2 if cored.potential.floors is None else 4, cored)):
         model.save(path := tmp_path / "a.tnmlip")
         assert json.loads(zipfile.Path(path, "manifest.json").read_text())["version"] == version
     assert tnmlip.load(path).predict(squeezed())[0].energy == cored.predict(squeezed())[0].energy
@@ -119,9 +121,20 @@ def test_the_core_stays_through_every_refit_unless_it_is_turned_off(model, alloy
 def test_a_crushed_cluster_has_no_hole(cored):
     if cored.potential.name == "ace":
         pytest.skip("PACE's core has no floor")
-    rng, lowest = np.random.default_rng(0), cored.potential.floors + cored.arrays["species"] - 0.5
+    rng, lowest = np.random.default_rng(0), cored.potential.floors[:, 0] + cored.arrays["species"] - 0.5
     for _ in range(20):
         atoms = Atoms(
             rng.choice(cored.species, 30), rng.uniform(0, 5, (30, 3)), calculator=cored.calculator()
         )
         assert (atoms.get_potential_energies() > lowest[type_table(cored.species)[atoms.numbers]]).all()
+
+
+def test_a_model_that_plunges_finds_no_plateau_under_its_core(model, alloys):
+    """Its weights are turned around, so that squeezing only ever lowers the fitted energy."""
+    arrays = {**model.arrays, "moments": -model.arrays["moments"]}
+    potential = model.potential.with_core(model.distances)
+    floors = _floors(model.potential, arrays, alloys)
+    plunging = tnmlip.Model(potential.with_core(model.distances, floors), Factors.dense(potential, arrays))
+    cells = [bulk("Cu", a=3.6 * share ** (1 / 3)) for share in np.linspace(0.55, 0.2, 15)]
+    energies = [frame.energy for frame in plunging.predict(cells)]
+    assert np.diff(energies).min() > 0.2

@@ -34,6 +34,7 @@ class EnginePotential(Potential):
 
     Attributes:
         floors: With a core, each species' site energy less its offset below which it levels off, in eV; or None.
+            A second column has the crowding from which that floor rises.
     """
 
     floors: Array | None = None

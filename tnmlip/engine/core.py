@@ -6,7 +6,9 @@ s′ · fitted + ZBL(r) − s′ · ZBL(s), with s′ falling from 1 to 0. It re
 beyond the trusted distance nothing changes.
 
 Walls do not close the holes that open when several neighbours are close at once, as in a cascade. So the fitted
-part of a site energy also levels off smoothly below a *floor*, which lies under all that the data has.
+part of a site energy also levels off smoothly below a *floor*, which lies under all that the data has. An atom's
+*crowding* is its share of the ZBL energy of its neighbours. Past an onset that the data sets, the floor rises with
+it, so a squeezed cell finds no level ground to rest on.
 """
 
 from dataclasses import dataclass, replace
@@ -31,49 +33,59 @@ from tnmlip.engine.polynomial import Polynomial
 TAKEOVER = 0.2
 """The wall has taken over once a pair is this share of its trusted distance closer."""
 _DEPTH = 0.5  # eV below its floor, which a site energy never reaches
-_NO_FLOOR = -1e100
-_OWN = 4  # constants of the core, before the basis's own
+_NEVER = 1e100  # eV, for a floor or an onset that is absent
+_OWN = 5  # constants of the core, before the basis's own
+_EXTRA = 2  # densities and outputs: the crowding, and then the wall
 
 
 def with_zbl_core(
     description: Description, numbers: Indices, trusted: Array, floors: Array | None
 ) -> Description:
-    """`trusted` is in Å, shape (species, species). Each species has its atomic number, and its floor in eV."""
+    """`trusted` is in Å, shape (species, species). Each species has its atomic number, and its `floors` in eV:
+    a row of the floor and its onset, or just a floor that never rises."""
     basis, count, (functions, size) = description.basis, len(numbers), description.coefficients.shape[2:]
     rows = np.zeros((count, count), dtype=int) if basis.rows is None else basis.rows
     charge, screening = zbl_constants(numbers[:, None] * 1.0, numbers * 1.0)
-    own = np.stack([trusted, 1 / (TAKEOVER * trusted), charge / 2, screening], axis=-1)
+    cutoffs = np.full(trusted.shape, description.cutoff)
+    own = np.stack([trusted, 1 / (TAKEOVER * trusted), charge / 2, screening, cutoffs], axis=-1)
     constants = np.concatenate([own, basis.constants[rows]], axis=-1).reshape(count**2, -1)
     fitted, own = description.embedding or (None, np.empty((count, 0)))
-    floors = np.full(count, _NO_FLOOR) if floors is None else floors
+    floors = np.full(count, -_NEVER) if floors is None else floors
+    floors = np.c_[floors, np.full(count, _NEVER)][:, :2]
     extended = {each: _with_wall(each, description) for each in set(description.polynomials)}
     return replace(
         description,
         basis=RadialBasis(_Basis(basis.formula), constants, np.arange(count**2).reshape(count, count)),
-        coefficients=np.pad(description.coefficients, [(0, 0)] * 3 + [(0, 1)], constant_values=-1),
+        coefficients=np.pad(description.coefficients, [(0, 0)] * 3 + [(0, _EXTRA)], constant_values=-1),
         angular=_Angular(description.angular),
         densities=[
             *((radial, angular + 1) for radial, angular in description.densities),
-            (functions + size, 0),
+            *((functions + size + extra, 0) for extra in range(_EXTRA)),
         ],
         polynomials=[extended[each] for each in description.polynomials],
         embedding=Embedding(_Embedding(fitted), np.c_[floors, own]),
     )
 
 
+def crowding_of(energy: Real, r: Real, cutoff: Real) -> Real:
+    """What a neighbour adds to an atom's crowding, given half their ZBL `energy`. It fades out at the cutoff."""
+    return energy * (1.0 - (r / cutoff) ** 2) ** 2
+
+
 @dataclass(frozen=True)
 class _Basis:
-    """The fitted basis at s(r), and then half the wall, since each pair is met from both ends."""
+    """The fitted basis and the crowding at s(r), and then half the wall, since each pair is met from both ends."""
 
     fitted: RadialFormula
 
     def __call__(self, r: Real, constants: Any) -> list[Real]:
-        trusted, rate, charge, screening = (constants[index] for index in range(_OWN))
+        trusted, rate, charge, screening, cutoff = (constants[index] for index in range(_OWN))
         depth = (trusted - r) * rate
         t = where(depth < 1.0, where(depth > 0.0, depth, 0.0), 1.0)
         resting = where(depth > 0.0, trusted * (1.0 - TAKEOVER * t * (1.0 - t * t * (1.0 - 0.5 * t))), r)
         walls = [zbl_energy(each, charge, screening, exp) for each in (r, resting)]
-        return [*self.fitted(resting, shifted(constants, _OWN)), where(depth > 0.0, walls[0] - walls[1], 0.0)]
+        wall, crowding = where(depth > 0.0, walls[0] - walls[1], 0.0), crowding_of(walls[1], resting, cutoff)
+        return [*self.fitted(resting, shifted(constants, _OWN)), crowding, wall]
 
 
 @dataclass(frozen=True)
@@ -93,26 +105,29 @@ class _Embedding:
     fitted: EmbeddingFormula | None
 
     def __call__(self, outputs: Any, constants: Any) -> Real:
-        energy = self.fitted(outputs[:-1], shifted(constants, 1)) if self.fitted else outputs[0]
-        is_below = energy < constants[0]
-        below = where(is_below, constants[0] - energy, 0.0)
-        levelled = constants[0] - below / sqrt(1.0 + below * below / _DEPTH**2)
-        return where(is_below, levelled, energy) + outputs[-1]
+        (crowding, wall), onset = outputs[-_EXTRA:], constants[1]
+        energy = self.fitted(outputs[:-_EXTRA], shifted(constants, 2)) if self.fitted else outputs[0]
+        past = where(crowding > onset, crowding - onset, 0.0)
+        floor = constants[0] + past * past / (past + _DEPTH)
+        is_below = energy < floor
+        below = where(is_below, floor - energy, 0.0)
+        return where(is_below, floor - below / sqrt(1.0 + below * below / _DEPTH**2), energy) + wall
 
 
 def _with_wall(polynomial: Polynomial, description: Description) -> Polynomial:
-    """The same with one more density for each set of them, whose sum is one more output."""
+    """The same with the extra densities in each set of them. The sum of each over the sets is one more output."""
     stride, old = len(description.densities), polynomial.density_count
     sets = old // stride
     slots = np.arange(len(polynomial.depths))
-    moved = (slots + np.clip((slots - 1) // stride, 0, sets)).tolist()
-    new = Polynomial(old + sets)
+    moved = (slots + _EXTRA * np.clip((slots - 1) // stride, 0, sets)).tolist()
+    new = Polynomial(old + _EXTRA * sets)
     new.depths += polynomial.depths[1 + old :]
     new.weights = {moved[slot]: parameter for slot, parameter in polynomial.weights.items()}
     new.terms = [
         (moved[target], factor, moved[left], moved[right]) for target, factor, left, right in polynomial.terms
     ]
-    outputs = [moved[slot] for slot in polynomial.outputs]
-    wall = [(1.0, new.density(number * (stride + 1) + stride), new.ONE) for number in range(sets)]
-    new.outputs = [*outputs, new.sum(wall)]
+    new.outputs = [moved[slot] for slot in polynomial.outputs]
+    for first in range(stride, stride + _EXTRA):
+        densities = range(first, new.density_count, stride + _EXTRA)
+        new.outputs.append(new.sum((1.0, new.density(each), new.ONE) for each in densities))
     return new

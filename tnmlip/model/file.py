@@ -18,7 +18,7 @@ from tnmlip.model import archive
 from tnmlip.model.factors import Factors
 
 FORMAT = "tnmlip"
-VERSION = 3
+VERSION = 4
 """The newest that can be read. A model is written in the lowest that can hold it."""
 _FIRST_METHODS = ("dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker")
 
@@ -49,6 +49,7 @@ def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) ->
         manifest["core"] = {"kind": "zbl", "distances": potential.core.tolist()}
         if isinstance(potential, EnginePotential) and potential.floors is not None:
             manifest["core"]["floors"] = potential.floors.tolist()
+            manifest["version"] = 4 if potential.floors.ndim == 2 else manifest["version"]
     return archive.pack(manifest, arrays)
 
 
@@ -92,10 +93,9 @@ def _with_core(potential: Potential, core: Mapping[str, Any]) -> Potential:
     if "floors" not in core:
         return potential.with_core(distances)
     floors = np.array(core["floors"], dtype=float)
-    if not (
-        isinstance(potential, EnginePotential) and floors.shape == (count,) and np.isfinite(floors).all()
-    ):
-        raise InputError(f"its floors must be {count} finite energies")
+    is_sound = floors.shape in ((count,), (count, 2)) and np.isfinite(floors).all()
+    if not (isinstance(potential, EnginePotential) and is_sound):
+        raise InputError(f"its floors must be {count} finite energies, or as many pairs of them")
     return potential.with_core(distances, floors)
 
 

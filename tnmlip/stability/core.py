@@ -5,8 +5,10 @@ from ase.data import covalent_radii
 
 from tnmlip.adapter import EnginePotential, Potential
 from tnmlip.arrays import Array, Arrays
-from tnmlip.data import Dataset, Frame
+from tnmlip.data import Dataset, Frame, neighbour_list
 from tnmlip.data.species import NUMBERS
+from tnmlip.data.zbl import zbl_constants, zbl_energy
+from tnmlip.engine.core import crowding_of
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
 from tnmlip.model.sums import shard_indices
@@ -35,17 +37,30 @@ def with_core(potential: Potential, arrays: Arrays, shortest: Array, data: Datas
 
 
 def _floors(potential: EnginePotential, arrays: Arrays, data: Dataset) -> Array:
-    """Somewhat below each species' lowest site energy. One that the data lacks gets the lowest of all."""
-    offsets, lowest = (
-        potential.flatten(arrays)[potential.description.offsets],
-        np.full(len(potential.species), np.inf),
-    )
+    """For each species, a floor somewhat below its lowest site energy, and the least onset that leaves it below all.
+
+    A species that the data lacks gets the most cautious of the others'.
+    """
+    offsets, count = potential.flatten(arrays)[potential.description.offsets], len(potential.species)
+    lowest, onsets = np.full(count, np.inf), np.full(count, -np.inf)
     for indices in shard_indices(data, mixed=True):
-        layout = potential.prepare([data[index] for index in indices])
-        np.minimum.at(
-            lowest, layout.types, potential.predict(arrays, layout).site_energies - offsets[layout.types]
-        )
-    return np.where(np.isfinite(lowest), lowest, lowest.min()) - _FLOOR_MARGIN
+        frames = [data[index] for index in indices]
+        layout = potential.prepare(frames)
+        energies = potential.predict(arrays, layout).site_energies - offsets[layout.types]
+        crowdings = np.concatenate([_crowdings(frame, potential.cutoff) for frame in frames])
+        np.minimum.at(lowest, layout.types, energies)
+        np.maximum.at(onsets, layout.types, crowdings - energies)
+    is_seen = np.isfinite(lowest)
+    onsets[is_seen] += lowest[is_seen]
+    floors = np.where(is_seen, lowest, lowest.min()) - _FLOOR_MARGIN
+    return np.c_[floors, np.where(is_seen, onsets, onsets.max())]
+
+
+def _crowdings(frame: Frame, cutoff: float) -> Array:
+    centre, neighbour, _, vectors = neighbour_list(frame, cutoff)
+    distances, numbers = np.linalg.norm(vectors, axis=1), frame.numbers.astype(float)
+    energies = zbl_energy(distances, *zbl_constants(numbers[centre], numbers[neighbour]))
+    return np.bincount(centre, crowding_of(energies / 2, distances, cutoff), len(frame))
 
 
 def _with_walls(potential: Potential, arrays: Arrays, shortest: Array) -> Potential:
