@@ -23,6 +23,14 @@ class UnnamedTypesError(InputError):
         self.count = count
 
 
+class UnlistedElementError(InputError):
+    """A frame has an element that is not among the species given for it."""
+
+    def __init__(self, message: str, place: str = "", symbol: str = "") -> None:
+        super().__init__(message)
+        self.place, self.symbol = place, symbol
+
+
 class FitError(TnmlipError, RuntimeError):
     """A fit failed, for instance by turning non-finite. The command line exits with status 1."""
 

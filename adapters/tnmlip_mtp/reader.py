@@ -221,5 +221,7 @@ def _name_types(
             f"--species names {len(species)} ({', '.join(species)})" if species else "stores no element names"
         )
         message = f"{place}: it has {count} types, but {given}; give --species with {count}, in type order"
+        if species and len(species) > count:
+            message += ". A fitted model cannot gain a new element, even with --start"
         raise InputError(message) if species else UnnamedTypesError(message, count)
     return species, by_label

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from tnmlip.data.atoms import frame_to_atoms
 from tnmlip.data.frame import Frame
 from tnmlip.data.species import NUMBERS, SYMBOLS, parse_species
-from tnmlip.errors import InputError
+from tnmlip.errors import InputError, UnlistedElementError
 
 
 class Dataset(Sequence[Frame]):
@@ -39,9 +39,11 @@ class Dataset(Sequence[Frame]):
             if not 0 < number < len(SYMBOLS):
                 raise InputError(f"{frame.origin}: atomic number {number} is not an element")
             if given is not None and SYMBOLS[number] not in given:
-                raise InputError(
+                raise UnlistedElementError(
                     f"{frame.origin}: {SYMBOLS[number]} is not among the species ({', '.join(given)}) "
-                    "of --species or of the model"
+                    "of --species or of the model",
+                    frame.origin,
+                    SYMBOLS[number],
                 )
         self._species = given or tuple(SYMBOLS[number] for number in sorted(first_frames))
 
