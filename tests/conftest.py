@@ -23,6 +23,12 @@ settings.register_profile("thorough", deadline=None, max_examples=1000)
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("may_be_unsafe"):
+            item.add_marker(pytest.mark.filterwarnings("ignore:the model is not safe for molecular dynamics"))
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public DFT sets and published potentials."""

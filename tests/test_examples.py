@@ -54,7 +54,7 @@ def test_fcc_ranks_below_simple_cubic_and_relaxes_to_one_minimum(example):
 
 
 def test_active_learning_ends_with_a_run_that_needs_no_label(example):
-    lines = example("active_learning.py --level 6 --steps 100 --temperature 1500")
+    lines = example("active_learning.py --level 6 --steps 100 --temperature 2000")
     extrapolated = [int(re.search(r"(\d+) steps", line)[1]) for line in lines]
     assert extrapolated[0] > 0 == extrapolated[-1]
     atoms = bulk("Cu", a=3.85, cubic=True).repeat(2)

@@ -43,6 +43,7 @@ def test_maxvol_bounds_every_row_however_the_matrix_is_cut(seed, width, cuts):
 @pytest.mark.parametrize(
     ("potential", "method"), [("mtp", "dense"), ("mtp", "r-tf"), ("ace", "mf"), ("etn", "tucker")]
 )
+@pytest.mark.may_be_unsafe
 def test_the_training_set_does_not_extrapolate_but_a_squeezed_crystal_does(potential, method, alloys):
     options = find_adapter(potential).check_options
     model = tnmlip.fit(alloys, potential=potential, method=method, prior=0.01, max_iter=1, **options).model

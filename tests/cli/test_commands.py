@@ -197,11 +197,9 @@ def test_a_share_is_held_out_alike_by_every_command_and_by_python(tnmlip_):
     half = tnmlip_(
         "compress a.tnmlip train.cfg --valid 0.25 -o b.tnmlip --rank 2 --prior off --max-iter 1 --json"
     )
-    own = tnmlip.fit("train.cfg", start="a.tnmlip", valid=0.25, prior="off", max_iter=0)
+    own = tnmlip.compress("a.tnmlip", "train.cfg", valid=0.25, rank=2, prior="off", max_iter=0)
     assert half["before"]["valid"] == pytest.approx(fit["valid"])
-    assert own.valid.loss == pytest.approx(
-        fit["valid"]["loss"], rel=1e-3
-    )  # its linear weights are solved anew
+    assert own.before["valid"].loss == pytest.approx(fit["valid"]["loss"])
 
 
 def test_evaluate_writes_the_predictions_behind_its_errors(tnmlip_):

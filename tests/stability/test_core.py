@@ -1,4 +1,5 @@
 import json
+import warnings
 import zipfile
 from itertools import combinations_with_replacement
 
@@ -22,7 +23,9 @@ QUICK = {"prior": 0.01, "max_iter": 4, "stress_weight": 0}
 @pytest.fixture(scope="module", params=["mtp", "ace", "etn"])
 def cored(request, alloys):
     options = find_adapter(request.param).check_options
-    return tnmlip.fit(alloys, potential=request.param, core="zbl", **options, **QUICK).model
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the model is not safe")  # four steps are too few for an ETN
+        return tnmlip.fit(alloys, potential=request.param, core="zbl", **options, **QUICK).model
 
 
 def bare(model):

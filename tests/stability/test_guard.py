@@ -69,6 +69,7 @@ def test_a_model_keeps_the_distances_of_all_that_it_was_fitted_to(model, alloys)
     assert tnmlip.Model(model.potential, model.factors, {"distances": "far"}).distances is None
 
 
+@pytest.mark.may_be_unsafe
 def test_energies_alone_are_enough_for_a_guard(alloys):
     energies = [replace(frame, forces=None, virial=None) for frame in alloys]
     result = tnmlip.fit(energies, level=6, prior=0.01, max_iter=4)
@@ -92,6 +93,7 @@ def melt(public_data):
         return train, tnmlip.fit(train, level=12, prior=1e-3, guard="off", max_iter=12, stress_weight=0)
 
 
+@pytest.mark.may_be_unsafe
 def test_someone_elses_potential_is_found_unsafe_and_repaired(melt, tmp_path, capsys):
     train, theirs = melt
     theirs.model.export(path := tmp_path / "theirs.mtp")

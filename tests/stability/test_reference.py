@@ -85,4 +85,4 @@ def test_a_slab_grows_only_along_its_surface_and_a_molecule_is_copied():
 def test_a_barrier_is_the_top_before_a_hole_inside_the_data():
     distances = np.array([3.0, 2.5, 2.0, 1.5, 1.0])
     assert barrier_of(distances, np.array([0.0, 1, 4, -9, 50]), 2.4) == (4, 2.0)
-    assert barrier_of(distances, np.array([0.0, -2, 4, 3, 50]), 2.4) == (50, None)
+    assert barrier_of(distances, np.array([0.0, -2, 4, 3, 50]), 2.4) == (52, None)

@@ -8,8 +8,8 @@ from tnmlip.lowrank import Skeleton
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
+from tnmlip.training.plan import inner_split
 from tnmlip.training.reduce.truncation import Truncator
-from tnmlip.training.search.trials import inner_split
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +32,7 @@ def test_bare_structures_are_labelled_by_the_original(model, alloys):
     assert result.model.evaluate(alloys).loss == pytest.approx(model.evaluate(alloys).loss, rel=0.01)
 
 
+@pytest.mark.may_be_unsafe
 def test_a_looser_tolerance_gives_a_smaller_model(dense, alloys):
     tight, loose = (
         tnmlip.compress(dense, alloys, method="mf", tolerance=each, prior=0.001, max_iter=4)

@@ -17,6 +17,7 @@ def dense():
 
 
 @pytest.mark.parametrize("method", RANKS)
+@pytest.mark.may_be_unsafe
 def test_it_is_compressed_resumed_saved_graded_pruned_and_exported(dense, alloys, method, tmp_path):
     data, options = (
         alloys[:12],
@@ -38,6 +39,7 @@ def test_it_is_compressed_resumed_saved_graded_pruned_and_exported(dense, alloys
     assert tnmlip.prune(model, data, speedup=1.1, guard="off", max_iter=2).model.method == method
 
 
+@pytest.mark.may_be_unsafe
 def test_keep_says_what_it_compared_and_counts_the_pattern(dense, alloys):
     result = tnmlip.compress(dense, alloys[:12], keep=0.4, prior=0.01, guard="off", max_iter=2)
     counts = result.model.counts

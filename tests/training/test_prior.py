@@ -8,8 +8,10 @@ from ase.build import bulk
 import tnmlip
 from tnmlip.adapter import prior as weights
 from tnmlip.data.sampling import can_be_held_out
-from tnmlip.training.search.strength import places_to_move
-from tnmlip.training.search.trials import inner_split
+from tnmlip.model.shard import Weights
+from tnmlip.model.sums import LocalSums
+from tnmlip.training.plan import inner_split
+from tnmlip.training.search.strength import due_penalty, strength_for
 
 
 @pytest.fixture(scope="module")
@@ -50,19 +52,36 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
     assert rise == pytest.approx(2 * weights.SCALE_DRIFT * np.log(2) ** 2, rel=1e-6)
 
 
-def test_the_strength_moves_towards_its_share_of_the_gap_by_a_bounded_step():
-    assert places_to_move(penalty=1.0, gap=3.0) == 0
-    assert places_to_move(penalty=0.2, gap=3.0) == -2
-    assert places_to_move(penalty=1e-9, gap=np.inf) == -3
-    assert places_to_move(penalty=1.0, gap=-1e-3) == 3
+def test_the_priors_part_grows_with_the_gap_and_a_few_odd_frames_cannot_sway_it():
+    labels, seen = np.full(100, 30.0), np.full(100, 0.01)
+    parts = [due_penalty(labels, seen, ratio * seen) for ratio in (0.9, 1, 2, 1e9)]
+    assert parts == pytest.approx([0.01, 0.01, 0.0725, 1.01])
+    odd = np.r_[1e9, np.nan, 50, 2 * seen[3:]]
+    assert due_penalty(labels, np.r_[5.0, seen[1:]], odd) == pytest.approx(parts[2])
 
 
+def test_the_strength_is_that_of_the_due_penalty_as_far_as_there_is_one():
+    found = [strength_for(due, np.sqrt, 1.0) for due in (0.0, 1e-9, 0.2, 1.2, 20, 1e9)]
+    assert found == [1, 1e-4, 0.04, 1, 400, 1e4]
+    assert strength_for(1.0, lambda strength: strength / (1 + strength) ** 2, 0.01) == 1
+
+
+def test_linearised_losses_are_exact_for_a_change_of_the_linear_weights(model, alloys):
+    potential, sums = model.potential, LocalSums(model.potential, alloys, Weights(), 1)
+    vector = potential.flatten(model.arrays)
+    changes = np.outer([0.0, 0.3], vector * potential.mask(["moments"]))
+    expected = [sums.loss(potential.unflatten(vector + change)) for change in changes]
+    labels = 3 * alloys.atom_count + 7 * len(alloys)
+    assert sums.frame_losses(model.arrays, changes).sum(axis=0) == pytest.approx([labels, *expected])
+
+
+@pytest.mark.may_be_unsafe
 def test_noisier_labels_get_a_stronger_prior(alloys):
     rng = np.random.default_rng(0)
     noisy = [
         replace(frame, forces=frame.forces + 0.2 * rng.normal(size=frame.forces.shape)) for frame in alloys
     ]
-    clean, rough = (tnmlip.fit(each, level=8, guard="off", max_iter=4).prior for each in (alloys, noisy))
+    clean, rough = (tnmlip.fit(each, level=8, guard="off").prior for each in (alloys, noisy))
     assert rough >= 10 * clean
 
 

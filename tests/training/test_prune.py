@@ -77,6 +77,7 @@ def test_motep_reads_a_pruned_export(pruned, alloys, tmp_path):
 
 @pytest.mark.parametrize(("name", "suffix"), [("mtp", ".mtp"), ("ace", ".yace"), ("etn", ".tnmlip")])
 @pytest.mark.parametrize("method", ["dense", "tucker"])
+@pytest.mark.may_be_unsafe
 def test_whole_radial_functions_can_go_and_the_file_agrees(name, suffix, method, alloys, tmp_path):
     options = {"level": 12} if name == "mtp" else find_adapter(name).check_options
     size = {"keep": 0.9} if method != "dense" else {}

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 
 from tnmlip.cli import options
@@ -11,6 +12,7 @@ from tnmlip.errors import InputError
 from tnmlip.model import load
 from tnmlip.model.loading import is_model_file
 from tnmlip.training import fit
+from tnmlip.training.inputs import refusing_new_elements
 
 _OWN = ("potential", "cutoff", "ensemble", "mfra_start", "mfra_increment", "mfra_interval")
 
@@ -38,8 +40,9 @@ def run(arguments: argparse.Namespace) -> int:
         )
     check_model_outputs(arguments, arguments.train, arguments.ensemble or 1)
     start = load(arguments.start, arguments.species) if arguments.start else None
-    data = options.read_data(arguments, arguments.train, start.species if start else None)
-    data, valid = options.with_valid(arguments, Dataset(data, start.species) if start else data)
+    with refusing_new_elements() if start else nullcontext():
+        data = options.read_data(arguments, arguments.train, start.species if start else None)
+        data, valid = options.with_valid(arguments, Dataset(data, start.species) if start else data)
     keywords = options.given(
         arguments, [*_OWN, *options.SIZE, *options.SEARCH, *options.SAFETY]
     ) | options.adapter_options(arguments)

@@ -24,9 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 def run(arguments: argparse.Namespace) -> int:
     model, data = options.load_model_and_data(arguments)
     found = check_stability(model, data, **options.given(arguments, ["max_temperature", "seed", "threads"]))
-    if not found.is_safe:
+    if found.has_failed:
+        cause = f", since it {found.collapse}" if found.collapse else ""
         note(
-            "warning: this model is not safe for molecular dynamics; `tnmlip fit DATA --start MODEL` repairs it"
+            f"warning: this model is not safe for molecular dynamics{cause}; "
+            "`tnmlip fit DATA --start MODEL` repairs it"
+        )
+    elif not found.is_safe:
+        note(
+            f"warning: this test is too cold for a verdict; give --max-temperature {found.needed_temperature:.0f}"
         )
     if arguments.json:
         print_json({"barriers": {}, "barrier_distances": {}} | found.summary())

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tnmlip.data.dataset import Dataset
+from tnmlip.data.frame import Frame
 from tnmlip.errors import InputError
 
 _LONELY = 200.0  # Å³ for one atom; solid caesium has 115
@@ -28,6 +29,11 @@ def sample_frames(data: Dataset, atoms: int = 2000) -> Dataset:
             chosen.add(index)
             seen.update(frame.numbers.tolist())
     return known.setdefault(count, data[sorted(chosen)])
+
+
+def is_bulk(frame: Frame) -> bool:
+    """Whether it has a volume to speak of: it is periodic every way, and no gas."""
+    return all(frame.pbc) and 0 < frame.volume < _LONELY * len(frame)
 
 
 def can_be_held_out(data: Dataset) -> np.ndarray:

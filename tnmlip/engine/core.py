@@ -32,7 +32,8 @@ from tnmlip.engine.polynomial import Polynomial
 
 TAKEOVER = 0.2
 """The wall has taken over once a pair is this share of its trusted distance closer."""
-_DEPTH = 0.5  # eV below its floor, which a site energy never reaches
+DEPTH = 0.5
+"""eV below its floor, which a site energy never reaches."""
 _NEVER = 1e100  # eV, for a floor or an onset that is absent
 _OWN = 5  # constants of the core, before the basis's own
 _EXTRA = 2  # densities and outputs: the crowding, and then the wall
@@ -108,10 +109,10 @@ class _Embedding:
         (crowding, wall), onset = outputs[-_EXTRA:], constants[1]
         energy = self.fitted(outputs[:-_EXTRA], shifted(constants, 2)) if self.fitted else outputs[0]
         past = where(crowding > onset, crowding - onset, 0.0)
-        floor = constants[0] + past * past / (past + _DEPTH)
+        floor = constants[0] + past * past / (past + DEPTH)
         is_below = energy < floor
         below = where(is_below, floor - energy, 0.0)
-        return where(is_below, floor - below / sqrt(1.0 + below * below / _DEPTH**2), energy) + wall
+        return where(is_below, floor - below / sqrt(1.0 + below * below / DEPTH**2), energy) + wall
 
 
 def _with_wall(polynomial: Polynomial, description: Description) -> Polynomial:

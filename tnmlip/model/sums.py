@@ -49,6 +49,12 @@ class Sums(Protocol):
     def error_sums(self, arrays: Arrays) -> Array:
         """What `Errors.of` takes."""
 
+    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
+        """A row for each frame, in any order: how many of its labels count, and then its losses.
+
+        Those are of the model as linearised at `arrays`, after each row of `changes` to the flat vector.
+        """
+
 
 def add_up(tuples: Iterable[Sequence[Any]]) -> list[Any]:
     """Add tuples of numbers and arrays, entry by entry and in order."""
@@ -81,6 +87,9 @@ class Folds:
 
     def error_sums(self, arrays: Arrays) -> Array:
         return np.sum([part.error_sums(arrays) for part in self.parts], axis=0)
+
+    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
+        return np.vstack([part.frame_losses(arrays, changes) for part in self.parts])
 
 
 def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[int]]:
@@ -231,3 +240,9 @@ class LocalSums(ShardSums):
         arrays = self.potential.joined(arrays)
         parts = map_in_order(lambda shard: error_sums(shard, arrays), self.full_shards, self.threads)
         return np.sum(list(parts), axis=0)
+
+    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
+        parts = map_in_order(
+            lambda shard: shard.frame_losses(arrays, changes), self.full_shards, self.threads
+        )
+        return np.vstack(list(parts))

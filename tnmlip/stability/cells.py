@@ -1,21 +1,27 @@
-"""Small cells to probe and to heat, made from the data's frames."""
+"""Small cells to probe and to heat, made from the data's frames, and a model's energies for them."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import zip_longest
+from typing import TypeVar
 
 import numpy as np
 
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, Frame, neighbour_list
 from tnmlip.data.sampling import can_be_held_out
-from tnmlip.stability.reference import Reference
+from tnmlip.errors import InputError
+from tnmlip.model.sums import shard_indices
+from tnmlip.stability.reference import Reference, sample_size
 
 _APART = 100.0  # Å between the copies of a molecule
-_LEAST_ATOMS = 16
+ATOMS_A_PUSH = 16
+"""A cell has at least that many atoms for each pair that is pushed together."""
 _NEAR = 1.25  # times the shortest distance of their kind in the frame: the pairs that may be pushed
-_SEARCHED_ATOMS = 4000  # and as many again for each hundred kinds of pair
 
+T = TypeVar("T")
 Kind = tuple[int, int]
 """The types of a pair's atoms, the lower first."""
 
@@ -90,11 +96,40 @@ class Cell:
 
 def cells_by_kind(data: Dataset, reference: Reference, rng: np.random.Generator) -> dict[Kind, list[Cell]]:
     """Some of the data's frames, under each kind of pair that they have."""
-    homes, atoms = defaultdict(list), _SEARCHED_ATOMS * (1 + len(reference.species) ** 2 // 200)
+    homes, atoms = defaultdict(list), sample_size(reference.species)
     for frame in varied_frames(data, rng):
-        cell = Cell(enlarged(frame, _LEAST_ATOMS), reference)
+        cell = Cell(enlarged(frame, ATOMS_A_PUSH), reference)
         for kind in cell.pairs:
             homes[kind].append(cell)
         if (atoms := atoms - len(cell.frame)) <= 0:
             break
     return homes
+
+
+def accepted(prepare: Callable[[list[int]], T], indices: list[int]) -> Iterator[tuple[list[int], T]]:
+    """Prepare frames together, or else one by one, leaving out those that the potential refuses."""
+    try:
+        yield indices, prepare(indices)
+    except InputError:
+        for index in indices if len(indices) > 1 else ():
+            yield from accepted(prepare, [index])
+
+
+class Energies:
+    """Frames that are ready for a potential to give their energies."""
+
+    def __init__(self, potential: Potential, frames: Sequence[Frame]) -> None:
+        def prepare(indices: list[int]) -> object:
+            return potential.prepare([frames[index] for index in indices])
+
+        self._potential, self._sizes = potential, [len(frame) for frame in frames]
+        self._batches = [
+            part for each in shard_indices(frames, mixed=True) for part in accepted(prepare, each)
+        ]
+
+    def per_atom(self, arrays: Arrays) -> Array:
+        """In eV; NaN for the frames that the potential refuses."""
+        energies = np.full(len(self._sizes), np.nan)
+        for indices, batch in self._batches:
+            energies[indices] = self._potential.predict(arrays, batch).energies
+        return energies / self._sizes

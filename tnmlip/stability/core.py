@@ -8,17 +8,13 @@ from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, Frame, neighbour_list
 from tnmlip.data.species import NUMBERS
 from tnmlip.data.zbl import zbl_constants, zbl_energy
-from tnmlip.engine.core import crowding_of
+from tnmlip.engine.core import DEPTH, crowding_of
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
 from tnmlip.model.sums import shard_indices
 from tnmlip.stability.barriers import CLOSEST
 
-_FLOOR_MARGIN = 0.5  # eV
-_SHRINK, _MOST_TRIES = 0.97, 16
-_SHARES = np.r_[
-    np.linspace(1, 0.78, 23), 0.7, 0.5
-]  # of the trusted distance: close where the wall takes over
+_SHARES = np.linspace(1, 0.6, 41)  # of a trusted distance: where its dimer is tried, and where it may move to
 
 
 def check_takes_core(potential: Potential) -> None:
@@ -52,7 +48,7 @@ def _floors(potential: EnginePotential, arrays: Arrays, data: Dataset) -> Array:
         np.maximum.at(onsets, layout.types, crowdings - energies)
     is_seen = np.isfinite(lowest)
     onsets[is_seen] += lowest[is_seen]
-    floors = np.where(is_seen, lowest, lowest.min()) - _FLOOR_MARGIN
+    floors = np.where(is_seen, lowest, lowest.min()) - DEPTH
     return np.c_[floors, np.where(is_seen, onsets, onsets.max())]
 
 
@@ -60,7 +56,7 @@ def _crowdings(frame: Frame, cutoff: float) -> Array:
     centre, neighbour, _, vectors = neighbour_list(frame, cutoff)
     distances, numbers = np.linalg.norm(vectors, axis=1), frame.numbers.astype(float)
     energies = zbl_energy(distances, *zbl_constants(numbers[centre], numbers[neighbour]))
-    return np.bincount(centre, crowding_of(energies / 2, distances, cutoff), len(frame))
+    return np.bincount(centre, crowding_of(energies / 2, distances, cutoff), len(frame)).astype(float)
 
 
 def _with_walls(potential: Potential, arrays: Arrays, shortest: Array) -> Potential:
@@ -74,11 +70,11 @@ def _with_walls(potential: Potential, arrays: Arrays, shortest: Array) -> Potent
     own = np.where(shortest.diagonal() < potential.cutoff, shortest.diagonal(), 2 * covalent_radii[numbers])
     first = np.minimum(np.minimum(shortest, (own[:, None] + own) / 2), potential.cutoff)
     trusted = first
-    for _ in range(_MOST_TRIES):
+    for share in _SHARES[3::3]:
         cored = potential.with_core(trusted)
         if not (dips := _dips(cored, arrays, numbers, trusted)).any():
             return cored
-        trusted = np.where(dips, _SHRINK * trusted, trusted)
+        trusted = np.where(dips, share * first, trusted)
     pair = "-".join(potential.species[each] for each in np.argwhere(dips)[0])
     warn(
         f"the {pair} dimer attracts where its ZBL core takes over; add such dimers or closer pairs to the data"

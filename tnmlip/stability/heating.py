@@ -20,13 +20,11 @@ from tnmlip.stability.cells import enlarged, varied_frames
 from tnmlip.stability.reference import Reference
 from tnmlip.threads import map_in_order
 
-_SKIN = 1.2
 _COLDEST, _TOP_FACTOR = 300.0, 5.0
 _STRIDE = 0.03  # Å: an atom's typical move along an axis in one step
 _PHASE = 0.3  # radians of a typical vibration in one step, if that is less
-_MEMORY = np.exp(-1 / 30)  # of the velocities, from step to step
+_MEMORY = 30  # steps over which velocities are forgotten, and between looks for fused atoms
 _RUNAWAY = 40.0  # kT in one atom's motion
-_STEPS_BETWEEN_CHECKS = 50
 
 
 class Run(NamedTuple):
@@ -51,7 +49,7 @@ class Heater:
         threads: int,
         top: float | None = None,
         *,
-        least_top: float = 6000.0,
+        least_top: float,
     ) -> None:
         self._potential, self._data, self.reference, self._threads = potential, data, reference, threads
         self.data_temperature = float(round(reference.temperature, -1))
@@ -88,22 +86,23 @@ class Heater:
 
         The model has broken down when an atom runs away, when two atoms fuse, or when it refuses a structure.
         """
-        predict = self._potential.predictor(arrays, min(_SKIN, self._potential.cutoff), 1)
+        predict = self._potential.predictor(arrays, min(_MEMORY * _STRIDE, self._potential.cutoff), 1)
         steps: list[tuple[Frame, Array]] = []
         motion = rng.normal(size=frame.positions.shape)  # in units of the thermal velocity
+        kept = np.exp(-1 / _MEMORY)
         for step, kelvin in enumerate(temperatures.tolist(), 1):
             energy = units.kB * kelvin
             stride = min(_STRIDE, _PHASE * np.sqrt(energy / max(self.reference.stiffness, 1e-6)))
             try:
                 forces = predict(frame).forces
-                has_fused = step % _STEPS_BETWEEN_CHECKS == 0 and _has_fused(frame, self.reference)
+                has_fused = step % _MEMORY == 0 and _has_fused(frame, self.reference)
             except InputError:
                 return Run(steps, round(kelvin))
             steps += [(frame, forces)] if keep else []
             motion += forces * (stride / energy)
             if has_fused or not np.einsum("ij,ij->i", motion, motion).max() < 2 * _RUNAWAY:
                 return Run(steps, round(kelvin))
-            stirred = _MEMORY * motion + np.sqrt(1 - _MEMORY**2) * rng.normal(size=motion.shape)
+            stirred = kept * motion + np.sqrt(1 - kept**2) * rng.normal(size=motion.shape)
             frame, motion = (
                 replace(frame, positions=frame.positions + stride * (motion + stirred) / 2),
                 stirred,

@@ -6,7 +6,7 @@ than that it only repels, and grows as the ZBL force does.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from ase import units
@@ -21,10 +21,22 @@ from tnmlip.model import Model
 KNOTS = 12
 """Between a pair's shortest distance and the cutoff. They crowd towards the first, where forces are steep."""
 _SMOOTHING, _RIDGE = 3.0, 1e-2  # on a force's second differences and values, against 1 for a force component
-_SAMPLE_ATOMS = 5000  # and as many again for each hundred kinds of pair
+SAMPLE_ATOMS = 5000
 _ERROR_QUANTILE = 0.99
 _HOT_QUANTILE = 0.75
 _STEP = 0.05  # Å, for a slope that sees past the corners of the line
+
+
+class Strain(NamedTuple):
+    """How hard pressed a frame's atoms are: the energy of their repulsion, and pressure × volume, in eV an atom."""
+
+    energy: float
+    work: float
+
+
+def sample_size(species: tuple[str, ...]) -> int:
+    """The atoms that stand for a dataset: as many again for each hundred kinds of pair."""
+    return SAMPLE_ATOMS * (1 + len(species) ** 2 // 200)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +112,31 @@ class Reference:
         pushes = self.repulsion(types[pairs.centre], types[pairs.neighbour], distances) / distances
         sums = [np.bincount(pairs.centre, pushes * axis, len(frame)) for axis in pairs.vector.T]
         return -np.stack(sums, axis=1, dtype=float)
+
+    def strain(self, frame: Frame, pairs: Pairs | None = None) -> Strain:
+        """From each pair's repulsion up to where it first ends. Forces do not fix what lies beyond well enough."""
+        types, pairs = self.types(frame), pairs or neighbour_list(frame, self.cutoff)
+        distances = np.linalg.norm(pairs.vector, axis=1)
+        place = np.minimum(distances // _STEP, self._walls.shape[-1] - 2).astype(int)
+        walls, kinds = self._walls, (types[pairs.centre], types[pairs.neighbour])
+        forces = (walls[*kinds, place] - walls[*kinds, place + 1]) / _STEP
+        energies = walls[*kinds, place] - forces * (distances - place * _STEP)
+        return Strain(energies.sum() / 2 / len(frame), forces @ distances / 6 / len(frame))
+
+    @cached_property
+    def typical_strain(self) -> float:
+        """The median energy of the data's `strain`."""
+        return float(np.median([self.strain(*each).energy for each in self._neighbourhoods]))
+
+    @cached_property
+    def _walls(self) -> Array:
+        """The energy of that repulsion at every step of distance; shape (species, species, steps)."""
+        types = np.arange(len(self.species))
+        forces = self.repulsion(
+            types[:, None, None], types[:, None], np.arange(_STEP / 2, self.cutoff, _STEP)
+        )
+        forces *= np.cumprod(forces > 0, axis=-1)
+        return np.pad(_STEP * np.cumsum(forces[..., ::-1], axis=-1)[..., ::-1], [(0, 0), (0, 0), (0, 1)])
 
     @cached_property
     def error(self) -> float:
@@ -181,7 +218,7 @@ class Reference:
 
 def reference_for(model: Model, data: Dataset) -> Reference:
     """Fitted to a sample of the data. If no frame has forces to fit, the model's own stand in."""
-    atoms = _SAMPLE_ATOMS * (1 + len(model.species) ** 2 // 200)
+    atoms = sample_size(model.species)
     labelled = data[[frame.forces is not None and frame.atom_weights.min() > 0 for frame in data]]
     sample = (
         sample_frames(labelled, atoms) if labelled else model.predict(sample_frames(data, atoms), threads=1)

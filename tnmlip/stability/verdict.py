@@ -14,18 +14,16 @@ from tnmlip.model import Model, load
 from tnmlip.stability.barriers import Barrier, find_barriers
 from tnmlip.stability.heating import Heater
 from tnmlip.stability.reference import reference_for
+from tnmlip.stability.squeezing import Collapse, Press, ground_states
 from tnmlip.threads import thread_count
 
 _RUNS, _STEPS, _ATOMS = 6, 1500, 128
-_MARGIN, _LEAST_MARGIN = (
-    2.0,
-    1000.0,
-)  # a factor, and K: what fails in picoseconds fails far lower in nanoseconds
+_MARGIN = 1000.0  # K. What fails in picoseconds fails far lower in nanoseconds.
 
 
 @dataclass(frozen=True)
 class Stability:
-    """What heating a model showed. Temperatures are in K.
+    """What heating and squeezing a model showed. Temperatures are in K.
 
     Attributes:
         data_temperature: Of the data's hotter frames, estimated from their forces.
@@ -33,12 +31,15 @@ class Stability:
         runs: The temperature at which each run broke down, or None for one that survived.
         barriers: For each kind of pair, such as "Mo-Nb", its `height` in eV and its `distance` in Å. That is None
             where pushing the pair together finds no hole. A fit does not look for barriers.
+        collapse: The largest squeezed cell that lies below its ground state, or None. It has a `structure`, a
+            `volume` in Å³ an atom, and that volume's `share` of the ground state's.
     """
 
     data_temperature: float
     highest_temperature: float
     runs: tuple[float | None, ...]
     barriers: Mapping[str, Barrier] = field(default_factory=dict)
+    collapse: Collapse | None = None
 
     @property
     def breakdown_temperature(self) -> float | None:
@@ -46,10 +47,19 @@ class Stability:
         return min((kelvin for kelvin in self.runs if kelvin is not None), default=None)
 
     @property
+    def needed_temperature(self) -> float:
+        """What a safe model survives: twice the data's temperature, and 1000 K above it."""
+        return self.data_temperature + max(self.data_temperature, _MARGIN)
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether it collapsed, or broke down below the needed temperature."""
+        return self.collapse is not None or (self.breakdown_temperature or np.inf) < self.needed_temperature
+
+    @property
     def is_safe(self) -> bool:
-        """Whether the model survives well above the data's own temperature."""
-        needed = max(_MARGIN * self.data_temperature, self.data_temperature + _LEAST_MARGIN)
-        return self.breakdown_temperature is None or self.breakdown_temperature >= needed
+        """Whether it was heated to the needed temperature, and has not failed."""
+        return self.highest_temperature >= self.needed_temperature and not self.has_failed
 
     def worst_barriers(self, count: int) -> list[tuple[str, Barrier]]:
         """The pairs with the lowest barriers before a hole, and then those without one."""
@@ -65,6 +75,7 @@ class Stability:
             "highest_temperature": self.highest_temperature,
             "safe": self.is_safe,
             "runs": list(self.runs),
+            "collapse": self.collapse and self.collapse._asdict(),
         }
         if self.barriers:
             summary["barriers"] = {name: barrier.height for name, barrier in self.barriers.items()}
@@ -78,7 +89,10 @@ class Stability:
             if failed
             else f"survived {len(self.runs)} heating runs to {self.highest_temperature:.0f} K"
         )
-        return f"{outcome} (the data is at about {self.data_temperature:.0f} K)"
+        outcome += f" (the data is at about {self.data_temperature:.0f} K)"
+        if not (self.is_safe or self.has_failed):
+            outcome += f", but only runs to {self.needed_temperature:.0f} K could show that it is safe"
+        return f"{self.collapse}; it {outcome}" if self.collapse else outcome
 
 
 def check_stability(
@@ -90,7 +104,7 @@ def check_stability(
     seed: int = 0,
     threads: int | None = None,
 ) -> Stability:
-    """Heat cells made from `data` until the model breaks down, and find each pair's barrier to collapse.
+    """Heat cells made from `data` until the model breaks down, squeeze them, and find each pair's barrier to collapse.
 
     Args:
         data: Structures like those to be simulated. If none has forces, the model's own give their temperature.
@@ -104,9 +118,13 @@ def check_stability(
     model = model if isinstance(model, Model) else load(model, species)
     frames = Dataset(read(data, model.species if species is None else species), model.species)
     reference, rng = reference_for(model, frames), np.random.default_rng(seed)
-    heater = Heater(model.potential, frames, reference, thread_count(threads), max_temperature)
+    heater = Heater(
+        model.potential, frames, reference, thread_count(threads), max_temperature, least_top=6000.0
+    )
     if not heater.has_cells:
         raise InputError(f"{frames[0].origin}, and every frame after it: an isolated atom cannot be heated")
     runs = heater.runs(model.arrays, _RUNS, _STEPS, _ATOMS, rng, keep_steps=False)
     barriers = find_barriers(model.potential, model.arrays, frames, reference, rng)
-    return Stability(heater.data_temperature, heater.top, tuple(run.breakdown for run in runs), barriers)
+    collapse = Press(model.potential, ground_states(model, frames, reference)).collapse(model.arrays)
+    breakdowns = tuple(run.breakdown for run in runs)
+    return Stability(heater.data_temperature, heater.top, breakdowns, barriers, collapse)

@@ -1,6 +1,6 @@
 """`compress`."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -9,20 +9,17 @@ from typing import Any
 from tnmlip.data import Source
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
-from tnmlip.model import Errors, Model, load
+from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
-from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
-from tnmlip.training.inputs import inputs_from
-from tnmlip.training.objective.frames import Frames
+from tnmlip.training.diagnostics import warn_of_unseen_mixtures
+from tnmlip.training.members import fit_members
 from tnmlip.training.options import FitOptions
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.result import FitResult
+from tnmlip.training.running.identity import open_checkpoint
 from tnmlip.training.running.progress import Callback
-from tnmlip.training.running.version1 import inherit_best_point
 from tnmlip.training.search.size import DEFAULT_KEEP, Rank, parse_size
-from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
-from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
-from tnmlip.training.state import Stage, first_state, open_checkpoint
+from tnmlip.training.work import working
 
 
 def compress(
@@ -58,7 +55,7 @@ def compress(
     `before` has the original's errors. The other arguments are those of `fit`.
 
     Args:
-        tolerance: Take the smallest ranks at which the error on held-out frames rises by at most this fraction.
+        tolerance: Take the smallest ranks at which the error on `data` rises by at most this fraction.
             With no labels at all, the force error against the original may be this fraction of its forces.
         prior: "auto" takes the strength that the model was fitted with, if that was on as many labelled frames.
     """
@@ -71,25 +68,10 @@ def compress(
     size = parse_size(model.potential, method, rank, keep, tolerance)
     original = Original.of(model, data, valid, species, settings)
     recorded = model.record.get("prior") if model.record.get("frames") == len(original.train) else None
-    if prior == "auto" and original.has_labels and isinstance(recorded, float) and 0 < recorded < inf:
+    if prior == "auto" and original.labelled and isinstance(recorded, float) and 0 < recorded < inf:
         settings = replace(settings, prior=recorded)
-
-    def acceptance(held_out: Frames) -> Callable[[Errors], bool]:
-        return original.acceptance(tolerance or 0.0, held_out.errors(model.arrays))
-
-    stages: list[Stage] = [
-        check_data,
-        add_prior,
-        inherit_best_point,
-        plan_search,
-        add_guard,
-        choose_strength,
-        close_holes,
-        partial(choose_format, acceptance=None if tolerance is None else acceptance),
-        main_fit,
-        judge_and_repair,
-        keep_result,
-    ]
-    before, inputs = original.errors, inputs_from(model, original.train, original.valid)
-    with first_state(inputs, settings, size, open_checkpoint(inputs, settings, size)) as state:
-        return replace(run_stages(state, stages), before=before)
+    warn_of_unseen_mixtures(model.potential, original.train)
+    acceptance = None if tolerance is None else partial(original.acceptance, tolerance)
+    before, inputs = original.errors, original.inputs
+    with working(inputs, settings, open_checkpoint(inputs, settings, size)) as work:
+        return replace(fit_members(work, size, acceptance=acceptance), before=before)

@@ -1,64 +1,91 @@
 """What is wrong with, or missing from, the data of a fit."""
 
+from collections import defaultdict
 from itertools import combinations_with_replacement
 
 import numpy as np
+from ase import units
 
 from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
-from tnmlip.data import Dataset, Frame
-from tnmlip.data.sampling import sample_frames
-from tnmlip.errors import InputError
+from tnmlip.data import Dataset, pair_statistics
+from tnmlip.data.sampling import is_bulk, sample_frames
 from tnmlip.model import Model
-from tnmlip.model.checks import warn
+from tnmlip.model.checks import warn, warn_of_short_distances
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.optimize import LevenbergMarquardt, run
 from tnmlip.training.objective.loss import LeastSquaresProblem
-from tnmlip.training.search.budget import can_solve_linear
+from tnmlip.training.plan import LEG
+from tnmlip.training.search.budget import LARGEST_SEARCH, can_solve_linear
+from tnmlip.training.work import Work
 
 _MOST_NAMES = 6
-_QUICK_STEPS, _QUICK_PARAMETERS = 3, 2000
-_GPA = 160.21766  # in 1 eV/Å³
 
 
-def fitted_frames(data: Dataset, weights: Weights) -> Dataset:
-    """The frames that contribute to the loss. The others would only dilute its mean."""
+def check_data(work: Work) -> None:
+    """Warn of what is odd in the data."""
+    (potential, start, is_fitted, data, valid, *_), weights = work.inputs, work.options.weights
+    counts, shortest = pair_statistics(data, potential.species, potential.cutoff)
+    warn_of_unseen_pairs(potential.species, counts, is_fitted=is_fitted)
+    if shortest.min() < potential.min_distance:
+        warn_of_short_distances(potential, data)
+    if valid:
+        warn_of_short_distances(potential, valid, "the validation data")
+        work.runner.frames(valid)  # a frame that the potential refuses must not end a finished fit
+    if weights.stress:
+        warn_of_odd_stresses(potential, start.arrays, data, is_fitted=is_fitted)
 
-    def counts(frame: Frame) -> bool:
-        labels, factors = (
-            (frame.energy, frame.forces, frame.virial),
-            (weights.energy, weights.force, weights.stress),
+
+def pressure_note(data: Dataset, weights: Weights) -> str:
+    """What the data leaves open about the pressure, and what that costs; empty if nothing."""
+    cells = [frame for frame in data if is_bulk(frame)]
+    volumes: dict[tuple[float, ...], set[float]] = defaultdict(set)
+    for frame in cells:
+        shares = np.bincount(frame.numbers) / len(frame)
+        volumes[tuple(shares.round(6))].add(round(np.log(frame.volume / len(frame)), 2))
+    is_varied = any(len(each) > 1 for each in volumes.values()) or 2 * len(volumes) > len(cells) > 1
+    has_stresses = weights.stress and any(
+        frame.virial is not None and frame.weights.stress for frame in cells
+    )
+    if not cells or (is_varied and has_stresses):
+        return ""
+    if is_varied:
+        return (
+            "No stresses were fitted, so pressures and elastic constants rest on the energies alone. "
+            "Check them before a run at constant pressure, or fit stresses."
         )
-        return any(
-            label is not None and a * b > 0
-            for label, a, b in zip(labels, factors, frame.weights, strict=True)
+    if has_stresses:
+        return (
+            "The data has one volume for each composition, so the bulk modulus and thermal expansion are guesses. "
+            "Add compressed and stretched frames."
         )
-
-    chosen = data[[counts(frame) for frame in data]]
-    if not chosen:
-        raise InputError(
-            f"{data[0].origin}, and every frame after it: no energy, force or stress with a weight above zero; "
-            "check the weights, and name unusual keys with --energy-key and --force-key"
-        )
-    if len(chosen) < len(data):
-        warn(f"{len(data) - len(chosen)} of {len(data)} frames have no label with a weight, and are left out")
-    return chosen
+    return (
+        "No stresses were fitted, and the data has one volume for each composition, so the pressure is arbitrary: a "
+        "run at constant pressure will find a wrong density. Fit stresses, or add compressed and stretched frames."
+    )
 
 
-def warn_of_unseen_pairs(species: tuple[str, ...], counts: Indices) -> None:
+def warn_of_unseen_pairs(species: tuple[str, ...], counts: Indices, *, is_fitted: bool) -> None:
     """`counts` has the number of neighbours for each pair of species."""
     pairs = combinations_with_replacement(range(len(species)), 2)
-    if unseen := [f"{species[a]}-{species[b]}" for a, b in pairs if not counts[a, b]]:
-        count = len(species) * (len(species) + 1) // 2
-        lack = f"no {', '.join(unseen)} pair"
-        if len(unseen) > _MOST_NAMES:
-            lack = f"none of {len(unseen)} of the {count} kinds of pair, such as {', '.join(unseen[:3])},"
-        warn(
-            f"the data has {lack} within the cutoff, so the model infers those from their elements' other pairs; "
-            "add structures that have them"
+    if not (unseen := [f"{species[a]}-{species[b]}" for a, b in pairs if not counts[a, b]]):
+        return
+    lack, count = f"no {', '.join(unseen)} pair", len(species) * (len(species) + 1) // 2
+    if len(unseen) > _MOST_NAMES:
+        lack = f"none of {len(unseen)} of the {count} kinds of pair, such as {', '.join(unseen[:3])},"
+    absent = ", ".join(symbol for symbol, row in zip(species, counts, strict=True) if not row.any())
+    if is_fitted:
+        cost = (
+            f"the result is no longer valid for {absent or 'those'}, and can be wrong there by many eV an atom; to "
+            "keep what the model knows, add structures that have them, which need no labels"
         )
+    elif absent:
+        cost = f"the model is not valid for {absent}; add structures that have them"
+    else:
+        cost = "the model infers those from their elements' other pairs; add structures that have them"
+    warn(f"the data has {lack} within the cutoff, so {cost}")
 
 
 def richest_mixture(data: Dataset) -> int:
@@ -98,8 +125,8 @@ def warn_of_odd_stresses(potential: Potential, arrays: Arrays, data: Dataset, *,
         return
     causes = ["have the opposite sign"] if agreement < 0 else []
     if not 0.125 < ratio < 8:
-        units = " (GPa?)" if 0.5 < ratio / _GPA < 2 else " (kbar?)" if 5 < ratio / _GPA < 20 else ""
-        causes.append(f"are about {ratio:.3g} times as large{units}")
+        guess = " (GPa?)" if 0.5 < ratio * units.GPa < 2 else " (kbar?)" if 5 < ratio * units.GPa < 20 else ""
+        causes.append(f"are about {ratio:.3g} times as large{guess}")
     if causes:
         warn(
             f"against what the energies and forces imply, the stresses {' and '.join(causes)}; they must be in "
@@ -112,7 +139,7 @@ def _quick_fit(potential: Potential, arrays: Arrays, sample: Dataset) -> Arrays:
     sums, space = LocalSums(potential, sample, Weights(force=1, stress=0), 1), space_of(potential, {})
     prior = potential.prior(arrays, sample) if potential.provides("prior") else None
     problem = LeastSquaresProblem(potential, sums, len(sample), prior, 1.0)
-    steps = _QUICK_STEPS if potential.parameter_count <= _QUICK_PARAMETERS else 0
+    steps = LEG if potential.parameter_count <= LARGEST_SEARCH else 0
     return space.to_dense(
         run(LevenbergMarquardt(), problem, space, space.decompose(arrays), max_iter=steps).points
     )

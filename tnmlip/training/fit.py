@@ -1,7 +1,6 @@
 """`fit`."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,21 +8,17 @@ from tnmlip.adapter import Potential
 from tnmlip.data import Source
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
-from tnmlip.model import Model, load
+from tnmlip.model import Model
 from tnmlip.model.shard import Weights
-from tnmlip.training.diagnostics import fitted_frames
-from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
-from tnmlip.training.inputs import inputs_from, new_inputs, read_for, with_valid
+from tnmlip.training.inputs import new_inputs, refusing_new_elements
+from tnmlip.training.members import fit_members
 from tnmlip.training.options import FitOptions
+from tnmlip.training.reduce.original import Original
 from tnmlip.training.result import FitResult
+from tnmlip.training.running.identity import open_checkpoint
 from tnmlip.training.running.progress import Callback
-from tnmlip.training.running.version1 import inherit_best_point
-from tnmlip.training.search.race import race_formats
 from tnmlip.training.search.size import Rank, Size, parse_size
-from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
-from tnmlip.training.search.starts import first_steps
-from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
-from tnmlip.training.state import Stage, first_state, open_checkpoint
+from tnmlip.training.work import working
 
 
 def fit(
@@ -69,6 +64,7 @@ def fit(
         potential: "mtp" (the default), "ace", "etn", another installed name, or an adapter class.
         cutoff: In Å; by default 5.
         start: A model or its file, to fine-tune. It sets the potential and, unless they are given, the ranks.
+            Frames without labels then get its predictions, and so keep what it knows of them.
         method: "dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker", "cp", "sparse", a sum such as "mf+sparse", or
             a network's einsum such as "ia,jb,abmn->ijmn".
         rank: 5, (4, 8, 4), "2/2/1" for three blocks, or "auto" for the least held-out loss that saves a fifth.
@@ -77,7 +73,7 @@ def fit(
         mfra_increment: Its step in rank, Δr.
         mfra_interval: The iterations between its steps, s.
         optimizer: "lm", "bfgs" or "lbfgs"; by default the first that the problem's size allows.
-        max_iter: By default 60 for "lm", and 2000 for the others.
+        max_iter: For the main fit with its repairs; by default 60 for "lm", and 2000 for the others.
         prior: "auto", "off" or a strength.
         guard: "auto" closes the holes that molecular dynamics would fall into, and "off" does not. By default it
             is "auto", unless `prior` is "off".
@@ -103,42 +99,22 @@ def fit(
         raise InputError(f"--ensemble is {ensemble!r}; use a whole number of at least 1")
     mfra = {"start_rank": mfra_start, "increment": mfra_increment, "interval": mfra_interval}
     if start is None:
-        inputs = new_inputs(data, valid, species, potential, cutoff, options, settings)
+        inputs, labelled = new_inputs(data, valid, species, potential, cutoff, options, settings), None
     else:
         _refuse_with_start(
             potential=potential, cutoff=cutoff, ensemble=ensemble if ensemble > 1 else None, **options
         )
-        model = start if isinstance(start, Model) else load(start, species)
-        reader = partial(read_for, model, species=species)
-        frames, others = with_valid(reader(data), valid, reader, settings)
-        inputs = inputs_from(model, fitted_frames(frames, settings.weights), others)
+        with refusing_new_elements():
+            original = Original.of(start, data, valid, species, settings)
+        inputs, labelled = original.inputs, original.labelled
     keeps_ranks = method is rank is keep is None and not inputs.start.is_dense
     size = (
         Size(inputs.start.formats)
         if keeps_ranks
         else parse_size(inputs.potential, method, rank, keep, options=mfra)
     )
-
-    stages: list[Stage] = [
-        check_data,
-        add_prior,
-        inherit_best_point,
-        plan_search,
-        race_formats,
-        first_steps,
-        add_guard,
-        choose_strength,
-        close_holes,
-        choose_format,
-    ]
-    for member in range(ensemble):
-        stages += [
-            partial(main_fit, name=f"member {member + 1} of {ensemble}" if ensemble > 1 else "fit"),
-            judge_and_repair,
-            keep_result,
-        ]
-    with first_state(inputs, settings, size, open_checkpoint(inputs, settings, size, ensemble)) as state:
-        return run_stages(state, stages)
+    with working(inputs, settings, open_checkpoint(inputs, settings, size, ensemble, labelled)) as work:
+        return fit_members(work, size, ensemble)
 
 
 def _refuse_with_start(**given: Any) -> None:

@@ -1,148 +1,105 @@
-"""The guard's stages: probe around the data, then heat the model and close the holes that this finds."""
+"""Heats and squeezes a draft, and turns what that finds into probes for its guard."""
 
 import logging
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tnmlip.model import Model
-from tnmlip.model.checks import warn
+from tnmlip.model.factors import Factors
 from tnmlip.model.sums import ShardSums
 from tnmlip.stability import Stability
 from tnmlip.stability.heating import Heater, Run
-from tnmlip.stability.probes import dimer_probes, hot_probes, pushed_probes
+from tnmlip.stability.probes import dimer_probes, first_of, hot_probes, pushed_probes, squeezed_probes
 from tnmlip.stability.reference import reference_for
+from tnmlip.stability.squeezing import Press, ground_states, squeezed_cells
 from tnmlip.threads import thread_count
 from tnmlip.training.objective.guard import Guard
-from tnmlip.training.state import FitState
+from tnmlip.training.plan import stream
+from tnmlip.training.work import Work
 
 logger = logging.getLogger(__name__)
 
 WORTH = 2.0
 """G, if every atom of the first probes missed its force by 1.3 tolerances."""
 _MOST_PENALTY = 0.04  # G, as the main fit begins
-_EARLY_ROUNDS, _EARLY_STEPS = 2, 4
-_REPAIRS, _REPAIR_STEPS = 3, 8
-_MARGIN, _LEAST_DEMAND = 2.5, 2000.0
-"""Breaking down within that factor of the data's temperature, or under that many K, is worth a repair. Closing
-hotter holes than those would cost accuracy, since the reference is a poor guide there."""
-_LEAST_TOP = 3000.0  # K. Molecules fall apart above it, whatever the model.
-_CASCADE_TOP = (
-    20_000.0  # K. A model with a core is meant for collisions, which crowd atoms as such heat does.
-)
-_ESCALATION = 2.0  # of the weight, at each repair after the first
-_DATA_ATOMS_A_PROBE_ATOM = 6
-_RUN_STEPS, _RUN_ATOMS = 400, 48
+_PROBE_ATOMS = 500, 2000
+"""In a batch of probes: a sixth of the data's, within these bounds. Each costs what an atom of the data does."""
+_TOPS = 3000.0, 20_000.0
+"""K. Molecules fall apart above the first, whatever the model. A core is meant for collisions, which crowd atoms as
+the second does."""
+_RUN = 400, 48  # steps and atoms
 
 
-def add_guard(state: FitState) -> FitState:
-    """Fit the reference, and push pairs together."""
-    if not state.options.is_guarded:
-        return state
-    state = _with_heater(state)
-    assert state.heater is not None
-    probes = pushed_probes(state.data, state.heater.reference, _probe_atoms(state), state.rng)
-    if state.has_core:
-        probes += dimer_probes(state.heater.reference, state.rng)
-    if not probes:
-        return state
-    empty = ShardSums(state.potential, [], thread_count(state.options.threads))
-    return replace(state, guard=Guard(empty, WORTH / _probe_atoms(state)).with_probes(probes))
+class Findings(NamedTuple):
+    stability: Stability
+    runs: list[Run]
 
 
-def close_holes(state: FitState) -> FitState:
-    """Heat the model as it stands, so that the probes of its holes are there while the minimum is chosen."""
-    for number in range(_EARLY_ROUNDS if state.guard and state.is_underway else 0):
-        runs = _heat(state)
-        if not _has_broken(runs):
-            break
-        state = _with_hot_probes(state, runs)
-        frames = state.runner.frames(state.sample)
-        state = replace(
-            state, factors=state.refit(f"guard {number + 1}", frames, state.factors, _EARLY_STEPS)
+class Examiner:
+    """Made once the factors fit the data roughly, since they tell which frames are ground states."""
+
+    def __init__(self, work: Work, factors: Factors) -> None:
+        self._work, model, data = work, Model(work.potential, factors), work.inputs.data
+        self._threads, self._reference = thread_count(work.options.threads), reference_for(model, data)
+        self._heater = Heater(
+            work.potential, data, self._reference, self._threads, least_top=_TOPS[work.has_core]
         )
-    return _with_bounded_guard(state) if state.guard and state.is_underway else state
+        self._press = Press(work.potential, ground_states(model, data, self._reference))
+        self._atoms = int(np.clip(data.atom_count // 6, *_PROBE_ATOMS))
+
+    def first_guard(self, factors: Factors) -> Guard | None:
+        """Its probes are pairs that are pushed together, and cells that are squeezed."""
+        work, reference, grounds = self._work, self._reference, self._press.grounds
+        rng = stream(work.options.seed, "probes")
+        probes = pushed_probes(work.inputs.data, reference, 2 * self._atoms // 3, rng)
+        probes += dimer_probes(reference, self._atoms, rng) if work.has_core else []
+        cells = squeezed_cells(grounds, np.linspace(0.75, 0.35, 5))  # on both sides of those tested
+        cells = [cells[each] for each in rng.permutation(len(cells))]
+        energies = self._press.ground_energies(factors.arrays)
+        for group in (
+            [cell for cell in cells if (len(cell.frame) > 2) == is_large] for is_large in (False, True)
+        ):
+            probes += first_of(squeezed_probes(group, grounds, energies, reference, rng), self._atoms / 3)
+        empty = Guard(ShardSums(work.potential, [], self._threads), WORTH / self._atoms)
+        return empty.with_probes(probes) if probes else None
+
+    def examine(self, factors: Factors, purpose: str, *, closely: bool) -> Findings | None:
+        """None if there is nothing to heat.
+
+        Args:
+            closely: A quick ramp overshoots, so spend as long again below its first breakdown.
+        """
+        heater, rng = self._heater, stream(self._work.options.seed, purpose)
+        if not heater.has_cells:
+            return None
+        count = 8 * self._atoms // _PROBE_ATOMS[1]
+        runs = heater.runs(factors.arrays, count, *_RUN, rng)
+        if closely and (lowest := min((run.breakdown for run in runs if run.breakdown), default=None)):
+            runs += heater.runs(factors.arrays, count, *_RUN, rng, top=lowest)
+        breakdowns, collapse = tuple(run.breakdown for run in runs), self._press.collapse(factors.arrays)
+        stability = Stability(heater.data_temperature, heater.top, breakdowns, collapse=collapse)
+        logger.debug("after %s the model %s", purpose, stability)
+        return Findings(stability, runs)
+
+    def tightened(self, guard: Guard, factors: Factors, found: Findings, purpose: str) -> Guard:
+        """With probes of what went wrong."""
+        press, rng = self._press, stream(self._work.options.seed, f"probes of {purpose}")
+        sunken, energies = press.sunken(factors.arrays), press.ground_energies(factors.arrays)
+        hot = hot_probes(found.runs, self._reference) if found.stability.breakdown_temperature else []
+        squeezed = squeezed_probes(sunken, press.grounds, energies, self._reference, rng)
+        cells = first_of(squeezed, self._atoms / 6)  # however few, they are worth their whole batch
+        cells = [probe._replace(worth=self._atoms / 6 / len(cells)) for probe in cells]
+        return guard.with_probes([*first_of(hot, self._atoms / 2), *cells])
+
+    def with_core(self, stability: Stability, model: Model) -> Stability:
+        """A core changes the squeezed cells, and answers for smaller ones."""
+        return replace(stability, collapse=Press(model.potential, self._press.grounds).collapse(model.arrays))
 
 
-def _with_bounded_guard(state: FitState) -> FitState:
-    """What a fit still misses of its probes is mostly the reference's fault, and must not cost much accuracy."""
-    assert state.guard is not None
-    penalty = state.guard.factor(state.factors.arrays) - 1
+def bounded(guard: Guard, factors: Factors) -> Guard:
+    """What scouting leaves of the penalty is mostly the reference's fault, and must not cost much accuracy."""
+    penalty = guard.factor(factors.arrays) - 1
     logger.debug("the guard adds %.3g of the loss", penalty)
-    return replace(state, guard=state.guard.with_probes([], _MOST_PENALTY / max(penalty, _MOST_PENALTY)))
-
-
-def judge_and_repair(state: FitState) -> FitState:
-    """Heat the fitted model. While it breaks down, add those runs' probes and fit on, a few times at most."""
-    if not state.options.is_judged:
-        return state
-    state = _with_heater(state)
-    heater, latest = state.heater, state.latest
-    if heater is None or latest is None or not heater.has_cells:
-        return state
-    runs = _heat_twice(state)
-    for number in range(_REPAIRS if state.guard else 0):
-        if not _has_broken(runs, below=max(_MARGIN * heater.data_temperature, _LEAST_DEMAND)):
-            break
-        state = _with_hot_probes(state, runs, _ESCALATION if number else 1.0)
-        frames, name = state.runner.frames(state.data), state.options.optimizer
-        factors = state.refit(f"repair {number + 1}", frames, state.factors, _REPAIR_STEPS, name)
-        state = replace(state, factors=factors, latest=latest._replace(factors=factors))
-        runs = _heat_twice(state)
-    stability = Stability(heater.data_temperature, heater.top, tuple(run.breakdown for run in runs))
-    if not stability.is_safe:
-        way_out = (
-            "add hotter frames to the data, or lower the level" if state.guard else "fit it with --guard auto"
-        )
-        warn(f"the model is not safe for molecular dynamics: it {stability}; {way_out}")
-    return replace(state, stability=stability)
-
-
-def _with_heater(state: FitState) -> FitState:
-    if state.heater is not None:
-        return state
-    if not state.is_underway and all(
-        frame.forces is None for frame in state.data
-    ):  # the reference needs some
-        frames = state.runner.frames(state.sample)
-        state = replace(state, factors=state.refit("first steps", frames, state.factors, _EARLY_STEPS))
-    reference = reference_for(Model(state.potential, state.factors), state.data)
-    heater = Heater(
-        state.potential,
-        state.data,
-        reference,
-        thread_count(state.options.threads),
-        least_top=_CASCADE_TOP if state.has_core else _LEAST_TOP,
-    )
-    return replace(state, heater=heater)
-
-
-def _probe_atoms(state: FitState) -> int:
-    """For each batch of probes. An atom of a probe costs what one of the data does."""
-    return int(np.clip(state.data.atom_count // _DATA_ATOMS_A_PROBE_ATOM, 500, 2000))
-
-
-def _heat(state: FitState, top: float | None = None) -> list[Run]:
-    assert state.heater is not None
-    count = int(np.clip(state.data.atom_count // 600, 2, 8))
-    runs = state.heater.runs(state.factors.arrays, count, _RUN_STEPS, _RUN_ATOMS, state.rng, top=top)
-    logger.debug("heating runs broke down at %s", [run.breakdown and round(run.breakdown) for run in runs])
-    return runs
-
-
-def _heat_twice(state: FitState) -> list[Run]:
-    """A quick ramp overshoots, so spend as long again below the first breakdown."""
-    runs = _heat(state)
-    lowest = min((run.breakdown for run in runs if run.breakdown), default=None)
-    return runs + _heat(state, lowest) if lowest else runs
-
-
-def _has_broken(runs: list[Run], below: float = np.inf) -> bool:
-    return any(run.breakdown is not None and run.breakdown < below for run in runs)
-
-
-def _with_hot_probes(state: FitState, runs: list[Run], factor: float = 1.0) -> FitState:
-    assert state.guard is not None
-    assert state.heater is not None
-    probes = hot_probes(runs, state.heater.reference, _probe_atoms(state) // 2)
-    return replace(state, guard=state.guard.with_probes(probes, factor))
+    return guard.with_probes([], _MOST_PENALTY / max(penalty, _MOST_PENALTY))

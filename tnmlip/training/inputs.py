@@ -1,29 +1,99 @@
 """Reads the data of a fit, and makes its potential and its start."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from math import isfinite
 from numbers import Real
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from tnmlip.adapter import Potential, find_adapter
-from tnmlip.data import Dataset, Source, pair_statistics, read
+from tnmlip.arrays import Array, Arrays
+from tnmlip.data import Dataset, Frame, Source, pair_statistics, read
 from tnmlip.data.magnitudes import suspect_units
 from tnmlip.data.sampling import hold_out
-from tnmlip.errors import InputError
+from tnmlip.errors import InputError, UnlistedElementError
 from tnmlip.model import Model
+from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors
-from tnmlip.training.diagnostics import fitted_frames
+from tnmlip.model.shard import Weights
+from tnmlip.training.objective.offsets import with_species_energies
 from tnmlip.training.options import FitOptions
-from tnmlip.training.state import Inputs, random_start
+from tnmlip.training.search.budget import can_solve_linear
 
 DEFAULT_POTENTIAL = "mtp"
 DEFAULT_CUTOFF = 5.0
 
 
+class Inputs(NamedTuple):
+    """What a fit is given.
+
+    Attributes:
+        start: A random start, or else a model's parameters.
+        is_fitted: Whether they are a model's.
+        distances: That model's shortest training distances, if it has them.
+        has_core: Whether it had a core, which `potential` is without.
+        isolated_energies: Those that it was fitted with.
+    """
+
+    potential: Potential
+    start: Factors
+    is_fitted: bool
+    data: Dataset
+    valid: Dataset | None
+    distances: Array | None = None
+    has_core: bool = False
+    isolated_energies: Mapping[str, float] = MappingProxyType({})
+
+
+def random_start(potential: Potential, data: Dataset, seed: int) -> Arrays:
+    """The start that a seed gives."""
+    arrays = potential.start(data, np.random.default_rng(seed))
+    return arrays if can_solve_linear(potential) else with_species_energies(potential, arrays, data)
+
+
+def fitted_frames(data: Dataset, weights: Weights) -> Dataset:
+    """The frames that contribute to the loss. The others would only dilute its mean."""
+
+    def counts(frame: Frame) -> bool:
+        labels, factors = (
+            (frame.energy, frame.forces, frame.virial),
+            (weights.energy, weights.force, weights.stress),
+        )
+        return any(
+            label is not None and a * b > 0
+            for label, a, b in zip(labels, factors, frame.weights, strict=True)
+        )
+
+    chosen = data[[counts(frame) for frame in data]]
+    if not chosen:
+        raise InputError(
+            f"{data[0].origin}, and every frame after it: no energy, force or stress with a weight above zero; "
+            "check the weights, and name unusual keys with --energy-key and --force-key"
+        )
+    if len(chosen) < len(data):
+        warn(f"{len(data) - len(chosen)} of {len(data)} frames have no label with a weight, and are left out")
+    return chosen
+
+
 def read_for(model: Model, source: Source, species: str | Iterable[str] | None) -> Dataset:
     """Frames for an existing model. `species` names the types of a `.cfg` file, if they are not the model's."""
     return Dataset(read(source, model.species if species is None else species), model.species)
+
+
+@contextmanager
+def refusing_new_elements() -> Iterator[None]:
+    """Around the reading of frames for `--start`."""
+    try:
+        yield
+    except UnlistedElementError as error:
+        raise InputError(
+            f"{error.place}: {error.symbol} is new to the model, and --start cannot add an element; "
+            f"fit without --start, or leave out the frames with {error.symbol}"
+        ) from None
 
 
 def with_valid(

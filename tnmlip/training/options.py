@@ -34,12 +34,14 @@ class FitOptions:
     core: str | None = None
     isolated_energy: str | Mapping[str, float] | None = None
     trust_units: bool = False
+    heats: bool = True
+    """False for a stage of `prune` but the last, since holes move as the basis shrinks."""
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """From an entry point's arguments, which have the fields' names, but for the three weights."""
         weights = Weights(*(arguments[f"{each.name}_weight"] for each in fields(Weights)))
-        return cls(weights, **{each.name: arguments[each.name] for each in fields(cls)[1:]})
+        return cls(weights, **{each.name: arguments[each.name] for each in fields(cls)[1:-1]})
 
     def __post_init__(self) -> None:
         if self.optimizer is not None and self.optimizer not in OPTIMIZERS:

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from math import ceil, inf, log
 from numbers import Real
 from typing import Any
@@ -26,8 +25,9 @@ from tnmlip.model.factors import Factors, Formats
 from tnmlip.model.shard import Weights
 from tnmlip.optimize import Stop
 from tnmlip.stability.cells import enlarged
-from tnmlip.training.guarding import add_guard, close_holes, judge_and_repair
+from tnmlip.training.diagnostics import warn_of_unseen_mixtures
 from tnmlip.training.inputs import inputs_from
+from tnmlip.training.members import fit_members
 from tnmlip.training.options import FitOptions
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.reduce.saliency import Surgeon
@@ -35,11 +35,8 @@ from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
 from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP
-from tnmlip.training.running.version1 import inherit_best_point
 from tnmlip.training.search.size import Rank, Size, block_format, parse_size, radial_blocks
-from tnmlip.training.search.stages import choose_format, choose_strength, plan_search
-from tnmlip.training.stages import add_prior, check_data, keep_result, main_fit, run_stages
-from tnmlip.training.state import Stage, first_state
+from tnmlip.training.work import Draft, working
 
 DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage
@@ -97,6 +94,7 @@ def prune(
     potential, recorded = original.model.potential, original.model.record.get("prior")
     if lacking := [name for name in ("costs", "without", "jacobian") if not potential.provides(name)]:
         raise InputError(f"a {potential.name} cannot be pruned: its adapter needs {' and '.join(lacking)}")
+    warn_of_unseen_mixtures(potential, original.train)
     parse_size(potential, None, None, None, tolerance)
     parse_size(potential, method, rank, keep)
     if prior == "auto" and isinstance(recorded, float) and 0 <= recorded < inf:
@@ -128,7 +126,9 @@ class _Pruner:
         if settings.checkpoint is not None:
             start = model.parameters.tobytes(), settings.decisive, self.identity
             digest = fingerprint(self.original.train, start)
-            self._checkpoint = Checkpoint(settings.checkpoint, digest, settings.later, resume=settings.resume)
+            self._checkpoint = Checkpoint(
+                settings.checkpoint, [digest], settings.later, resume=settings.resume
+            )
 
     def run(
         self, speedup: float | None, tolerance: float | None, size: tuple[Any, Any, Any] | None
@@ -192,29 +192,13 @@ class _Pruner:
         if steps is not None:
             is_lm = settings.optimizer in (None, "lm")
             steps = min(steps * (1 if is_lm else GRADIENTS_PER_STEP), settings.iteration_cap)
-            settings = replace(settings, max_iter=steps)
+            settings = replace(settings, max_iter=steps, heats=False)
         if model.factors.is_dense:
             formats = _like_formats(self.original.model, model.potential) if steps is None else {}
         wanted = parse_size(model.potential, *size) if size else Size(formats)
-        # Holes move as the basis shrinks, so only the last fit is heated.
-        early, late = ([close_holes], [judge_and_repair]) if steps is None else ([], [])
-        stages: list[Stage] = [
-            check_data,
-            add_prior,
-            partial(inherit_best_point, required=False),
-            plan_search,
-            add_guard,
-            choose_strength,
-            *early,
-            choose_format,
-            partial(main_fit, name=stage),
-            *late,
-            keep_result,
-        ]
-        first = inputs_from(self.original.model, self.original.train, self.original.valid)
-        inputs = first._replace(potential=model.potential, start=model.factors)
-        with first_state(inputs, settings, wanted, self._checkpoint) as state:
-            return run_stages(state, stages)
+        inputs = self.original.inputs._replace(potential=model.potential, start=model.factors)
+        with working(inputs, settings, self._checkpoint) as work:
+            return fit_members(work, wanted, name=stage)
 
     def _cut(self, model: Model, cost: float, final_cost: float) -> Model:
         """Drop weights down to that cost. The other weights adjust, and the radial functions stay."""
@@ -225,8 +209,10 @@ class _Pruner:
             raise InputError(
                 f"pruning {len(columns)} weights needs {needed / 1e9:.1f} GB, more than there is"
             )
-        with first_state(inputs_from(model, self.original.train, None), self.settings, Size(None)) as state:
-            problem = add_prior(state).problem(state.runner.frames(state.data))
+        with working(inputs_from(model, self.original.train, None), self.settings) as work:
+            problem = work.problem(
+                work.inputs.data, Draft(model.factors, self.settings.strength(potential) or 0.0)
+            )
             _, gradient, matrix = problem.normal_equations(model.arrays, names)  # type: ignore[union-attr]
             linear = potential.mask([name for name in names if potential.blocks[name].linear])[columns]
             scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-24 * matrix.diagonal().max()))

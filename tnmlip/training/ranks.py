@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
-from functools import partial
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from tnmlip.adapter import Potential
@@ -14,18 +13,18 @@ from tnmlip.lowrank.methods import METHODS, check_method
 from tnmlip.model import Errors, Model
 from tnmlip.model.model import spell_ranks
 from tnmlip.model.shard import Weights
+from tnmlip.training.diagnostics import check_data
 from tnmlip.training.inputs import new_inputs
+from tnmlip.training.member import Member
 from tnmlip.training.options import FitOptions
+from tnmlip.training.plan import make_plan, stand_in
 from tnmlip.training.ranks_plot import plot_scan
 from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.runner import Interrupted
 from tnmlip.training.search.budget import LARGEST_MATRIX
+from tnmlip.training.search.formats import Trials
 from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, radial_blocks, stored
-from tnmlip.training.search.stages import begin_trials, choose_strength
-from tnmlip.training.search.starts import first_steps
-from tnmlip.training.search.trials import Trials, inner_split
-from tnmlip.training.stages import add_prior, check_data
-from tnmlip.training.state import first_state
+from tnmlip.training.work import working
 
 _ITERATIONS = (40, 10)  # of the dense fit, and of each refit
 _NAMES = "|".join([*METHODS, "[+]"])
@@ -96,31 +95,29 @@ def scan_ranks(
     methods = [method for method in dict.fromkeys(methods) if method != "dense"]
     weights = Weights(energy_weight, force_weight, stress_weight)
     settings = FitOptions(
-        weights, prior, seed, max_iter, threads, scheduler, callback, trust_units=trust_units
+        weights, prior, seed, max_iter, threads, scheduler, callback, guard="off", trust_units=trust_units
     )
     inputs = new_inputs(data, valid, species, potential, cutoff, options, settings)
     budget, blocks = stored(inputs.potential, {}), radial_blocks(inputs.potential)
-    with first_state(inputs, settings, Size(None)) as state:
-        split = (inputs.data, inputs.valid) if inputs.valid else inner_split(inputs.data, state.rng)
+    dense_steps, trial_steps = _ITERATIONS if max_iter is None else (max_iter, max_iter)
+    with working(inputs, settings) as work:
+        check_data(work)
+        plan = make_plan(inputs, settings, Size(None, least_loss=True), work.budget)
+        plan = replace(plan, sample=inputs.data, held_out=inputs.valid) if inputs.valid else plan
+        if plan.scout is None:
+            plan, budget = replace(plan, scout=stand_in(inputs, {}, work.budget)), min(budget, LARGEST_MATRIX)
         try:
-            for stage in (
-                check_data,
-                add_prior,
-                partial(begin_trials, split=split),
-                first_steps,
-                choose_strength,
-            ):
-                state = stage(state)
-            budget = budget if state.budget.affords_lm({}) else min(budget, LARGEST_MATRIX)
-            trials = Trials(state, *(_ITERATIONS if max_iter is None else (max_iter, max_iter)))
-            tried = [
-                trials.tried(trials.candidate(method, rung))
-                for method in methods
-                for rung in trials.rungs(method, budget)
-            ]
+            (member := Member(work, plan)).scout()
+            draft = work.refit("dense fit", plan.sample, member.draft, dense_steps)
+            trials = Trials(work, plan, draft)
+            for method in methods:
+                for rung in trials.rungs(method, budget):
+                    trials.advance(trials.candidate(method, rung), trial_steps)
         except Interrupted:
             raise FitError("the scan was interrupted") from None
-    dense = trials.dense.model.arrays
+        points = [draft.factors, *map(trials.point_of, trials.compared)]
+        tried = tuple((Model(inputs.potential, each), trials.errors(each)) for each in points)
+    dense = draft.factors.arrays
     spectra = {
         method: {
             name: [
@@ -130,6 +127,4 @@ def scan_ranks(
         }
         for method in methods
     }
-    return RankScan(
-        (trials.dense, *tried), "valid" if inputs.valid else "inner split", state.strength or 0.0, spectra
-    )
+    return RankScan(tried, "valid" if inputs.valid else "inner split", draft.strength, spectra)

@@ -18,6 +18,7 @@ class FitResult:
         valid: None without validation frames.
         stop: Why it stopped; it has a `reason`.
         history: What is minimised, with the prior and the guard, at the start of the main fit and after each iteration.
+            Repairs are part of it, so it may rise where the guard was tightened.
         prior: The prior's strength; 0 if it was off.
         seconds: On the clock, for the whole call.
         members: With `ensemble`, every member's result. This result is that of least training loss.
@@ -44,14 +45,15 @@ class FitResult:
 
     @property
     def iterations(self) -> int:
-        """Of the main fit."""
+        """Of the main fit, with its repairs."""
         return len(self.history) - 1
 
     @property
     def advice(self) -> str:
-        """What to try next, judged from the errors and from how the loss fell."""
+        """What to try next, judged from the errors, from how the loss fell, and from what the data lacks."""
         curve = self.model.record.get("curve", [])
-        return advise(self.stop, self.train, self.valid, curve, has_prior=self.prior > 0)
+        advice = advise(self.stop, self.train, self.valid, curve, has_prior=self.prior > 0)
+        return f"{advice} {self.model.record.get('pressure', '')}".rstrip()
 
     @property
     def ensemble(self) -> Ensemble:

@@ -145,6 +145,9 @@ class ClusterSums:
     def error_sums(self, arrays: Arrays) -> Array:
         return np.sum(list(self._each("error_sums", arrays)), axis=0)
 
+    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
+        return np.vstack(list(self._each("frame_losses", arrays, changes)))
+
     def _each(self, name: str, *arguments: Any) -> Iterator[Any]:
         """The parts' results in order, fetched one at a time, since each may hold a large matrix."""
         call = _Recipe(*arguments)

@@ -1,13 +1,12 @@
-"""The guard: a penalty on forces that stray from the reference's, on probes outside the data.
+"""The guard: a penalty on straying from the reference, on probes outside the data.
 
-With u an atom's `excess` over what the reference allows, the penalty is G = weight · Σ log(1 + u²). The
-logarithm keeps a probe that lies in a deep hole from throwing the fit off. What is minimised is
-(loss + prior) · (1 + G). So G is the share of the loss that closing the holes is worth, whatever the amount of
-data, its noise or its weights.
+With u the `excess` of an atom's force over what the reference allows, or the shortfall of a squeezed cell's energy
+or pressure, the penalty is G = weight · Σ log(1 + u²). The logarithm keeps a probe that lies in a deep hole from
+throwing the fit off. What is minimised is (loss + prior) · (1 + G). So G is the share of the loss that closing the
+holes is worth, whatever the amount of data, its noise or its weights.
 """
 
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,26 +14,37 @@ import numpy as np
 
 from tnmlip.adapter import Potential, Prediction
 from tnmlip.arrays import Array, Arrays, Indices
-from tnmlip.errors import InputError
 from tnmlip.lowrank.algebra import solve_semidefinite
-from tnmlip.model.shard import Rows
+from tnmlip.model.shard import MULTIPLICITY, Rows
 from tnmlip.model.sums import Quadratic, ShardSums, shard_indices
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
+from tnmlip.stability.cells import accepted
 from tnmlip.stability.probes import Probe, excess
 from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
 
 _FAR = 1e4  # times the least loss: from there, solve for the data alone first
+_WORK = np.where(MULTIPLICITY == 1, 1 / 3, 0.0)  # turns a virial into pressure × volume
 
 
 class ProbeShard:
-    """A few probes, prepared for one potential, and their Σ log(1 + u²)."""
+    """A few probes, prepared for one potential, and their Σ log(1 + u²).
+
+    Its residuals are the force components, then each probe's energy, then its pressure × volume.
+    """
 
     def __init__(self, potential: Potential, probes: Sequence[Probe]) -> None:
         self._potential, self._batch = potential, potential.prepare([probe.frame for probe in probes])
-        self._labels = np.vstack([probe.forces for probe in probes])
+        self._labels, sizes = (
+            np.vstack([probe.forces for probe in probes]),
+            [len(each.frame) for each in probes],
+        )
         self.atom_count = len(self._labels)
-        self._tolerances = np.concatenate([np.full(len(probe.frame), probe.tolerance) for probe in probes])
+        self._tolerances = np.repeat([probe.tolerance for probe in probes], sizes)
+        self._least = np.transpose([probe.least for probe in probes]) * sizes
+        self._leeways = np.transpose([probe.leeway for probe in probes]) * sizes
+        self._worths = np.tile([probe.worth for probe in probes], 2)
+        self._is_squeezed = bool(np.isfinite(self._leeways).any())
 
     def loss(self, arrays: Arrays) -> float:
         return self._terms(self._potential.predict(arrays, self._batch))[0]
@@ -44,30 +54,38 @@ class ProbeShard:
         """The penalty, and half its gradient."""
         prediction, pull_back = self._potential.linearize(arrays, self._batch)
         value, roots, residuals = self._terms(prediction)
-        cotangents = Prediction(
-            np.zeros_like(prediction.energies), roots * residuals, np.zeros_like(prediction.virials)
-        )
+        forces, cells = np.split(roots * residuals, [self._labels.size])
+        energies, works = cells.reshape(2, -1)
+        cotangents = Prediction(energies, forces.reshape(-1, 3), np.outer(works, _WORK))
         return value, self._potential.flatten(pull_back(cotangents))
 
     @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
         """Of a quadratic that lies above the penalty.
 
-        It has curvature even for forces that are now allowed, since a step would soon take them out of bounds.
+        It has curvature even for what is now allowed, since a step would soon take that out of bounds.
         """
-        prediction, jacobian = self._potential.jacobian(arrays, self._batch, names, virials=False)
+        prediction, jacobian = self._potential.jacobian(arrays, self._batch, names, virials=self._is_squeezed)
         value, roots, residuals = self._terms(prediction)
-        columns: Indices = jacobian.columns
-        rows = (jacobian.forces * roots[:, :, None]).reshape(residuals.size, len(columns))
-        return Rows(value, columns, rows, residuals.ravel())
+        parts = [jacobian.forces.reshape(self._labels.size, len(jacobian.columns))]
+        parts += [jacobian.energies, _WORK @ jacobian.virials] if jacobian.virials is not None else []
+        rows = np.concatenate(parts)
+        rows *= roots[: len(rows), None]
+        return Rows(value, jacobian.columns, rows, residuals[: len(rows)])
 
     @np.errstate(over="ignore", invalid="ignore")
     def _terms(self, prediction: Prediction) -> tuple[float, Array, Array]:
         """The penalty, then the roots of the weights and the weighted residuals of its least-squares form."""
         misses = excess(prediction.forces, self._labels, self._tolerances)
-        squares = np.einsum("ij,ij->i", misses, misses)[:, None]
-        damping = 1 / np.sqrt(1 + squares)
-        return float(np.log1p(squares).sum()), damping / self._tolerances[:, None], damping * misses
+        squares = np.einsum("ij,ij->i", misses, misses)
+        spare = (
+            (np.array([prediction.energies, prediction.virials @ _WORK]) - self._least) / self._leeways
+        ).ravel()
+        shortfalls = np.minimum(spare, 0.0)
+        damping = np.sqrt(np.r_[np.repeat(1 / (1 + squares), 3), self._worths / (1 + spare**2)])
+        roots = damping / np.r_[np.repeat(self._tolerances, 3), self._leeways.ravel()]
+        value = np.log1p(squares).sum() + self._worths @ np.log1p(shortfalls**2)
+        return float(value), roots, damping * np.r_[misses.ravel(), shortfalls]
 
 
 @dataclass(frozen=True)
@@ -80,13 +98,12 @@ class Guard:
     def with_probes(self, probes: Sequence[Probe], factor: float = 1.0) -> Self:
         """With these too, and the weight times `factor`. Probes that the potential refuses are left out."""
         potential, shards = self.sums.potential, list(self.sums.shards)
+
+        def prepare(indices: list[int]) -> ProbeShard:
+            return ProbeShard(potential, [probes[index] for index in indices])
+
         for indices in shard_indices([probe.frame for probe in probes]):
-            try:
-                shards.append(ProbeShard(potential, [probes[index] for index in indices]))
-            except InputError:
-                for index in indices:
-                    with suppress(InputError):
-                        shards.append(ProbeShard(potential, [probes[index]]))
+            shards += [shard for _, shard in accepted(prepare, indices)]
         return type(self)(ShardSums(potential, shards, self.sums.threads), factor * self.weight)
 
     def factor(self, arrays: Arrays) -> float:

@@ -1,4 +1,4 @@
-"""An existing model and its data, as `compress` and `prune` start from them."""
+"""An existing model and its data, as `compress`, `prune` and `fit --start` begin with them."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,8 +10,7 @@ import numpy as np
 from tnmlip.data import Dataset, Source
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
-from tnmlip.training.diagnostics import fitted_frames, warn_of_unseen_mixtures
-from tnmlip.training.inputs import read_for, with_valid
+from tnmlip.training.inputs import Inputs, fitted_frames, inputs_from, read_for, with_valid
 from tnmlip.training.options import FitOptions
 
 
@@ -20,13 +19,13 @@ class Original:
     """Frames that came without labels have the model's predictions.
 
     Attributes:
-        has_labels: Whether any training frame came with one.
+        labelled: The training frames that came with one.
     """
 
     model: Model
     train: Dataset
     valid: Dataset | None
-    has_labels: bool
+    labelled: Dataset
     settings: FitOptions
 
     @classmethod
@@ -43,8 +42,12 @@ class Original:
         given, others = with_valid(reader(data), valid, reader, settings)
         train = fitted_frames(_labelled(model, given, threads), settings.weights)
         others = None if others is None else _labelled(model, others, threads)
-        warn_of_unseen_mixtures(model.potential, train)
-        return cls(model, train, others, any(frame.labelled for frame in given), settings)
+        own = set(map(id, given))
+        return cls(model, train, others, train[[id(frame) in own for frame in train]], settings)
+
+    @property
+    def inputs(self) -> Inputs:
+        return inputs_from(self.model, self.train, self.valid)
 
     @cached_property
     def errors(self) -> dict[str, Errors | None]:
@@ -57,7 +60,7 @@ class Original:
 
     def acceptance(self, tolerance: float, before: Errors | None = None) -> Callable[[Errors], bool]:
         """Whether errors are within `--tolerance` of `before`, by default the model's on the training frames."""
-        if not self.has_labels:
+        if not self.labelled:
             forces = np.concatenate([frame.forces for frame in self.train if frame.forces is not None])
             return lambda errors: (errors.force_rmse or 0.0) <= tolerance * np.sqrt(np.mean(forces**2))
         own, allowed = before or self.errors["train"], 1 + tolerance

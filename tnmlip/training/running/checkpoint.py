@@ -8,7 +8,7 @@ import hashlib
 import time
 import warnings
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
@@ -22,8 +22,8 @@ from tnmlip.files import PathLike, check_writable, read_bytes, write_atomic
 from tnmlip.model import archive
 
 _FORMAT = "tnmlip checkpoint"
-_VERSION = 3
-_INHERITED = "version1-"
+_VERSION = 4
+_INHERITED = "older-"
 _WORK_PER_WRITE = 50  # so that writing takes at most 2 % of the time
 
 
@@ -43,16 +43,16 @@ class Checkpoint:
     """The last state of each optimisation, by its number in the chain.
 
     Args:
-        identity: A `fingerprint`.
+        identities: This fit's `fingerprint`, and then any others that older versions gave it.
         safety: The further options that version 1 did not have.
 
     Attributes:
         inherited: An older version's states. They are kept, so that a second resume repeats the first.
     """
 
-    def __init__(self, path: PathLike, identity: str, safety: str = "", *, resume: bool) -> None:
-        self._path, self._identity, self._safety = Path(path).expanduser(), identity, safety
-        self.inherited: dict[int, dict[str, Array]] = defaultdict(dict)
+    def __init__(self, path: PathLike, identities: Sequence[str], safety: str = "", *, resume: bool) -> None:
+        self._path, self._identities, self._safety = Path(path).expanduser(), identities, safety
+        self.inherited: dict[str, dict[str, Array]] = defaultdict(dict)
         self._states: dict[int, dict[str, Array]] = defaultdict(dict)
         self._next_write, self.numbers = 0.0, count()
         check_writable(path, overwrite=True)
@@ -78,7 +78,7 @@ class Checkpoint:
             for name, array in saved.items()
         }
         manifest = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
-        manifest |= {"identity": self._identity, "safety": self._safety}
+        manifest |= {"identity": self._identities[0], "safety": self._safety}
         try:
             write_atomic(self._path, archive.pack(manifest, arrays, compress=False))
         except InputError as error:  # the fit itself may still succeed
@@ -87,19 +87,21 @@ class Checkpoint:
 
     def _read(self) -> None:
         manifest, arrays = archive.unpack(read_bytes(self._path), str(self._path))
-        version, identity = (
-            manifest.get("version", 1),
-            (manifest.get("identity"), manifest.get("safety", self._safety)),
-        )
-        if manifest.get("format") == _FORMAT and version not in range(1, _VERSION + 1):
+        version, is_ours = manifest.get("version", 1), manifest.get("format") == _FORMAT
+        if is_ours and version not in range(1, _VERSION + 1):
             raise InputError(f"{self._path}: it has the newer format version {version}; upgrade tnmlip")
-        if manifest.get("format") != _FORMAT or identity != (self._identity, self._safety):
+        identities = self._identities[:1] if version == _VERSION else self._identities
+        if not (
+            is_ours
+            and manifest.get("identity") in identities
+            and manifest.get("safety", self._safety) == self._safety
+        ):
             raise InputError(
                 f"{self._path}: it is from a fit with other data or options; repeat those, or leave out --resume"
             )
         for key, array in arrays.items():
-            run, _, name = key.removeprefix(_INHERITED).partition("/")
-            with suppress(ValueError):
-                (self.inherited if version != _VERSION or key.startswith(_INHERITED) else self._states)[
-                    int(run)
-                ][name] = array
+            run, _, name = key.partition("/")
+            if version == _VERSION and run.isdigit():
+                self._states[int(run)][name] = array
+            else:
+                self.inherited[run.removeprefix(_INHERITED)][name] = array

@@ -1,6 +1,7 @@
 """Runs the optimisations of one fit, one after another, with progress and checkpoints."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -25,6 +26,7 @@ class Optimized(NamedTuple):
 
     Attributes:
         curve: Rows of an iteration, and the plain loss there on the training and the validation frames.
+            The last is NaN for as long as there were none.
     """
 
     factors: Factors
@@ -46,7 +48,7 @@ class Runner:
 
     Attributes:
         position: Which stage is running, and of how many.
-        best: The latest point of any optimisation.
+        reached: Where each optimisation ended, or now stands.
     """
 
     def __init__(
@@ -58,9 +60,12 @@ class Runner:
     ) -> None:
         self._potential, self._make_sums = potential, make_sums
         self._callback, self.checkpoint = callback, checkpoint
-        self.position = 1, 1
-        self.best: Factors | None = None
+        self.position, self.reached = (0, 1), list[Factors]()
         self._frames: WeakKeyDictionary[Dataset, Frames] = WeakKeyDictionary()
+
+    def advance(self) -> None:
+        """To the next stage."""
+        self.position = self.position[0] + 1, max(self.position[0] + 1, self.position[1])
 
     def frames(self, data: Dataset) -> Frames:
         """Prepare frames once, here or on the workers."""
@@ -77,22 +82,29 @@ class Runner:
         optimizer: Optimizer,
         max_iter: int,
         watched: Sequence[Frames],
+        earlier: Optimized | None = None,
     ) -> Optimized:
-        """One optimisation, resumed from the checkpoint if that has it. Errors are followed on `watched`."""
+        """One optimisation, resumed from the checkpoint if that has it. Errors are followed on `watched`.
+
+        Args:
+            earlier: One that this goes on from. Iterations, history and curve then count from its start.
+        """
         checkpoint, space = self.checkpoint, space_of(self._potential, start.formats)
         number = next(checkpoint.numbers) if checkpoint else 0
         saved = checkpoint.saved(number) if checkpoint else None
-        curve = saved["curve"].tolist() if saved and "curve" in saved else []
+        curve = saved["curve"].tolist() if saved else []
         interval = 1 if isinstance(optimizer, LevenbergMarquardt) else GRADIENTS_PER_STEP
+        done, before = earlier.outcome.iterations if earlier else 0, self.reached
 
         def report(state: State) -> bool:
-            errors, self.best = [], Factors(start.formats, state.points)
-            if state.iteration % interval == 0:
+            errors, self.reached = [], [*before, Factors(start.formats, state.points)]
+            iteration, is_new = done + state.iteration, bool(state.iteration or not earlier)
+            if is_new and iteration % interval == 0:
                 arrays = space.to_dense(state.points)
                 errors = [frames.errors(arrays) for frames in watched]
-                curve.append([float(state.iteration), *(each.loss or 0.0 for each in errors)])
-            progress = Progress(stage, state.iteration, max_iter, state.loss, *self.position, *errors)
-            stop = bool(self._callback and self._callback(progress))
+                curve.append([float(iteration), *(each.loss or 0.0 for each in errors), np.nan][:3])
+            progress = Progress(stage, iteration, done + max_iter, state.loss, *self.position, *errors)
+            stop = bool(is_new and self._callback and self._callback(progress))
             if checkpoint:
                 checkpoint.record(number, state.to_arrays() | {"curve": np.array(curve)}, urgent=stop)
             return stop
@@ -105,9 +117,16 @@ class Runner:
             if checkpoint and (last := checkpoint.saved(number)):
                 checkpoint.record(number, last, urgent=True)
             raise
+        if earlier:
+            history = earlier.outcome.history[:-1] + outcome.history
+            outcome, curve = (
+                replace(outcome, iterations=len(history) - 1, history=history),
+                earlier.curve + curve,
+            )
         optimized = Optimized(
             Factors(start.formats, outcome.points), outcome, optimizer.name, strength, curve
         )
+        self.reached = [*before, optimized.factors]
         if outcome.stop is Stop.INTERRUPTED:
             raise Interrupted(optimized)
         return optimized

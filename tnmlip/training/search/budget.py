@@ -8,13 +8,10 @@ from tnmlip.optimize import BFGS, LBFGS, OPTIMIZERS, LevenbergMarquardt, Optimiz
 
 LARGEST_MATRIX = 6000
 """Past this many unknowns a factorisation costs more than the gradients that it saves."""
-_LARGEST_BFGS = 3000
-_OUR_MATRICES = (
-    8  # besides the optimiser's: the prior's, a shard's, and one for each fold of the prior's search
-)
+_OUR_MATRICES = 8  # besides the optimiser's: the prior's, the guard's, a shard's, and those of the evidence
 _BYTES_PER_PAIR = 56  # a layout's geometry and indices, with padding
-_LARGEST_SEARCH = 3000
-"""Unknowns. A search takes dozens of factorisations."""
+LARGEST_SEARCH = 3000
+"""Unknowns. A search takes dozens of factorisations, and BFGS a matrix update at every step."""
 
 
 def can_solve_linear(potential: Potential) -> bool:
@@ -48,7 +45,7 @@ class Budget:
 
     def is_small(self, formats: Formats) -> bool:
         """Whether several short fits are affordable, with some optimiser."""
-        return space_of(self._potential, formats).dimension() <= _LARGEST_SEARCH
+        return space_of(self._potential, formats).dimension() <= LARGEST_SEARCH
 
     def affords_search(self, formats: Formats) -> bool:
         return self.is_small(formats) and self.affords_lm(formats)
@@ -56,7 +53,7 @@ class Budget:
     def automatic(self, formats: Formats) -> Optimizer:
         """Levenberg-Marquardt where it is possible and affordable, else BFGS, else L-BFGS."""
         dimension = space_of(self._potential, formats).dimension()
-        choices: list[tuple[Optimizer, int]] = [(BFGS(), _LARGEST_BFGS)]
+        choices: list[tuple[Optimizer, int]] = [(BFGS(), LARGEST_SEARCH)]
         if can_solve_linear(self._potential):
             choices.insert(0, (LevenbergMarquardt(), LARGEST_MATRIX))
         for optimizer, largest in choices:

@@ -4,20 +4,14 @@ Two things make that choice good at any seed: all pairs of elements begin with t
 prior is weak at first. Racing several starts does not: the loss after ten steps says little of the last.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data.species import MANY_SPECIES, likeness
 from tnmlip.lowrank.algebra import along_axis
-from tnmlip.model.factors import Factors
 from tnmlip.training.search.size import PAIR_AXES
-from tnmlip.training.state import FitState
 
-FIRST_STRENGTH = 3e-3
-_STEPS = 6
 _UNLIKE = 0.1  # of each pair's own noise: with none, a low-rank start would have factors of zero
 _UNLIKE_AMONG_MANY = 0.3
 
@@ -40,17 +34,3 @@ def alike(potential: Potential, arrays: Arrays) -> Arrays:
         name: evened(array) if potential.blocks[name].axes[:2] == PAIR_AXES else array
         for name, array in arrays.items()
     }
-
-
-def first_steps(state: FitState) -> FitState:
-    """From a random start, on the sample of the searches. Without a prior a fit begins as in the paper."""
-    if state.is_underway or state.prior is None:
-        return state
-    start = Factors.decomposed(
-        state.potential, state.factors.formats, alike(state.potential, state.inputs.start.arrays)
-    )
-    if not state.budget.affords_search(start.formats):
-        return replace(state, factors=start)
-    gentle = replace(state, strength=min(FIRST_STRENGTH, state.strength or FIRST_STRENGTH))
-    factors = gentle.refit("first steps", state.runner.frames(state.sample), start, _STEPS)
-    return replace(state, factors=factors, is_underway=True)

@@ -1,116 +1,93 @@
-"""`--prior auto`: the prior's strength, from the training frames alone.
+"""`--prior auto`: the more of its frames a fit has learned by heart, the larger the prior's part in its loss.
 
-A fit does better on its own frames than on new ones, and that gap shows how much of it is noise. The strength is
-set so that the prior's penalty is a third of the gap. For a linear model with independent noise, one half gives the
-strength of greatest evidence (MacKay, 1992); a little less does best on metals, salts and molecules alike. With very
-few frames the gap exceeds the loss itself and its estimate is wild, so the loss then stands in for it.
-
-The gap comes from the Gauss-Newton models of five folds, for the price of five factorisations: one Newton step on
-four folds, scored on the fifth. Those models cannot be trusted to rank other strengths, since the point that they
-are taken at has seen every fold, and so the weakest prior looks best.
+Five-fold cross-validation of the linearised model tells how much that is, with no further fits. The strength of least
+held-out loss would be a poor choice: once odd frames are discounted that loss is flat over decades, whereas the
+error on mixtures and distances that the data lacks is not.
 """
 
 import logging
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from tnmlip.arrays import Array
 from tnmlip.data import Dataset
 from tnmlip.data.sampling import can_be_held_out
-from tnmlip.data.species import MANY_SPECIES
 from tnmlip.lowrank.algebra import solve_semidefinite
-from tnmlip.model.factors import Factors, space_of
-from tnmlip.model.sums import Folds, Quadratic, add_up
-from tnmlip.training.objective.frames import Frames
+from tnmlip.model.factors import space_of
+from tnmlip.model.sums import add_up
 from tnmlip.training.objective.prior import prior_model
-from tnmlip.training.state import FitState
+from tnmlip.training.work import Draft, Work
 
 logger = logging.getLogger(__name__)
 
-FOLDS = 5
-STRENGTHS = np.array([float(f"{digit}e{power}") for power in range(3, -8, -1) for digit in (3, 1)])
-"""The candidates, from strong to weak."""
-WEAK = 0.1
-"""Where the search starts, and what serves where it cannot run."""
-_STRONGEST_AMONG_MANY = 10.0
-"""With many elements most of the gap comes from rare pairs, which no strength mends, and the ranks regularise."""
-_SHARE_OF_GAP = 1 / 3
-_WILDEST_FOLD = 4.0  # times the median: a linear model can overstate one frame's error without bound
-_GAIN = 1.5  # a stronger prior shrinks its own penalty and the gap, so the strength must move further than they differ
-_LONGEST_MOVE = 3  # in candidates
-_STEPS, _MOST_STOPS = 4, 5
+_FOLDS = 5
+_ODD_SHARE = 0.04
+"""Of the frames: the worst count as no worse than the rest."""
+_LEAST_PART = 0.01
+_DECADES = 4
 
 
-def find_strength(state: FitState, data: Dataset, start: Factors) -> tuple[float, Factors]:
-    """The strength, and the point at the end of the short fits that found it."""
-    order, judges = (
-        np.random.default_rng(0).permutation(len(data)),
-        can_be_held_out(data),
-    )  # alike at any seed
-    order = order[judges[order]]
-    if len(order) < FOLDS:
-        return WEAK, start
-    parts = [*(data[np.sort(order[fold::FOLDS])] for fold in range(FOLDS)), data[~judges]]
-    folds = Folds([state.runner.frames(part).sums for part in parts if part])
-    place, factors, last_move = int(np.argmin(np.abs(STRENGTHS - WEAK))), start, 0
-    if state.inputs.is_fitted:  # a first stop at too strong a prior would spoil the model
-        penalty, gap = penalty_and_gap(replace(state, strength=WEAK), folds, start)
-        place = max(
-            place, min(int(np.sum(STRENGTHS * penalty > WEAK * _SHARE_OF_GAP * gap)), len(STRENGTHS) - 1)
-        )
-    first = int(np.sum(STRENGTHS > _STRONGEST_AMONG_MANY)) if len(data.species) >= MANY_SPECIES else 0
-    for _ in range(_MOST_STOPS):
-        trying = replace(state, strength=float(STRENGTHS[place]))
-        factors = trying.refit(f"prior {trying.strength:g}", Frames(folds, len(data)), factors, _STEPS)
-        move = places_to_move(*penalty_and_gap(trying, folds, factors))
-        has_overshot = move * last_move < 0
-        move = int(np.clip(move, -abs(last_move // 2), abs(last_move // 2))) if has_overshot else move
-        place, last_move = int(np.clip(place + move, first, len(STRENGTHS) - 1)), move
-        if has_overshot or abs(move) <= 1 or place in (first, len(STRENGTHS) - 1):
+def due_penalty(labels: Array, seen: Array, unseen: Array) -> float:
+    """Frames have that many labels, and these losses when they are fitted and when they are held out."""
+    each = np.nan_to_num(np.array([seen, unseen - seen]) / labels, nan=np.inf)
+    loss, gap = np.minimum(each, np.quantile(each, 1 - _ODD_SHARE, 1, method="lower", keepdims=True)) @ labels
+    by_heart = 1 - loss / (loss + gap) if gap > 0 else 0.0
+    logger.debug("the loss is %.3g, and %.2f of the held-out loss is gap", loss, by_heart)
+    return float(loss * (_LEAST_PART + by_heart**4))
+
+
+def strength_for(due: float, penalty_at: Callable[[float], float], strength: float) -> float:
+    """To one digit, and within a few decades of the present one. That stays if its penalty is near enough."""
+    penalty = penalty_at(strength)
+    if not (due > 0 and penalty > 0) or 2 / 3 < penalty / due < 3 / 2:
+        return strength
+    factor = 10.0 if penalty < due else 0.1
+    for _ in range(_DECADES):
+        further = penalty_at(factor * strength)
+        if not 0 < further < np.inf or (
+            factor > 1 and further <= penalty
+        ):  # a stronger prior has no more to take
             break
-    return float(STRENGTHS[place]), factors
+        if (further > due) != (penalty > due):
+            strength *= factor ** (np.log(due / penalty) / np.log(further / penalty))
+            break
+        strength, penalty = factor * strength, further
+    return float(f"{strength:.0e}")
 
 
-def weaker_strength(state: FitState) -> float | None:
-    """A weaker one, if the fit has outgrown its prior, as it does on labels that the model can match closely."""
-    if state.options.prior != "auto" or not state.strength or state.prior is None:
-        return None
-    arrays = state.factors.arrays
-    penalty = state.strength * state.prior.penalty(state.potential.flatten(arrays))[0]
-    move = places_to_move(penalty, state.runner.frames(state.data).sums.loss(arrays) / _SHARE_OF_GAP)
-    weaker = STRENGTHS[state.strength > STRENGTHS][:move]
-    return float(weaker[-1]) if move > 1 and len(weaker) else None
+class CrossValidation:
+    """The folds of some frames. They are alike at any seed."""
 
+    def __init__(self, work: Work, data: Dataset) -> None:
+        order, judges = np.random.default_rng(0).permutation(len(data)), can_be_held_out(data)
+        folds = [np.sort(order[judges[order]][first::_FOLDS]) for first in range(_FOLDS)]
+        self._work, self._folds = work, [work.runner.frames(data[fold]).sums for fold in folds if len(fold)]
+        self._lone = [] if judges.all() else [work.runner.frames(data[~judges]).sums]
 
-def places_to_move(penalty: float, gap: float) -> int:
-    """Along `STRENGTHS`, to bring the penalty towards its share of the gap."""
-    tiny = np.finfo(float).tiny
-    decades = np.log10(max(penalty, tiny)) - np.log10(max(_SHARE_OF_GAP * gap, tiny))
-    return int(np.clip(np.round(2 * _GAIN * decades), -_LONGEST_MOVE, _LONGEST_MOVE))
+    def strength(self, draft: Draft) -> float:
+        """The one that the draft should go on with. The guard has no say in it."""
+        (factors, strength, _), potential, rows = draft, self._work.potential, []
+        if len(self._folds) < 2:
+            return strength
+        space, points = space_of(potential, factors.formats), factors.points
+        prior = prior_model(potential, self._work.prior, space, points)
+        models = [part.gauss_newton(space, points) for part in (*self._folds, *self._lone)]
+        _, gradient, matrix = add_up(models)
 
+        def step(strength: float, pull: Array | float = 0.0, stiffness: Array | float = 0.0) -> Array:
+            """To the least of the linearised loss, without a fold that has this pull and stiffness."""
+            slope = gradient - pull + strength * prior.gradient
+            return solve_semidefinite(matrix - stiffness + strength * prior.matrix, -slope)
 
-def penalty_and_gap(state: FitState, folds: Folds, factors: Factors) -> tuple[float, float]:
-    """The prior's term of the loss, and by how much the folds' loss rises when each is held out.
+        def penalty_at(strength: float) -> float:
+            change = step(strength)
+            return float(strength * (prior.loss + change @ (prior.gradient + prior.matrix @ change / 2)))
 
-    The guard is left out, as its curvature would hold each fold's fit near the one that has seen all folds.
-    """
-    assert state.prior is not None
-    space, strength = space_of(state.potential, factors.formats), state.strength or 0.0
-    models = [part.gauss_newton(space, factors.points) for part in folds.parts]
-    prior = prior_model(state.potential, state.prior, space, factors.points)
-    loss, gradient, matrix = add_up(models)
-    gradient, matrix = gradient + strength * prior.gradient, matrix + strength * prior.matrix
-
-    def rise(fold: Quadratic, step: Array) -> float:
-        return float(fold.gradient @ step + step @ fold.matrix @ step / 2)
-
-    whole = -solve_semidefinite(matrix, gradient)
-    gaps = [
-        rise(fold, -solve_semidefinite(matrix - fold.matrix, gradient - fold.gradient)) - rise(fold, whole)
-        for fold in models[:FOLDS]
-    ]
-    logger.debug("prior %g: penalty %.3g, gaps %s", strength, strength * prior.loss, np.round(gaps, 3))
-    bounded = np.nan_to_num(gaps, nan=np.inf)
-    gap = float(np.minimum(bounded, _WILDEST_FOLD * np.median(bounded)).sum())
-    return strength * prior.loss, min(gap, loss / _SHARE_OF_GAP)
+        whole = step(strength)
+        for fold, own in zip(self._folds, models, strict=False):
+            changes = space.differential(points, np.array([whole, step(strength, *own[1:])])).values()
+            rows.append(
+                fold.frame_losses(factors.arrays, np.hstack([each.reshape(2, -1) for each in changes]))
+            )
+        return strength_for(due_penalty(*np.vstack(rows).T), penalty_at, strength)

@@ -1,0 +1,124 @@
+"""What stays the same throughout the fit of one member, and the draft that changes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tnmlip.adapter import Potential, Prior
+from tnmlip.data import Dataset, pair_statistics
+from tnmlip.model.factors import Factors
+from tnmlip.optimize import LevenbergMarquardt, Optimizer
+from tnmlip.stability.core import check_takes_core
+from tnmlip.threads import thread_count
+from tnmlip.training.inputs import Inputs, random_start
+from tnmlip.training.objective.frames import computing
+from tnmlip.training.objective.guard import Guard, GuardedLeastSquares, GuardedProblem
+from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
+from tnmlip.training.objective.offsets import Isolated
+from tnmlip.training.options import FitOptions
+from tnmlip.training.plan import LEG
+from tnmlip.training.running.checkpoint import Checkpoint
+from tnmlip.training.running.progress import WAITING, Progress
+from tnmlip.training.running.runner import GRADIENTS_PER_STEP, Optimized, Runner
+from tnmlip.training.search.budget import Budget, can_solve_linear
+
+
+class Draft(NamedTuple):
+    """Where a fit stands, and the prior's strength and the guard under which it goes on."""
+
+    factors: Factors
+    strength: float
+    guard: Guard | None = None
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a member is given, and the means to optimise it."""
+
+    inputs: Inputs
+    options: FitOptions
+    runner: Runner
+    budget: Budget
+    isolated: Isolated | None
+
+    @property
+    def potential(self) -> Potential:
+        return self.inputs.potential
+
+    @property
+    def has_core(self) -> bool:
+        """Whether the fitted model is to have one."""
+        return self.inputs.has_core if self.options.core is None else self.options.core == "zbl"
+
+    @cached_property
+    def prior(self) -> Prior:
+        """On the scale of the start."""
+        return self.potential.prior(self.inputs.start.arrays, self.inputs.data)
+
+    def reseeded(self, seed: int, strength: float) -> Self:
+        """For a further member of an ensemble."""
+        start = Factors.dense(self.potential, random_start(self.potential, self.inputs.data, seed))
+        options = replace(self.options, seed=seed, prior=strength or self.options.prior)
+        return replace(self, inputs=self.inputs._replace(start=start, is_fitted=False), options=options)
+
+    def problem(self, data: Dataset, draft: Draft) -> GradientProblem | GuardedProblem:
+        """What is minimised on these frames."""
+        is_linear, prior = can_solve_linear(self.potential), self.prior if draft.strength else None
+        kind, guarded = (
+            (LeastSquaresProblem, GuardedLeastSquares) if is_linear else (GradientProblem, GuardedProblem)
+        )
+        problem = kind(
+            self.potential, self.runner.frames(data).sums, len(data), prior, draft.strength, self.isolated
+        )
+        return guarded(problem, draft.guard) if draft.guard else problem
+
+    def optimize(
+        self,
+        stage: str,
+        data: Dataset,
+        draft: Draft,
+        optimizer: Optimizer,
+        max_iter: int,
+        earlier: Optimized | None = None,
+    ) -> Optimized:
+        start = self.isolated.applied(draft.factors) if self.isolated else draft.factors
+        watched = [self.runner.frames(each) for each in (data, self.inputs.valid) if each]
+        problem = self.problem(data, draft)
+        return self.runner.optimize(
+            stage, problem, draft.strength, start, optimizer, max_iter, watched, earlier
+        )
+
+    def refit(self, stage: str, data: Dataset, draft: Draft, steps: int = LEG) -> Draft:
+        """A short optimisation on the way, by whichever optimiser suits it."""
+        optimizer = self.budget.automatic(draft.factors.formats)
+        max_iter = min(iterations_for(optimizer, steps), self.options.iteration_cap)
+        return draft._replace(factors=self.optimize(stage, data, draft, optimizer, max_iter).factors)
+
+
+def iterations_for(optimizer: Optimizer, steps: int) -> int:
+    """As many as are worth that many steps of Levenberg-Marquardt."""
+    return steps if isinstance(optimizer, LevenbergMarquardt) else steps * GRADIENTS_PER_STEP
+
+
+@contextmanager
+def working(inputs: Inputs, options: FitOptions, checkpoint: Checkpoint | None = None) -> Iterator[Work]:
+    """Connect to the threads or workers for as long as the fit runs."""
+    potential = inputs.potential
+    if options.core == "zbl":
+        check_takes_core(potential)
+    isolated = Isolated.of(potential, inputs.data, options.isolated_energy, inputs.isolated_energies)
+    counts = pair_statistics(inputs.data, potential.species, potential.cutoff)[0]
+    budget = Budget(potential, 0 if options.scheduler else int(counts.sum()))
+
+    def gives_up() -> bool:
+        return bool(options.callback and options.callback(Progress(WAITING, 0, 0, np.nan)))
+
+    threads = thread_count(options.threads)
+    with computing(potential, options.weights, threads, options.scheduler, gives_up) as make_sums:
+        yield Work(
+            inputs, options, Runner(potential, make_sums, options.callback, checkpoint), budget, isolated
+        )
