@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import tnmlip
+from tnmlip.cli import main
 from tnmlip.optimize import Stop
+from tnmlip.training.running.checkpoint import Checkpoint
 
 FITS = {
     "guard under bfgs": {"optimizer": "bfgs", "prior": 0.1, "max_iter": 12, "core": "zbl"},
@@ -42,6 +44,41 @@ def test_a_checkpoint_of_another_fit_is_refused(alloys, tmp_path):
             tnmlip.fit(data, resume=True, **options, **other)
 
 
+def test_validation_frames_may_be_added_or_taken_away_on_resuming(alloys, tmp_path):
+    options = {"level": 8, "min_dist": 1.5, "prior": "off", "max_iter": 6}
+    expected, options["checkpoint"] = tnmlip.fit(alloys[:15], **options), tmp_path / "fit.checkpoint"
+    for valid, last in ((None, 2), (alloys[15:], 4), (None, 5), (alloys[15:], None)):
+        result = tnmlip.fit(
+            alloys[:15],
+            valid=valid,
+            resume=last != 2,
+            callback=lambda at, last=last: at.iteration == last,
+            **options,
+        )
+    assert result.history == expected.history
+    assert [row[0] for row in result.model.record["curve"]] == [3, 4, 6]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("command", ["compress m.tnmlip a.extxyz --rank 2", "fit a.extxyz --start m.tnmlip"])
+def test_an_interrupted_run_in_place_keeps_its_input_and_resumes(
+    model, alloys, tmp_path, monkeypatch, command
+):
+    monkeypatch.chdir(tmp_path)
+    tnmlip.write("a.extxyz", alloys)
+    model.save("m.tnmlip")
+    words, before = [*command.split(), "--prior=off", "--max-iter=4", "-o"], Path("m.tnmlip").read_bytes()
+    assert main([*words, "whole.tnmlip"]) == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "saved", lambda *_: signal.raise_signal(signal.SIGINT))
+        assert main([*words, "m.tnmlip", "--force"]) == 128 + signal.SIGINT
+    assert Path("m.tnmlip").read_bytes() == before
+    assert tnmlip.load("m.unfinished.tnmlip").record["stop"] == Stop.INTERRUPTED.reason
+    assert main([*words, "m.tnmlip", "--resume"]) == 0
+    assert Path("m.tnmlip").read_bytes() == Path("whole.tnmlip").read_bytes()
+    assert [path.name for path in tmp_path.glob("m.*")] == ["m.tnmlip"]
+
+
 RELEASED = Path(__file__).parents[1] / "fixtures" / "checkpoint1"
 RELEASED_FITS = {
     "keep": {"keep": 0.6},
@@ -68,6 +105,26 @@ def test_a_checkpoint_of_version_1_goes_on_from_its_best_point(name, tmp_path):
     shutil.copy(RELEASED / f"{name}.checkpoint", path)
     assert resumed(lambda step: True).train.loss < 1.2 * reached
     assert np.array_equal(resumed().model.parameters, whole.model.parameters)
+
+
+@pytest.mark.filterwarnings("ignore:the data has a .* distance of")
+@pytest.mark.parametrize(
+    "path", sorted(RELEASED.parent.glob("stopped/*.checkpoint")), ids=lambda path: path.stem
+)
+@pytest.mark.may_be_unsafe
+def test_each_commands_checkpoint_of_each_version_loses_nothing(path, tmp_path):
+    def resumed(**more):
+        shutil.copy(path, tmp_path / "checkpoint")
+        more |= {"checkpoint": tmp_path / "checkpoint", "resume": True, **stopped["options"]}
+        if stopped["command"] == "fit":
+            return tnmlip.fit(RELEASED / "train.extxyz", **more)
+        return getattr(tnmlip, stopped["command"])(
+            path.parent / "start.tnmlip", RELEASED / "train.extxyz", **more
+        )
+
+    stopped = json.loads(path.with_suffix(".json").read_text())
+    assert resumed(callback=lambda _: True).train.loss < 1.2 * stopped["loss"]
+    assert resumed().stop is not Stop.INTERRUPTED
 
 
 @pytest.fixture(scope="module")

@@ -71,9 +71,19 @@ def _checkpoint(arguments: argparse.Namespace) -> Path:
     return Path(f"{arguments.output}.checkpoint").expanduser()
 
 
-def _remove_checkpoint(arguments: argparse.Namespace) -> None:
+def _unfinished(arguments: argparse.Namespace) -> Path:
+    """Where the model of a stopped run goes: never over the model that the run began with, which resuming needs."""
+    output = Path(arguments.output).expanduser()
+    original = vars(arguments).get("model") or vars(arguments).get("start")
     with suppress(OSError):
-        _checkpoint(arguments).unlink()
+        if original and output.samefile(Path(original).expanduser()):
+            return output.with_stem(f"{output.stem}.unfinished")
+    return output
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def run_and_save(
@@ -87,7 +97,7 @@ def run_and_save(
             show(step)
             return bool(signals.received)
 
-        is_new = not _checkpoint(arguments).exists()
+        is_new, unfinished = not _checkpoint(arguments).exists(), _unfinished(arguments)
         try:
             result = work(
                 data,
@@ -99,22 +109,25 @@ def run_and_save(
         except ClusterError as error:
             if error.model is None:
                 raise
-            error.model.save(arguments.output)
+            error.model.save(unfinished)
             raise ClusterError(
-                f"{error}. {arguments.output} holds the best model so far; repeat the command with --resume to go on"
+                f"{error}. {unfinished} holds the best model so far; repeat the command with --resume to go on"
             ) from error
         except TnmlipError:
             if is_new and not arguments.scheduler:  # resuming would only fail again
-                _remove_checkpoint(arguments)
+                _remove(_checkpoint(arguments))
             raise
-        result.model.save(arguments.output)
+        finished = result.stop is not Stop.INTERRUPTED
+        output = arguments.output if finished else str(unfinished)
+        result.model.save(output)
         for path, member in zip(
             member_paths(arguments.output, len(result.members)), result.members, strict=True
         ):
             member.model.save(path)
-    finished = result.stop is not Stop.INTERRUPTED
     if finished:
-        _remove_checkpoint(arguments)
+        _remove(_checkpoint(arguments))
+        if not is_new and unfinished != Path(output).expanduser():
+            _remove(unfinished)
 
     deviations = {  # frames that needed a cluster may not fit in this process
         name: result.model.deviations(frames, threads=arguments.threads)
@@ -122,14 +135,12 @@ def run_and_save(
         if finished and not arguments.scheduler and frames and all(frame.labelled for frame in frames)
     }
     if arguments.json:
-        print_json(result.summary() | {"deviations": deviations, "output": arguments.output})
+        print_json(result.summary() | {"deviations": deviations, "output": output})
     else:
-        _print_result(result, deviations, arguments.output)
+        _print_result(result, deviations, output)
     if finished:
         return DONE
-    note(
-        f"interrupted: {arguments.output} holds the best model so far; repeat the command with --resume to go on"
-    )
+    note(f"interrupted: {output} holds the best model so far; repeat the command with --resume to go on")
     return 128 + signals.received
 
 
