@@ -29,8 +29,10 @@ def split(name):
         return alloy("train500" if name <= 500 else "train")[:name], alloy("valid")
     if name == "kcl-thcl4":
         return [tnmlip.read(data_path(f"kcl-thcl4/{part}.xyz.gz")) for part in ("train", "test")]
-    if name in ("nak", "alloys53"):
+    if name in ("nak", "alloys53", "vconi"):
         return [tnmlip.read(data_path(f"{name}/{part}.extxyz.gz")) for part in ("train", "valid")]
+    if name.startswith("zuo/"):
+        return [tnmlip.read(data_path(f"{name}_{part}.xyz.gz")) for part in ("train", "test")]
     if name == "hea25":
         return tnmlip.read(data_path("hea25/sample.xyz.gz")), None
     files = {"3bpa": data_path("3bpa/train_300K.xyz.gz"), "oxalic-acid": polymorph_files()}

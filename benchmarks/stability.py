@@ -1,21 +1,23 @@
 """How safe and how accurate default fits are, over seeds. `docs/accuracy.md` has the results.
 
-python benchmarks/stability.py guard seeds density polymorphs core --folder runs
+python benchmarks/stability.py priors guard seeds squeezed density polymorphs core --folder runs
 """
 
 import argparse
 import sys
 import warnings
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
+from ase.data import atomic_numbers, reference_states
 from public_data import alloy, data_path, split
 from study import Study, commonest_frame, print_table, spread
 
 import tnmlip
+from tnmlip.deploy import Simulation
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from npt_density import density, supercell
@@ -23,6 +25,8 @@ from npt_density import density, supercell
 SEEDS = range(10, 15)  # none of these was used to choose the defaults
 DENSE, HALF = {"level": 14}, {"level": 14, "keep": 0.5}
 SIZES = {"dense": DENSE, "half": HALF}
+SETS = ("vconi", 100, "oxalic-acid", "zuo/Mo", 500, "kcl-thcl4", "3bpa", "zuo/Si")
+STRENGTHS = (0.0003, 0.01, 0.3, 10)
 ACE = {"potential": "ace", "method": "mf", "rank": 3}
 
 
@@ -45,6 +49,20 @@ def breakdown(work, **options):
 
     kelvin = work.kept({"heating": 1, **options}, heat)
     return f"{kelvin:.0f}" if kelvin else "never"
+
+
+def priors(folder):
+    """The default's force error, beside that of fixed strengths at the first seed."""
+
+    def rows():
+        for name in SETS:
+            work = study(folder, name)
+            fits = [work.fit(**DENSE, seed=seed) for seed in SEEDS[:3]]
+            fixed = forces(work.fit(**DENSE, prior=each, seed=SEEDS[0]) for each in STRENGTHS)
+            chosen = ", ".join(f"{fit['prior']:g}" for fit in fits)
+            yield name, chosen, f"{np.mean(forces(fits)):.1f} ({max(forces(fits)):.1f})", *np.round(fixed, 1)
+
+    print_table(["Data", "Strengths chosen", "Force (worst), meV/Å", *map(str, STRENGTHS)], rows())
 
 
 def guard(folder):
@@ -82,6 +100,53 @@ def seeds(folder):
     print_table(
         ["Frames", "Size", "Force (worst)", "Energy (worst)", "Quaternary force (worst)", "CPU, s"], rows()
     )
+
+
+def least_rise(model, symbol, least):
+    """Of five crystals from 0.7 down to that share of the ground state's volume, over that state, in eV an atom."""
+
+    def energies(name, volumes):
+        unit = bulk(symbol, name, a=3.0, covera=np.sqrt(8 / 3) if name == "hcp" else None)
+        cells = [unit.copy() for _ in volumes]
+        for cell, volume in zip(cells, volumes, strict=True):
+            cell.set_cell(unit.cell * np.cbrt(volume * len(unit) / unit.get_volume()), scale_atoms=True)
+        return np.array([frame.energy / len(frame) for frame in model.predict(cells)])
+
+    known = bulk(symbol)
+    near = known.get_volume() / len(known) * np.linspace(0.9, 1.15, 51)
+    ground = energies(reference_states[atomic_numbers[symbol]]["symmetry"], near)
+    volumes = near[ground.argmin()] * np.arange(0.7, least - 0.001, -0.01)
+    return (
+        min(energies(name, volumes).min() for name in ("bcc", "fcc", "hcp", "sc", "diamond")) - ground.min()
+    )
+
+
+def volume_at_200_gigapascals(model):
+    """Of Mo at 300 K after a ramp of 20 ps, as a share of that at the start."""
+    with Simulation(model, bulk("Mo", a=3.168, cubic=True).repeat(5)) as simulation:
+        first = simulation.lammps.get_thermo("vol")
+        simulation.command("""
+            timestep 0.002
+            velocity all create 300 1 mom yes
+            fix dynamics all npt temp 300 300 0.1 iso 1 2e6 1.0
+            run 10000
+        """)
+        return simulation.lammps.get_thermo("vol") / first
+
+
+def squeezed(folder):
+    """Whether any squeezed crystal lies below the ground state. A core answers for smaller volumes."""
+
+    def rows():
+        for name, (core, least) in product(
+            ("zuo/Mo", "zuo/Si", "zuo/Cu", 500), (({}, 0.4), ({"core": "zbl"}, 0.2))
+        ):
+            models = [study(folder, name).model(**DENSE, **core, seed=seed) for seed in SEEDS[:3]]
+            rises = [min(least_rise(model, symbol, least) for symbol in model.species) for model in models]
+            shares = [volume_at_200_gigapascals(model) for model in models if name == "zuo/Mo"]
+            yield name, least, *(", ".join(f"{each:.2f}" for each in column) for column in (rises, shares))
+
+    print_table(["Data", "Down to", "Least rise at three seeds, eV/atom", "Volume at 200 GPa"], rows())
 
 
 def densities(folder):
@@ -169,7 +234,15 @@ def core(folder):
     print_table(["Seed", "Force, meV/Å", "Least repulsion, eV/Å", "Energy drift, eV"], rows())
 
 
-PARTS = {"guard": guard, "seeds": seeds, "density": densities, "polymorphs": polymorphs, "core": core}
+PARTS = {
+    "priors": priors,
+    "squeezed": squeezed,
+    "guard": guard,
+    "seeds": seeds,
+    "density": densities,
+    "polymorphs": polymorphs,
+    "core": core,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
