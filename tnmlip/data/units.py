@@ -62,7 +62,7 @@ def parse_unit(quantity: str, text: Any, place: str) -> Unit:
     sign = 1.0
     if quantity in ("stress", "virial") and word.startswith(("-", "+")):
         sign, word = (-1.0 if word[0] == "-" else 1.0), word[1:]
-    word = word.replace("per", "/")
+    word = re.sub(r"^a\.?u\.?/", "ha/", word.replace("per", "/"))
     if re.fullmatch(r"a\.?u\.?|atomic(_?units?)?", word):
         word = {"length": "bohr", "force": "ha/bohr", "stress": "ha/bohr3"}.get(quantity, "ha")
     for pattern, name in _SYNONYMS.items():

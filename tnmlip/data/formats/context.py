@@ -1,5 +1,6 @@
 """What every reader is given: a file, its neighbours, and the user's options."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -39,6 +40,11 @@ class Member:
     @cached_property
     def text(self) -> str:
         return decode(self.data, self.name)
+
+    @property
+    def output_text(self) -> str:
+        """The text of a program's output."""
+        return decode_output(self.data, self.name)
 
 
 @dataclass
@@ -81,6 +87,21 @@ class Context:
                 f"from type {first} on"
             )
         return atomic_numbers(self.species, place)[types - first]
+
+
+def decode_output(data: bytes, name: str) -> str:
+    """Text without the zero bytes that Fortran's padding and parallel file systems leave in it."""
+    try:
+        return decode(data, name)
+    except InputError:
+        return decode(data.replace(b"\0", b""), name)
+
+
+def labelled_numbers(labels: Sequence[str], place: str) -> Indices:
+    """Of labels that begin with an element's symbol, such as Fe1, O_surface or Ni:up."""
+    symbols = {label: re.split(r"[^A-Za-z]", label)[0][:2].capitalize() for label in set(labels)}
+    known = {label: symbol if symbol in NUMBERS else symbol[:1] for label, symbol in symbols.items()}
+    return atomic_numbers([known[label] if known[label] in NUMBERS else label for label in labels], place)
 
 
 def atomic_numbers(symbols: Sequence[object], place: str) -> Indices:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tnmlip.data.formats.context import Context, Loader, Member, atomic_numbers
+from tnmlip.data.formats.text import refuse_cut
 from tnmlip.data.frame import Frame
 from tnmlip.errors import InputError
 from tnmlip.files import decode
@@ -86,9 +87,11 @@ def _through_dpdata(files: Mapping[str, Loader], layout: str, place: str) -> dic
         Path(folder, "set.0").mkdir()
         for path, load in files.items():
             content = load(None)
-            Path(folder, path).write_bytes(
-                decode(content, place).encode() if path.endswith(".raw") else content
-            )
+            if path.endswith(".raw"):
+                content = (text := decode(content, place)).encode()
+                if path != "type.raw":
+                    refuse_cut(text, f"{place}/{path}")
+            Path(folder, path).write_bytes(content)
         try:
             if not all(0 <= int(word) < 1000 for word in Path(folder, "type.raw").read_text("utf-8").split()):
                 raise ValueError("type.raw must hold small whole numbers")

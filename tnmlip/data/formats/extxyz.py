@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnmlip.arrays import Indices
-from tnmlip.data.formats.text import Lines, Table, format_row
+from tnmlip.data.formats.text import MAY_BE_CUT, CutShortError, Lines, Table, format_row, may_be_cut
 from tnmlip.data.frame import Frame
 from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Entries, Labeller, annotations, as_numbers
 from tnmlip.data.species import NUMBERS, SYMBOLS
@@ -50,6 +50,11 @@ def read_extxyz(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
         if len(position_columns or ()) != 3 or not by_name.keys() & {"species", "z", "numbers"}:
             raise lines.error("Properties must include species:S:1 and pos:R:3")
         table = lines.table(count, sum(len(span) for _, span in columns.values()), "Properties")
+        if not lines.peek() and may_be_cut(text):
+            if lines.frame == 1:
+                raise CutShortError(f"{lines.place()}: {MAY_BE_CUT}")
+            labeller.warn(lines.place(), f"this frame is left out: {MAY_BE_CUT}")
+            return
         frame = Frame(
             _numbers(table, by_name), table.numbers(position_columns or ()), cell, pbc, origin=origin
         )
@@ -62,10 +67,6 @@ def read_extxyz(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
             )
         ]
         yield labeller.label(frame, [*entries, *vectors])
-    if not text.endswith("\n") and lines.frame and table.ends_within_number():
-        labeller.warn(
-            lines.place(), "the last number is shorter than the others, so the file may be truncated"
-        )
 
 
 def _split_comment(comment: str, lines: Lines) -> tuple[dict[str, str], Entries]:

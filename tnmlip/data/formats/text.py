@@ -1,9 +1,11 @@
 """Lines and tables of text that know their place in the file."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -11,6 +13,12 @@ from tnmlip.arrays import Array
 from tnmlip.data.checks import check_atom_count
 from tnmlip.errors import InputError
 from tnmlip.files import parse_float
+
+MAY_BE_CUT = "the last line has no end, so the file may be truncated; if it is whole, add a line break"
+
+
+class CutShortError(InputError):
+    """The file ends where more must follow."""
 
 
 class Lines:
@@ -48,7 +56,9 @@ class Lines:
             self.number += 1
             if line or not skip_blank:
                 return line
-        raise self.error(f"the file ends before {expected}; it is truncated, so remove this frame")
+        raise CutShortError(
+            f"{self.place()}: the file ends before {expected}; it is truncated, so remove this frame"
+        )
 
     def numbers(self, count: int, width: int, what: str) -> Array:
         """The next `count` rows, of `width` numbers each."""
@@ -117,14 +127,42 @@ class Table:
             ]
         )
 
-    def ends_within_number(self) -> bool:
-        """Whether the last number has fewer decimals than the fixed many of those before it."""
-        *others, last = (row.split()[-1] for row in self.rows[-5:])
-        decimals = {len(word.partition(".")[2]) for word in [*others, self.rows[-1].split()[-2]]}
-        return len(decimals) == 1 and max(decimals) >= 4 and len(last.partition(".")[2]) < max(decimals)
-
     def error(self, cause: str, row: int) -> InputError:
         return self.lines.error(cause, self.line_numbers[row])
+
+
+def may_be_cut(text: str) -> bool:
+    """Whether the text may stop within its last line.
+
+    A last line without a line end counts as whole only if it is laid out like the rows above it: in the same
+    columns, or with as many decimals.
+    """
+    *above, last = text[-(2**16) :].split("\n")[-10:]
+    words = last.split()
+    if not words or words[0].lower().startswith(("end", "#")):
+        return False
+    rows = list(takewhile(lambda row: len(row.split()) == len(words), reversed(above)))
+    if rows and len(words) > 1 and all(_column_ends(row) == _column_ends(last) for row in rows):
+        return False
+    decimals = {len(word.partition(".")[2]) for word in [row.split()[-1] for row in rows] or words[-2:-1]}
+    return not (last.rstrip()[-1].isdigit() or words[-1] in ("T", "F")) or decimals != {
+        len(words[-1].partition(".")[2])
+    }
+
+
+def _column_ends(row: str) -> list[int]:
+    return [word.end() for word in re.finditer(r"\S+", row)][1:]  # symbols are aligned on the left
+
+
+def whole_lines(text: str) -> str:
+    """Without a last line that `may_be_cut`."""
+    return text[: text.rfind("\n") + 1] if may_be_cut(text) else text
+
+
+def refuse_cut(text: str, name: str) -> None:
+    """For a file that is of no use without its last line."""
+    if may_be_cut(text):
+        raise CutShortError(f"{name}: {MAY_BE_CUT}")
 
 
 def format_row(values: Iterable[float], width: int = 22) -> str:
