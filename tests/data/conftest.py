@@ -50,10 +50,11 @@ def make_structures():
         for formula in ("Cu2Pd", "PdCu"):
             atoms = Atoms(formula, cell=4 * np.eye(3) + generator.uniform(-0.5, 0.5, (3, 3)), pbc=True)
             atoms.positions = generator.uniform(0, 4, (len(atoms), 3))
+            forces = generator.normal(size=(len(atoms), 3))
             atoms.calc = SinglePointCalculator(
                 atoms,
                 energy=generator.normal(-10),
-                forces=generator.normal(size=(len(atoms), 3)),
+                forces=forces - forces.mean(axis=0),
                 stress=generator.normal(0, 0.01, 6),
             )
             structures.append(atoms)
@@ -71,6 +72,18 @@ def structures(make_structures):
 def raw():
     """Writers of made-up DFT output, and the values in it."""
     return SimpleNamespace(**runpy.run_path(Path(__file__).with_name("raw_output.py")))
+
+
+@pytest.fixture(scope="session")
+def programs():
+    """Likewise for the other programs, with steps that obey physics."""
+    return SimpleNamespace(**runpy.run_path(Path(__file__).with_name("program_output.py")))
+
+
+@pytest.fixture(scope="session")
+def assert_close(assert_same):
+    """To the digits that the made-up output has."""
+    return lambda frames, expected: assert_same(frames, expected, atol=2e-6)
 
 
 @pytest.fixture

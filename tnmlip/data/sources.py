@@ -21,8 +21,10 @@ from tnmlip.data.formats.fitsnap import read_fitsnap
 from tnmlip.data.formats.maml import read_maml
 from tnmlip.data.formats.ml_ab import read_ml_ab
 from tnmlip.data.formats.mlip4 import read_mlip4
-from tnmlip.data.formats.outcar import read_outcar
+from tnmlip.data.formats.outcar import parse_outcar
+from tnmlip.data.formats.steps import read_output
 from tnmlip.data.formats.through_ase import guess_format, read_through_ase
+from tnmlip.data.formats.vasprun import read_vasprun
 from tnmlip.data.frame import Frame
 from tnmlip.data.magnitudes import bond_ratio
 from tnmlip.errors import InputError
@@ -63,7 +65,8 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "maml": lambda member, context: read_maml(member.text, member.name, context.labeller),
     "mlip4": read_mlip4,
     "fitsnap": read_fitsnap,
-    "vasp-out": read_outcar,
+    "vasp-out": partial(read_output, parse_outcar),
+    "vasp-xml": read_vasprun,
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,

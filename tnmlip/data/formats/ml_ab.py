@@ -6,18 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from tnmlip.data.formats.context import Context, Member, atomic_numbers
-from tnmlip.data.formats.text import Lines
+from tnmlip.data.formats.text import Lines, refuse_cut
 from tnmlip.data.frame import Frame
 from tnmlip.data.labels import VASP_ORDER, symmetric_tensor
 from tnmlip.data.units import NATIVE, units_named
 from tnmlip.errors import InputError
 
-VASP_UNITS = NATIVE | units_named(stress="-kbar")
+_UNITS = NATIVE | units_named(stress="-kbar")
 
 
 def read_ml_ab(member: Member, context: Context) -> Iterator[Frame]:
     """Its energies are free energies."""
     lines = Lines(re.sub(r"(?m)^[ \t]*+[-=*]{10,}+[ \t]*+$", "", member.text), member.name)
+    refuse_cut(member.text, member.name)
     announced = 0
     while lines.peek():
         title = _words(lines.take("a title"))
@@ -68,7 +69,7 @@ def _configuration(lines: Lines, context: Context) -> Frame:
     )
     stress = symmetric_tensor(np.append(normal, shear), VASP_ORDER)
     entries = [("energy", energy), ("free_energy", energy), ("forces", forces), ("stress", stress)]
-    return context.labeller.label(frame, [*entries, ("config_type", system)], known=VASP_UNITS)
+    return context.labeller.label(frame, [*entries, ("config_type", system)], known=_UNITS)
 
 
 def _words(line: str) -> str:

@@ -1,46 +1,33 @@
 """VASP's `OUTCAR`: its DFT steps that have forces, without those of a force field that it trains on the way."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from tnmlip.arrays import Array, Indices
 from tnmlip.data.checks import check_atom_count
-from tnmlip.data.formats.context import Context, Member, NoFramesError, atomic_numbers
-from tnmlip.data.formats.ml_ab import VASP_UNITS
-from tnmlip.data.formats.text import Lines
-from tnmlip.data.frame import Frame
+from tnmlip.data.formats.context import NoFramesError, atomic_numbers
+from tnmlip.data.formats.steps import Output, events
+from tnmlip.data.formats.vasprun import FIXED_DENSITY, KILOBAR, judge_scf
 from tnmlip.data.labels import VASP_ORDER, symmetric_tensor
 
-_EVENT = re.compile(
-    r"""(?P<run>vasp\.\d)
-    | POTCAR:\s++(?:\S++\s++)??(?P<symbol>[A-Z][a-z]?)(?![A-Za-z])
-    | ions\s+per\s+type\s*=(?P<counts>.*)
-    | NELM\s*=\s*(?P<limit>[0-9]{1,9})\s*;
-    | -++\s*Iteration\s*[\d*]++\s*\(\s*(?P<iteration>[0-9]{1,9})\s*\)
-    | (?P<failed>-++\s*aborting\s+loop\s+EDIFF\s+was\s+not\s+reached)
-    | (?P<cell>direct\s+lattice\s+vectors)
-    | (?P<model>ML\s+(?:FORCE\s+on\s+cell|FREE\s+ENERGIE))
-    | (?P<dft>FORCE\s+on\s+cell)
-    | in\s+kB(?P<stress>.*)
-    | (?P<table>POSITION\s.*TOTAL-FORCE.*)
-    | (?P<energy>FREE\s+ENERGIE\s+OF\s+THE\s+ION-ELECTRON)
-    """,
-    re.VERBOSE,
+_EVENTS = events(
+    start=r"vasp\.\d",
+    end=r"General timing and accounting",
+    potcar=r"POTCAR:",
+    counts=r"ions per type ?=",
+    limit=r"NELM ?= ?(?=\d{1,9} ?;)",
+    density=r"ICHARG ?= ?(?=\d{1,2} charge)",
+    iteration=r"-+ ?Iteration ?[\d*]+ ?\( ?(?=\d{1,9} ?\))",
+    failed=r"-+ ?aborting loop EDIFF was not reached",
+    cell=r"direct lattice vectors",
+    model=r"ML (?:FORCE on cell|FREE ENERGIE)",
+    dft=r"FORCE on cell",
+    stress=r"in kB",
+    forces=r"POSITION (?=.*TOTAL-FORCE)",
+    energy=r"FREE ENERGIE OF THE ION-ELECTRON",
 )
-_ENERGIES = re.compile(r"(?s).*TOTEN\s*=\s*(\S+)\s+eV\n.*energy\(sigma->0\)\s*=\s*(\S+)$")
-_FUSED = re.compile(r"(?<=\d)(?=-)")  # wide numbers leave no space between columns
-
-
-@dataclass
-class _Step:
-    iterations: int = 0
-    has_failed: bool = False
-    is_model: bool = False
-    stress: Array | None = None
-    table: Array | None = None
 
 
 @dataclass
@@ -48,104 +35,82 @@ class _Run:
     symbols: list[str] = field(default_factory=list)
     numbers: Indices | None = None
     limit: float = np.inf
+    has_fixed_density: bool = False
     cell: Array | None = None
+    iterations: int = 0
+    has_failed: bool = False
+    is_model: bool = False
 
 
-def read_outcar(member: Member, context: Context) -> Iterator[Frame]:
-    """Runs that were joined into one file are read one after another."""
-    text = member.text
-    is_finished = bool(re.search(r"General\s+timing\s+and\s+accounting", text[-20_000:]))
-    if not is_finished:
-        context.warn_unfinished(member.name)
-        text = text[: text.rfind("\n") + 1]  # the last line may end within a number
-    lines, run, step, has_frames = Lines(text, member.name), _Run(), _Step(), False
-    lines.frame = 1
-    while lines.peek():
-        if not (event := _EVENT.match(lines.take("a line"))):
-            continue
-        try:
-            if event.lastgroup == "run":
-                run, step = _Run(), _Step()
-            elif event.lastgroup != "energy":
-                _note(event, run, step, lines, context)
-            else:
-                if frame := _finish(run, step, lines, context):
-                    has_frames = True
-                    yield frame
-                step = _Step()
-                lines.frame += 1
-        except ValueError:
-            if is_finished or lines.peek():
-                raise
-    if not has_frames and lines.frame == 1:
-        cause = "all its steps are a force field's" if "(ML)" in text else "no DFT step in it is complete"
-        raise NoFramesError(f"{member.name}: {cause}")
+def parse_outcar(output: Output) -> None:
+    """A step begins with its first iteration. Versions before 5.3 may print its energy before its forces."""
+    run = _Run()
+    for kind, rest in output.scan(_EVENTS):
+        step = output.step
+        if kind == "start":
+            run = _Run()
+        elif kind in ("potcar", "counts", "limit", "density"):
+            _read_header(kind, rest, run, output)
+        elif kind == "iteration":
+            if step.energy is not None or step.forces is not None:
+                output.next_step()
+            run.iterations, run.has_failed, run.is_model = _integer(rest), False, False
+        elif kind == "failed":
+            run.has_failed = True
+        elif kind == "cell":
+            run.cell = output.vectors(output.rows(r"\S", 3))
+        elif kind in ("model", "dft"):
+            run.is_model = kind == "model"
+        elif kind == "stress" and not run.is_model and not step.is_whole:
+            step.stress = -KILOBAR * symmetric_tensor(np.array(output.row(rest, 6)), VASP_ORDER)
+        elif kind == "forces" and "(ML)" not in rest and not step.is_whole:
+            _read_forces(rest, run, output)
+        elif kind == "energy" and not step.is_whole:
+            _read_energies(run, output)
+    if run.is_model and all(step.energy is None for step in output.steps):
+        raise NoFramesError(f"{output.lines.place()}: all its steps are a force field's")
 
 
-def _note(event: re.Match[str], run: _Run, step: _Step, lines: Lines, context: Context) -> None:
-    kind = str(event.lastgroup)
-    found = event[kind]
-    if kind == "symbol":
-        run.symbols.append(found)
+def _read_header(kind: str, rest: str, run: _Run, output: Output) -> None:
+    lines = output.lines
+    if kind == "potcar":
+        run.symbols += re.findall(r"^\s++(?:\S++\s++)??([A-Z][a-z]?)(?![A-Za-z])", rest)
     elif kind == "counts":
-        if re.search(r"\d{5}", found):  # columns of four run together from 1000 atoms on
-            found = re.sub(r"(?=(?:.{4})+$)", " ", found)
-        counts = [lines.atom_count(word) for word in found.split()]
+        if re.search(r"\d{5}", rest):  # columns of four run together from 1000 atoms on
+            rest = re.sub(r"(?=(?:.{4})+$)", " ", rest)
+        counts = [lines.atom_count(word) for word in rest.split()]
         check_atom_count(sum(counts), lines.place())
         if len(run.symbols) < len(counts):
             raise lines.error(f"there are {len(counts)} types of ion, but {len(run.symbols)} POTCAR lines")
         run.numbers = np.repeat(atomic_numbers(run.symbols[: len(counts)], lines.place()), counts)
     elif kind == "limit":
-        run.limit = int(found)
-    elif kind == "iteration":
-        step.iterations, step.is_model, step.stress, step.table = int(found), False, None, None
-    elif kind == "failed":
-        step.has_failed = True
-    elif kind == "cell":
-        run.cell = np.array([_row(lines, lines.take("the cell"), 3)[:3] for _ in range(3)])
-    elif kind in ("model", "dft"):
-        step.is_model = kind == "model"
-    elif kind == "stress" and not step.is_model:
-        if "**" in found:
-            context.labeller.warn(lines.place(), "the stress overflowed its columns, and is left out")
-        else:
-            step.stress = symmetric_tensor(np.array(_row(lines, found, 6)[:6]), VASP_ORDER)
-    elif kind == "table" and "(ML)" not in found:
-        if run.numbers is None:
-            raise lines.error("the header has no 'ions per type'; give the whole OUTCAR")
-        first = 3 * (
-            1 + found[: found.index("TOTAL-FORCE")].upper().count("FORCE")
-        )  # other forces may precede
-        lines.take("the forces")
-        rows = [_row(lines, lines.take("the last atom's force"), first + 3) for _ in run.numbers]
-        step.table = np.array([row[:3] + row[first : first + 3] for row in rows])
+        run.limit = _integer(rest)
+    else:
+        run.has_fixed_density = _integer(rest) >= FIXED_DENSITY
 
 
-def _finish(run: _Run, step: _Step, lines: Lines, context: Context) -> Frame | None:
-    origin = lines.place()
-    if not (energies := _ENERGIES.match("\n".join(lines.take("the energy")[:200] for _ in range(3)))):
-        raise lines.error("expected the free energy, TOTEN, and the energy at sigma->0")
-    if step.table is None:
-        context.labeller.warn(origin, "the step is left out, since it has no forces, as with NWRITE = 0")
-        return None
-    if run.cell is None or run.numbers is None or len(run.numbers) != len(step.table):
-        raise lines.error("no lattice vectors or ions come before this step; give the whole OUTCAR")
-    # VASP may say that EDIFF is reached when it has only run out of iterations.
-    if not context.admits(origin, converged=not step.has_failed and step.iterations < run.limit):
-        return None
-    frame = Frame(run.numbers, step.table[:, :3].copy(), run.cell, (True, True, True), origin=origin)
-    free, extrapolated = map(lines.number_at, energies.groups())
-    entries = [
-        ("energy", extrapolated),
-        ("free_energy", free),
-        ("forces", step.table[:, 3:]),
-        ("stress", step.stress),
-    ]
-    return context.labeller.label(frame, entries, known=VASP_UNITS, is_raw=True)
+def _read_forces(heading: str, run: _Run, output: Output) -> None:
+    if run.numbers is None or run.cell is None:
+        raise output.lines.error("no lattice vectors or ions come before this step; give the whole OUTCAR")
+    first = 3 * (1 + heading.partition("TOTAL-FORCE")[0].upper().count("FORCE"))  # other forces may precede
+    rows = output.rows(r"-?[\d.*]|NaN", len(run.numbers))
+    table = np.array([output.row(row, first + 3) for row in rows])
+    step = output.step
+    step.numbers, step.positions, step.forces = run.numbers, table[:, :3].copy(), table[:, first:]
+    step.cell, step.fault = run.cell, None
 
 
-def _row(lines: Lines, text: str, least: int) -> list[float]:
-    words = _FUSED.sub(" ", text).split()[:least]
-    if len(words) < least:
-        raise lines.error(f"expected {least} numbers, but found {text[:60]!r}")
-    return [lines.number_at(word) for word in words]
+def _read_energies(run: _Run, output: Output) -> None:
+    """With a van der Waals correction, the values without it may follow on the same lines."""
+    step, origin = output.step, output.lines.place()
+    output.set_energy(output.rows(r"free\s+energy\s+TOTEN\s*=", 1)[0].partition("=")[2])
+    cold = output.rows(r"energy.*energy\(sigma->0\)\s*=", 1)[0].partition("(sigma->0)")[2]
+    step.cold_energy, step.origin = output.row(cold.partition("=")[2], 1)[0], origin
+    step.is_whole = step.forces is not None
+    if step.forces is None:
+        step.fault = "it has no forces, as with NWRITE = 0"
+    judge_scf(step, run.has_failed or run.iterations >= run.limit, has_fixed_density=run.has_fixed_density)
+
+
+def _integer(text: str) -> int:
+    return int(re.split(r"\D", text)[0])
