@@ -16,6 +16,7 @@ from tnmlip.data.formats.context import Context, Member, NoFramesError
 from tnmlip.data.formats.cp2k import read_cp2k_log, read_cp2k_xyz
 from tnmlip.data.formats.deepmd import read_deepmd
 from tnmlip.data.formats.detect import HEAD_SIZE, NOT_READ, detect, format_by_name, plain_name
+from tnmlip.data.formats.espresso import parse_espresso
 from tnmlip.data.formats.extxyz import read_extxyz
 from tnmlip.data.formats.fitsnap import read_fitsnap
 from tnmlip.data.formats.maml import read_maml
@@ -67,6 +68,7 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "fitsnap": read_fitsnap,
     "vasp-out": partial(read_output, parse_outcar),
     "vasp-xml": read_vasprun,
+    "espresso-out": partial(read_output, parse_espresso),
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,
