@@ -9,6 +9,7 @@ from itertools import groupby
 from pathlib import Path, PurePath
 
 from tnmlip.data.bundles import Files, folder_files, in_order, neighbourhoods, tar_files
+from tnmlip.data.formats.aims import parse_aims
 from tnmlip.data.formats.cfg import read_cfg
 from tnmlip.data.formats.cfg_legacy import read_binary_cfg
 from tnmlip.data.formats.cfg_types import name_types
@@ -69,6 +70,7 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "vasp-out": partial(read_output, parse_outcar),
     "vasp-xml": read_vasprun,
     "espresso-out": partial(read_output, parse_espresso),
+    "aims-output": partial(read_output, parse_aims),
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,
