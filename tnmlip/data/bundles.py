@@ -15,7 +15,14 @@ from tnmlip.files import check_size, packing, read_bytes, unpack
 
 Files = dict[PurePath, Loader]
 """By their paths within the folder or archive."""
-_REPEATED_BY = {"outcar": "vasprun.xml", "ml_ab": "ml_abn"}
+_REPEATED_BY = (
+    (r"^(?:outcar|vaspout\.h5)$", "vasprun.xml"),
+    (r"^vaspout\.h5$", "outcar"),
+    (r"^ml_ab$", "ml_abn"),
+    (r"\.castep$", ".md"),
+    (r"\.castep$", ".geom"),
+)
+"""What to replace in a file's name to get that of a file with the same steps, which is read in its place."""
 
 
 def folder_files(folder: Path, depth: int | None = None) -> Files:
@@ -60,7 +67,7 @@ def tar_files(data: bytes, name: str) -> Files:
                 raise tarfile.ReadError("it has no end mark")
             check_size(sum(entry.size for entry in entries.values()), name, len(data))
             total = 0
-            for path in in_order(entries):
+            for path in _visible(entries):
                 stream = archive.extractfile(entries[PurePosixPath(path)])
                 contents[path] = unpack(stream.read() if stream else b"", f"{name}/{path}")
                 total += len(contents[path])
@@ -82,7 +89,7 @@ def neighbourhoods(files: Files) -> Callable[[PurePath], Mapping[str, Loader]]:
     @cache
     def by_folder() -> dict[PurePath, dict[str, Loader]]:
         found: dict[PurePath, dict[str, Loader]] = {}
-        for path in in_order(files):
+        for path in _visible(files):
             for parent in path.parents[:2]:
                 found.setdefault(parent, {})[path.relative_to(parent).as_posix()] = files[path]
         return found
@@ -92,13 +99,19 @@ def neighbourhoods(files: Files) -> Callable[[PurePath], Mapping[str, Loader]]:
 
 def in_order(paths: Iterable[PurePath]) -> list[PurePath]:
     """Without hidden files, or one whose steps are repeated by a file beside it. `run2` precedes `run10`."""
-    visible = [path for path in paths if not any(re.match(r"\.[^.]|__MACOSX$", part) for part in path.parts)]
+    visible = _visible(paths)
     names = {(path.parent, plain_name(path.name).lower()) for path in visible}
-    chosen = [
-        path
-        for path in visible
-        if (path.parent, _REPEATED_BY.get(plain_name(path.name).lower())) not in names
-    ]
+
+    def is_repeated(path: PurePath) -> bool:
+        own = plain_name(path.name).lower()
+        others = {re.sub(pattern, other, own) for pattern, other in _REPEATED_BY} - {own}
+        return any((path.parent, other) in names for other in others)
+
+    return [path for path in visible if not is_repeated(path)]
+
+
+def _visible(paths: Iterable[PurePath]) -> list[PurePath]:
+    visible = [path for path in paths if not any(re.match(r"\.[^.]|__MACOSX$", part) for part in path.parts)]
     return sorted(
-        chosen, key=lambda path: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)), path)
+        visible, key=lambda path: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)), path)
     )

@@ -10,6 +10,7 @@ from pathlib import Path, PurePath
 
 from tnmlip.data.bundles import Files, folder_files, in_order, neighbourhoods, tar_files
 from tnmlip.data.formats.aims import parse_aims
+from tnmlip.data.formats.castep import parse_castep, read_castep_trajectory
 from tnmlip.data.formats.cfg import read_cfg
 from tnmlip.data.formats.cfg_legacy import read_binary_cfg
 from tnmlip.data.formats.cfg_types import name_types
@@ -71,6 +72,8 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "vasp-xml": read_vasprun,
     "espresso-out": partial(read_output, parse_espresso),
     "aims-output": partial(read_output, parse_aims),
+    "castep": partial(read_output, parse_castep),
+    "castep-trajectory": read_castep_trajectory,
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,
