@@ -21,6 +21,7 @@ from tnmlip.data.formats.detect import HEAD_SIZE, NOT_READ, detect, format_by_na
 from tnmlip.data.formats.espresso import parse_espresso
 from tnmlip.data.formats.extxyz import read_extxyz
 from tnmlip.data.formats.fitsnap import read_fitsnap
+from tnmlip.data.formats.gaussian import parse_gaussian
 from tnmlip.data.formats.maml import read_maml
 from tnmlip.data.formats.ml_ab import read_ml_ab
 from tnmlip.data.formats.mlip4 import read_mlip4
@@ -74,6 +75,7 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "aims-output": partial(read_output, parse_aims),
     "castep": partial(read_output, parse_castep),
     "castep-trajectory": read_castep_trajectory,
+    "gaussian-out": partial(read_output, parse_gaussian),
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,
