@@ -25,6 +25,7 @@ from tnmlip.data.formats.gaussian import parse_gaussian
 from tnmlip.data.formats.maml import read_maml
 from tnmlip.data.formats.ml_ab import read_ml_ab
 from tnmlip.data.formats.mlip4 import read_mlip4
+from tnmlip.data.formats.orca import parse_orca
 from tnmlip.data.formats.outcar import parse_outcar
 from tnmlip.data.formats.steps import read_output
 from tnmlip.data.formats.through_ase import guess_format, read_through_ase
@@ -76,6 +77,7 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "castep": partial(read_output, parse_castep),
     "castep-trajectory": read_castep_trajectory,
     "gaussian-out": partial(read_output, parse_gaussian),
+    "orca-output": partial(read_output, parse_orca),
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,
