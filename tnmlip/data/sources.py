@@ -18,6 +18,7 @@ from tnmlip.data.formats.context import Context, Member, NoFramesError
 from tnmlip.data.formats.cp2k import read_cp2k_log, read_cp2k_xyz
 from tnmlip.data.formats.deepmd import read_deepmd
 from tnmlip.data.formats.detect import HEAD_SIZE, NOT_READ, detect, format_by_name, plain_name
+from tnmlip.data.formats.dump import read_dump
 from tnmlip.data.formats.espresso import parse_espresso
 from tnmlip.data.formats.extxyz import read_extxyz
 from tnmlip.data.formats.fitsnap import read_fitsnap
@@ -78,6 +79,7 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "castep-trajectory": read_castep_trajectory,
     "gaussian-out": partial(read_output, parse_gaussian),
     "orca-output": partial(read_output, parse_orca),
+    "lammps-dump-text": read_dump,
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,
