@@ -3,7 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
-from ase.units import Bohr, Hartree, Rydberg
+from ase.units import Bohr, Hartree
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -67,33 +67,6 @@ def test_an_unconverged_step_is_left_out_by_name(raw, folder_of, assert_right, c
 def test_a_run_that_never_converged_is_refused_for_that(raw, read_text):
     with pytest.raises(InputError, match=r"2 steps are unconverged.*--keep-unconverged"):
         read_text(raw.vasprun((5, 5)))
-
-
-@pytest.mark.parametrize(
-    ("kind", "failed", "good", "unit"),
-    [
-        (
-            "gaussian-out",
-            ">>>>>>>>>> Convergence criterion not met.",
-            " SCF Done:  E(RB3LYP) =  {}  A.U.",
-            Hartree,
-        ),
-        (
-            "espresso-out",
-            "convergence NOT achieved after 100 iterations",
-            "!    total energy  =  {} Ry",
-            Rydberg,
-        ),
-        ("orca-output", "SCF NOT CONVERGED AFTER 125 CYCLES", "FINAL SINGLE POINT ENERGY  {}", Hartree),
-    ],
-)
-def test_other_codes_failures_are_matched_to_their_steps(kind, failed, good, unit):
-    from tnmlip.data.formats.convergence import convergence_test
-
-    converged = convergence_test(
-        kind, "\n".join([good.format(-1.5), failed, good.format(-2.5), good.format(-3.5)])
-    )
-    assert [converged(unit * energy) for energy in (-1.5, -2.5, -3.5)] == [True, False, True]
 
 
 def test_outcars_of_force_fields_dispersion_and_terse_runs(raw, read_text, assert_right):

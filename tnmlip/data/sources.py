@@ -29,7 +29,7 @@ from tnmlip.data.formats.mlip4 import read_mlip4
 from tnmlip.data.formats.orca import parse_orca
 from tnmlip.data.formats.outcar import parse_outcar
 from tnmlip.data.formats.steps import read_output
-from tnmlip.data.formats.through_ase import guess_format, read_through_ase
+from tnmlip.data.formats.through_ase import guess_format, read_n2p2, read_through_ase
 from tnmlip.data.formats.vasprun import read_vasprun
 from tnmlip.data.frame import Frame
 from tnmlip.data.magnitudes import bond_ratio
@@ -39,6 +39,8 @@ from tnmlip.files import read_bytes
 logger = logging.getLogger(__name__)
 
 _MODELS = ("b-basis", "pace", "mtp")
+_BY_PRODUCTS = ("espresso-xml", "espresso-tool", "gaussian-fchk", "LAMMPS")
+"""They lie beside what is read, so a folder skips them without a warning."""
 _TRAINING_SETS = (
     "cfg",
     "binary-cfg",
@@ -71,6 +73,8 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "maml": lambda member, context: read_maml(member.text, member.name, context.labeller),
     "mlip4": read_mlip4,
     "fitsnap": read_fitsnap,
+    "runnerdata": read_n2p2,
+    "lammps-dump-text": read_dump,
     "vasp-out": partial(read_output, parse_outcar),
     "vasp-xml": read_vasprun,
     "espresso-out": partial(read_output, parse_espresso),
@@ -79,7 +83,6 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "castep-trajectory": read_castep_trajectory,
     "gaussian-out": partial(read_output, parse_gaussian),
     "orca-output": partial(read_output, parse_orca),
-    "lammps-dump-text": read_dump,
     "ml-ab": read_ml_ab,
     "cp2k": read_cp2k_log,
     "cp2k-xyz": read_cp2k_xyz,
@@ -125,9 +128,7 @@ def _read_file(member: Member, kind: str | None, context: Context, *, archives: 
     if frames:
         logger.info("%s: %d frame%s", name, len(frames), "s" * (len(frames) > 1))
     elif len(context.unconverged) == earlier and (member.is_named or not kind.startswith("cp2k")):
-        raise (NoFramesError if kind.startswith("vasp") else InputError)(
-            f"{name}: the file holds no structures"
-        )
+        raise InputError(f"{name}: the file holds no structures")
     return frames
 
 
@@ -177,7 +178,11 @@ def _read_bundle(name: str, files: Files, context: Context, *, archives: bool) -
 def _folder_format(name: str, head: bytes) -> str | None:
     """By content, or by a name that promises data, so that a damaged file is reported rather than skipped."""
     kind, named = detect(head), format_by_name(name)
-    if kind in ("pickle", "hdf5", "lammps-data", "cp2k-cell", *_MODELS) and named in (None, "maml", "db"):
+    if kind in ("pickle", "hdf5", "lammps-data", "cp2k-cell", *_BY_PRODUCTS, *_MODELS) and named in (
+        None,
+        "maml",
+        "db",
+    ):
         return None
     if kind is None and named in (
         "maml",

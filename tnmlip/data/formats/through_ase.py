@@ -1,9 +1,9 @@
-"""Every other format, read by ASE: `vasprun.xml`, `.traj`, `.db` and more."""
+"""What ASE reads for us: its own containers, n2p2's format, and files of bare structures such as `POSCAR`."""
 
 import re
 import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 from ase import Atoms
 
 from tnmlip.data.atoms import labelled_frame
-from tnmlip.data.formats.context import Context, Member, NoFramesError
-from tnmlip.data.formats.convergence import convergence_test, has_failure, vasprun_steps
+from tnmlip.data.formats.context import Context, Member
 from tnmlip.data.formats.detect import plain_name
+from tnmlip.data.formats.text import CutShortError, refuse_cut
 from tnmlip.data.frame import Frame
 from tnmlip.data.magnitudes import bond_ratios
 from tnmlip.data.units import NATIVE, units_named
@@ -22,69 +22,59 @@ from tnmlip.errors import InputError
 _UNSAFE = {"bundletrajectory", "gpw", "mariadb", "mysql", "postgresql"}
 """Formats whose readers may unpickle or contact a server."""
 
-_CONTAINERS = {"traj", "db", "json", "extxyz", "xyz"}
-"""They hold whatever was put in. Other formats fix their units, and are their programs' own."""
+_CONTAINERS = {"traj", "db", "json"}
+"""They hold whatever was put in."""
+
+_OUTPUTS = re.compile(
+    r".*-out(?:put)?|castep-(?:castep|md|geom)|vasp-xml|gamess-us-punch|runnerdata|qbox|(?:ext)?xyz"
+)
+"""Formats that only their content can show. ASE would take any `.out` or `.log` for one of them."""
+
+_OPTIONS = {"castep-cell": {"calculator_args": {"keyword_tolerance": 3}}}
+"""Otherwise ASE would start CASTEP to ask for its keywords."""
+
+_WAY_OUT = "if it is whole and of another format, convert it to extxyz"
+_END = re.compile(r"(?m)^[ \t]*end\b")
 
 _SQUEEZED = 0.7
 """The bond ratio that lies between a real one and one of Å taken for Bohr radii."""
 
 
 def read_through_ase(member: Member, context: Context, kind: str) -> list[Frame]:
-    """The frames of a file in the format that ASE calls `kind`."""
+    """The frames of a file in the format that ASE calls `kind`. Only ASE's own formats keep their labels."""
     if kind in _UNSAFE:
         raise InputError(
             f"{member.name}: the {kind} format is not read, since it could run code; convert it to extxyz"
         )
-    if kind in _SPECIAL:
-        return _SPECIAL[kind](member, context)
     if kind.startswith("lammps"):
         raise InputError(
             f"{member.name}: LAMMPS types name no elements; write a text dump, or pass ASE Atoms"
         )
     if kind in _CONTAINERS:
         return [labelled_frame(*each, context.labeller) for each in _parse(member, member.data, kind)]
-    text = member.data.decode("latin-1")
     try:
-        steps = _parse(
-            member, member.data, kind, **({"non_convergence_ok": True} if kind == "aims-output" else {})
+        text = member.text
+    except InputError:  # a binary format
+        text = ""
+    steps = _parse(member, text.encode() or member.data, kind, **_OPTIONS.get(kind, {}))
+    if not all(len(atoms) for atoms, _ in steps):
+        raise InputError(
+            f"{member.name}: it looks like the format {kind}, but has no atoms in that; {_WAY_OUT}"
         )
-    except InputError:
-        if not has_failure(kind, text):
-            raise
-        steps = []
-    converged, frames = convergence_test(kind, text), []
-    earlier = len(context.unconverged)
+    if not text.rstrip().endswith((">", "}", "/")):
+        refuse_cut(text, member.name)
     for atoms, origin in steps:
-        results = getattr(atoms.calc, "results", {})
-        if context.admits(origin, converged=converged(results.get("free_energy", results.get("energy")))):
-            frames.append(labelled_frame(atoms, origin, context.labeller, known=NATIVE, is_raw=True))
-    if has_failure(kind, text) and len(context.unconverged) == earlier:  # that step has no results
-        context.labeller.warn(member.name, "an SCF did not converge, and its step is left out")
-    if not steps:
-        raise NoFramesError(
-            f"{member.name}: the file holds no structures"
-            + ", since its SCF did not converge" * has_failure(kind, text)
-        )
-    return frames
+        if {"energy", "forces", "stress"} & getattr(atoms.calc, "results", {}).keys():
+            context.labeller.warn(
+                origin,
+                f"the labels are left out, since ASE's reader of {kind} has not been checked for them; "
+                "if ase.io.read gives the file's own values, pass its Atoms",
+            )
+        atoms.calc = None
+    return [labelled_frame(*each, context.labeller, known=NATIVE) for each in steps]
 
 
-def _vasprun(member: Member, context: Context) -> list[Frame]:
-    text, converged = vasprun_steps(member.text)
-    if "</modeling>" not in member.text:
-        context.warn_unfinished(member.name)
-    if not converged:
-        raise NoFramesError(f"{member.name}: no DFT step in it is complete")
-    steps = _parse(member, text.lstrip().encode("ascii", errors="replace"), "vasp-xml")
-    if len(steps) != len(converged):
-        raise InputError(f"{member.name}, frame {len(steps) + 1}: the XML is damaged; copy it again")
-    return [
-        labelled_frame(atoms, origin, context.labeller, known=NATIVE, is_raw=True)
-        for (atoms, origin), is_sound in zip(steps, converged, strict=True)
-        if context.admits(origin, converged=is_sound)
-    ]
-
-
-def _n2p2(member: Member, context: Context) -> list[Frame]:
+def read_n2p2(member: Member, context: Context) -> list[Frame]:
     """The format has no units. RuNNer's are Hartree and Bohr radii, but many files are in eV and Å."""
     try:
         from ase.io.runner.runneratoms import Units
@@ -93,7 +83,7 @@ def _n2p2(member: Member, context: Context) -> list[Frame]:
             f"{member.name}: n2p2's format needs a newer ASE; pip install --upgrade ase"
         ) from None
     labeller, assumed = context.labeller, units_named(energy="hartree", length="bohr")
-    steps = _parse(member, member.text.encode(), "runnerdata", input_units=Units.ASE)
+    steps = _parse(member, _whole_records(member, context).encode(), "runnerdata", input_units=Units.ASE)
     frames = [labelled_frame(*each, labeller, assumed=assumed) for each in steps]
     if "length" not in labeller.units and (ratios := bond_ratios(frames)) and np.median(ratios) < _SQUEEZED:
         raise InputError(
@@ -109,33 +99,20 @@ def _n2p2(member: Member, context: Context) -> list[Frame]:
     return frames
 
 
-def _dump(member: Member, context: Context) -> list[Frame]:
-    """It has no energies, though ASE gives each frame one of zero."""
-    style = re.search(r"ITEM:\s+UNITS\s+(\w+)", member.text)
-    text = re.sub(r"ITEM:\s+(?:UNITS|TIME)[ \t]*\n.*\n", "", member.text)
-    is_numbered = not re.search(r"ITEM:\s+ATOMS.*\s(?:element|mass)\b", text)
-    frames = []
-    for atoms, origin in _parse(
-        member, text.encode(), "lammps-dump-text", units=style[1] if style else "metal"
-    ):
-        if atoms.calc:
-            atoms.calc.results.pop("energy", None)
-        frame = labelled_frame(atoms, origin, context.labeller, known=NATIVE if style else None)
-        if is_numbered:
-            if context.species is None:
-                origin += ": LAMMPS types are only numbers"
-            frame = replace(
-                frame, numbers=context.named(frame.numbers, 1, origin), type_names=context.species
-            )
-        frames.append(frame)
-    return frames
-
-
-_SPECIAL: dict[str, Callable[[Member, Context], list[Frame]]] = {
-    "vasp-xml": _vasprun,
-    "runnerdata": _n2p2,
-    "lammps-dump-text": _dump,
-}
+def _whole_records(member: Member, context: Context) -> str:
+    """Of n2p2's format, from `begin` to `end`."""
+    *records, rest = re.split(r"(?m)^(?=[ \t]*begin\b)", member.text)
+    for number, record in enumerate(records[1:], 1):
+        if not _END.search(record):
+            raise InputError(f"{member.name}, frame {number}: it has no `end`; complete or remove this frame")
+    if end := _END.search(rest):
+        records.append(rest[: end.end()])
+        rest = rest[end.end() :]
+    if len(records) < 2:
+        raise CutShortError(f"{member.name}, frame 1: the file ends before `end`; it is truncated")
+    if re.sub(r"#.*", "", rest).strip():
+        context.warn_unfinished(member.name)
+    return "".join(records) + "\n"
 
 
 def _parse(member: Member, data: bytes, kind: str, **options: Any) -> list[tuple[Atoms, str]]:
@@ -146,14 +123,17 @@ def _parse(member: Member, data: bytes, kind: str, **options: Any) -> list[tuple
     """
     steps: list[tuple[Atoms, str]] = []
     try:
-        with tempfile.TemporaryDirectory(prefix="tnmlip-") as folder:
+        with (
+            tempfile.TemporaryDirectory(prefix="tnmlip-") as folder,
+            warnings.catch_warnings(action="ignore", category=FutureWarning),  # they are for ASE's own users
+        ):
             (copy := Path(folder, "data")).write_bytes(data)
             for atoms in _structures(copy, kind, options):
                 steps.append((atoms, f"{member.name}, frame {len(steps) + 1}"))
     except Exception as error:  # ASE's readers fail in every way there is
         raise InputError(
             f"{member.name}, frame {len(steps) + 1}: ASE cannot read it as {kind} ({type(error).__name__}: {error}); "
-            "it is damaged, or has a layout that ASE does not know"
+            f"{_WAY_OUT}"
         ) from error
     return steps
 
@@ -169,7 +149,11 @@ def guess_format(name: str, head: bytes) -> str | None:
             kind = filetype(str(copy))
         except UnknownFileTypeError:
             return None
-    return str(kind) if kind in _UNSAFE or (kind in ioformats and ioformats[kind].can_read) else None
+    if kind == "vasp-out" or kind in _UNSAFE:  # the head of an OUTCAR may be lost
+        return str(kind)
+    return (
+        str(kind) if kind in ioformats and ioformats[kind].can_read and not _OUTPUTS.fullmatch(kind) else None
+    )
 
 
 def _structures(path: Path, kind: str, options: dict[str, Any]) -> Iterator[Atoms]:
