@@ -15,6 +15,7 @@ from tnmlip.data.dataset import Dataset
 from tnmlip.data.formats.context import Context, NoFramesError
 from tnmlip.data.frame import Frame
 from tnmlip.data.labels import Labeller
+from tnmlip.data.physics import breaches
 from tnmlip.data.sources import read_path
 from tnmlip.data.species import parse_species
 from tnmlip.data.units import units_named
@@ -82,12 +83,15 @@ def read(
     )
     names = None if species is None else parse_species(species)
     context = Context(labeller, names, cfg_stress, cfg_types, keep_unconverged)
-    frames, empty = [], list[NoFramesError]()
+    frames, fresh, empty = [], [], list[NoFramesError]()
     with np.errstate(all="ignore"):  # an absurd number may overflow before the check names its frame
-        for frame in _frames(source, context, count(1), empty):
+        for frame, is_new in _frames(source, context, count(1), empty):
             frame = labeller.drop_ignored(frame)
             frames.append(with_type_weights(frame, weights) if weights else frame)
             check_frame(frames[-1])
+            fresh += frames[-1:] * is_new
+        for place, message in breaches(fresh):
+            labeller.warn(place, message)
     if not frames:
         raise InputError(
             _unconverged(context)
@@ -110,14 +114,15 @@ def read(
 
 def _frames(
     source: Source, context: Context, numbers: Iterator[int], empty: list[NoFramesError]
-) -> Iterator[Frame]:
+) -> Iterator[tuple[Frame, bool]]:
+    """Each with whether it is new, rather than a frame that was read before."""
     if isinstance(source, Frame):
-        yield context.labeller.adopt(source, is_new=False)
+        yield context.labeller.adopt(source, is_new=False), False
     elif isinstance(source, Atoms):
-        yield labelled_frame(source, f"structure {next(numbers)}", context.labeller)
+        yield labelled_frame(source, f"structure {next(numbers)}", context.labeller), True
     elif isinstance(source, str | os.PathLike):
         try:
-            yield from read_path(os.fspath(source), context)
+            yield from ((frame, True) for frame in read_path(os.fspath(source), context))
         except NoFramesError as error:
             empty.append(error)
     elif isinstance(source, Iterable) and not isinstance(source, bytes) and not hasattr(source, "read"):
