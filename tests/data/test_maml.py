@@ -20,7 +20,11 @@ LINE = json.dumps(DOCUMENT)
 def test_values(read_text):
     (frame,) = read_text(f"[{LINE}]")
     assert (frame.numbers.tolist(), frame.positions.tolist()) == ([42], [[2.5, 2.5, 3]])
-    assert (frame.energy, frame.forces.tolist(), frame.tags) == (-7.5, [[0.1, 0.2, 0.3]], {"group": "bulk"})
+    assert (frame.energy, frame.forces.tolist(), frame.tags) == (
+        -7.5,
+        [[0.1, 0.2, 0.3]],
+        {"group": "bulk", "config_type": "bulk"},
+    )
     kilobars = np.array([[1, 6, 5], [6, 2, 4], [5, 4, 3]])
     np.testing.assert_allclose(frame.virial, 120 * kilobars / 1602.1766, rtol=1e-7)
 

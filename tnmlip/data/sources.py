@@ -10,6 +10,7 @@ from pathlib import Path, PurePath
 
 from tnmlip.data.bundles import Files, folder_files, in_order, neighbourhoods, tar_files
 from tnmlip.data.formats.aims import parse_aims
+from tnmlip.data.formats.aselmdb import read_aselmdb
 from tnmlip.data.formats.castep import parse_castep, read_castep_trajectory
 from tnmlip.data.formats.cfg import read_cfg
 from tnmlip.data.formats.cfg_legacy import read_binary_cfg
@@ -23,7 +24,7 @@ from tnmlip.data.formats.espresso import parse_espresso
 from tnmlip.data.formats.extxyz import read_extxyz
 from tnmlip.data.formats.fitsnap import read_fitsnap
 from tnmlip.data.formats.gaussian import parse_gaussian
-from tnmlip.data.formats.maml import read_maml
+from tnmlip.data.formats.maml import read_maml, read_mptrj
 from tnmlip.data.formats.ml_ab import read_ml_ab
 from tnmlip.data.formats.mlip4 import read_mlip4
 from tnmlip.data.formats.orca import parse_orca
@@ -46,6 +47,8 @@ _TRAINING_SETS = (
     "binary-cfg",
     "extxyz",
     "maml",
+    "mptrj",
+    "aselmdb",
     "json",
     "traj",
     "db",
@@ -71,6 +74,8 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "binary-cfg": lambda member, context: _cfg(read_binary_cfg(member.data, member.name), member, context),
     "extxyz": lambda member, context: read_extxyz(member.text, member.name, context.labeller),
     "maml": lambda member, context: read_maml(member.text, member.name, context.labeller),
+    "mptrj": lambda member, context: read_mptrj(member.text, member.name, context.labeller),
+    "aselmdb": read_aselmdb,
     "mlip4": read_mlip4,
     "fitsnap": read_fitsnap,
     "runnerdata": read_n2p2,

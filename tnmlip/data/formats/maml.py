@@ -1,7 +1,7 @@
-"""The JSON of maml and mlearn: a list of pymatgen structures, each with its `outputs`."""
+"""JSON of pymatgen structures with their labels: maml's and mlearn's, MatPES, MPtrj and pymatgen's own entries."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from tnmlip.data.frame import Frame
 from tnmlip.data.labels import (
     FORCE_WEIGHTS,
     VASP_ORDER,
+    VOIGT,
     Labeller,
     annotations,
     as_numbers,
@@ -30,30 +31,72 @@ _LAYOUT_KEYS = ("structure", "outputs", "num_atoms")
 
 
 def read_maml(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
-    """The frames of a file. Its stresses are VASP's: kbar, positive under compression, xx yy zz xy yz xz."""
-    for index, document in enumerate(documents(text, name)):
+    """The frames of a file. Its stresses are VASP's: kbar, and positive under compression."""
+    return _frames(documents(text, name), name, labeller)
+
+
+def read_mptrj(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
+    """Materials, and under each its steps. Only the uncorrected energy is the one that has these forces."""
+    materials = (each for document in documents(text, name) for each in _values(document, name))
+    steps = (step for material in materials for step in _values(material, name))
+    return _frames(
+        ({"energy": step.get("uncorrected_total_energy")} | step for step in steps), name, labeller
+    )
+
+
+def _values(parent: Any, name: str) -> Iterable[dict[str, Any]]:
+    if not (isinstance(parent, dict) and all(isinstance(each, dict) for each in parent.values())):
+        raise InputError(
+            f"{name}: MPtrj's layout is an object of materials, each an object of steps; this is not"
+        )
+    return parent.values()
+
+
+def _frames(found: Iterable[Any], name: str, labeller: Labeller) -> Iterator[Frame]:
+    for index, document in enumerate(found):
         if not isinstance(document, dict) or "structure" not in document:
             raise InputError(
                 f"{name}, frame {index + 1}: there is no field 'structure', so this is not the layout of maml, "
-                "nor that "
-                "of MLIP-4, FitSNAP or ASE; convert it to extxyz"
+                "nor that of MatPES, MPtrj, MLIP-4, FitSNAP or ASE; convert it to extxyz"
             )
         frame = _structure(document, f"{name}, frame {index + 1}")
-        outputs = field(document, "outputs", dict, frame.origin, default={})
         entries = [(key, value) for key, value in document.items() if key not in _LAYOUT_KEYS]
-        entries += outputs.items()
-        yield labeller.label(
-            frame, [_in_our_order(*entry, labeller, frame.origin) for entry in entries], assumed=_VASP_STRESS
-        )
+        entries += field(document, "outputs", dict, frame.origin, default={}).items()
+        if document.get("@class") == "ComputedStructureEntry":
+            entries += _entrys_labels(document, labeller, frame.origin)
+        if "group" in document and "config_type" not in document:
+            entries.append(("config_type", document["group"]))
+        order = VOIGT if "matpes_id" in document else VASP_ORDER
+        entries = [_in_our_order(key, value, order, labeller, frame.origin) for key, value in entries]
+        yield labeller.label(frame, entries, assumed=_VASP_STRESS)
 
 
-def _in_our_order(key: str, value: Any, labeller: Labeller, place: str) -> tuple[str, Any]:
+def _entrys_labels(entry: dict[str, Any], labeller: Labeller, place: str) -> Iterator[tuple[str, Any]]:
+    """What its maker chose to put in `data`, or on the sites."""
+    for key, value in field(entry, "data", dict, place, default={}).items():
+        if labeller.is_stress(key) and "stress" not in labeller.units:
+            labeller.warn(
+                place, "an entry's stress has no fixed unit, and is left out; VASP's is --stress-unit -kbar"
+            )
+        elif key not in entry:
+            yield (
+                key,
+                value.get("data") if isinstance(value, dict) and value.get("@class") == "array" else value,
+            )
+    sites = [field(site, "properties", dict, place, default={}) for site in entry["structure"]["sites"]]
+    if sites and all("forces" in site for site in sites):
+        yield "forces", [site["forces"] for site in sites]
+
+
+def _in_our_order(
+    key: str, value: Any, order: Sequence[str], labeller: Labeller, place: str
+) -> tuple[str, Any]:
     """The entry as it is or, if it is the stress under any of its keys, as a matrix."""
     if key == "virial_stress" and "stress" not in labeller.keys:
         key = "stress"
     if value is None or not labeller.is_stress(key):
         return key, value
-    return key, symmetric_tensor(as_numbers(value, (6, 9), key, place), VASP_ORDER)
+    return key, symmetric_tensor(as_numbers(value, (6, 9), key, place), order)
 
 
 def _structure(document: Any, origin: str) -> Frame:
