@@ -113,10 +113,8 @@ class _Fields:
         line = head.count("\n") + 1
         for key, value in zip(parts[::2], parts[1::2], strict=True):
             key = "second scaling" if key == "scaling" and key in self else _SYNONYMS.get(key, key)
-            if key == "magnetic_basis_type":
-                raise InputError(
-                    f"{place}, line {line}: magnetic MTPs (magnetic_basis_type) are not supported"
-                )
+            if "mag" in key.split("_") or key.startswith("magnetic"):
+                raise InputError(f"{place}, line {line}: magnetic MTPs ({key}) are not supported")
             if key in self or key not in _KEYS:
                 raise InputError(
                     f"{place}, line {line}: {'repeated' if key in self else 'unknown'} field {key}"

@@ -145,6 +145,7 @@ def test_each_radial_basis_gives_a_dimer_its_formulas_energy(kind, distance, tmp
     [
         ("RBChebyshev", "RBShapeev", "RBShapeev is not supported"),
         ("\tradial_funcs", "magnetic_basis_type = BChebyshev\n\tradial_funcs", "line 11: magnetic"),
+        ("\tradial_funcs", "min_mag = -2\n\tradial_funcs", "line 11: magnetic"),
         (r"(?s)species_coeffs.*", "", "no species_coeffs, so it is truncated or an untrained template"),
         (r"\}\n$", "", r"line \d+, moment_coeffs: expected a list"),
         (r"moment_coeffs = \{[^,]*", "moment_coeffs = {nan", "moment_coeffs: it holds nan"),
