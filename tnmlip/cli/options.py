@@ -23,6 +23,7 @@ _READING = (
         "energy_unit",
         "length_unit",
         "stress_unit",
+        "shear_order",
         "keep_unconverged",
         "sigma_weights",
         "config_type_weights",
@@ -83,6 +84,11 @@ def add_reading(parser: Parser) -> None:
     group.add_argument("--length-unit", metavar="UNIT", help="likewise: angstrom, bohr, nm or pm")
     group.add_argument(
         "--stress-unit", metavar="UNIT", help="likewise, such as GPa; -GPa if compression is positive"
+    )
+    group.add_argument(
+        "--shear-order",
+        metavar="ORDER",
+        help="what the stresses read as xy,yz,xz really are, such as xy,xz,yz",
     )
     group.add_argument(
         "--keep-unconverged", action="store_true", help="keep DFT steps whose SCF did not converge"

@@ -339,6 +339,19 @@ def components(tensor: Array, order: Sequence[str] = VOIGT) -> Array:
     return np.array([tensor["xyz".index(a), "xyz".index(b)] for a, b in map(tuple, order)])
 
 
+def parse_shear_order(text: str) -> tuple[str, ...]:
+    """Of `--shear-order`, as the order of all six components."""
+    order = tuple("".join(sorted(word)) for word in re.findall(r"\w+", str(text).lower()))
+    if sorted(order) != sorted(VASP_ORDER[3:]):
+        raise InputError(f"--shear-order is {text!r}; give xy, yz and xz in some order, such as xy,xz,yz")
+    return *VASP_ORDER[:3], *order
+
+
+def reordered(tensor: Array, order: Sequence[str]) -> Array:
+    """The tensor whose components in that order are this one's in VASP's."""
+    return symmetric_tensor(components(tensor, VASP_ORDER), order)
+
+
 def read_weights(entries: Entries, place: str) -> FrameWeights:
     """The frame's overall weight times that of each term, under the names of MACE and GPUMD."""
     values = {key.lower(): value for key, value in entries if is_weight(key)}

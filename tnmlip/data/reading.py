@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import count
 from typing import Literal, TypeAlias
 
@@ -14,7 +15,7 @@ from tnmlip.data.checks import check_frame
 from tnmlip.data.dataset import Dataset
 from tnmlip.data.formats.context import Context, NoFramesError
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import Labeller
+from tnmlip.data.labels import Labeller, parse_shear_order, reordered
 from tnmlip.data.physics import breaches
 from tnmlip.data.sources import read_path
 from tnmlip.data.species import parse_species
@@ -41,6 +42,7 @@ def read(
     energy_unit: str | None = None,
     length_unit: str | None = None,
     stress_unit: str | None = None,
+    shear_order: str | None = None,
     keep_unconverged: bool = False,
     sigma_weights: bool = False,
     config_type_weights: TypeWeights | None = None,
@@ -62,6 +64,7 @@ def read(
         length_unit: Likewise: "angstrom", "bohr", "nm" or "pm". Forces follow from these two.
         stress_unit: Likewise, such as "GPa" or "eV/A^3". A minus sign, as in "-kbar", says that the source's
             stresses are positive under compression.
+        shear_order: For a source that mixes up the shear stresses: what those read as xy, yz and xz really are.
         keep_unconverged: Keep the steps of a DFT run whose self-consistent field (SCF) did not converge.
         sigma_weights: Weigh frames by 1/σ², from GAP's `energy_sigma`, `force_sigma` and `virial_sigma`.
         config_type_weights: Factors by `config_type`, as {"bulk": 2} or "bulk=2". Three numbers, as in
@@ -77,6 +80,7 @@ def read(
     if species is None and isinstance(source, Dataset):
         species = source.species or None
     units = units_named(energy=energy_unit, length=length_unit, stress=stress_unit)
+    order = shear_order and parse_shear_order(shear_order)
     weights = {} if config_type_weights is None else parse_type_weights(config_type_weights)
     labeller = Labeller(
         units, sigma_weights, energy=energy_key, force=force_key, stress=stress_key, virial=virial_key
@@ -87,6 +91,8 @@ def read(
     with np.errstate(all="ignore"):  # an absurd number may overflow before the check names its frame
         for frame, is_new in _frames(source, context, count(1), empty):
             frame = labeller.drop_ignored(frame)
+            if order and frame.virial is not None:
+                frame = replace(frame, virial=reordered(frame.virial, order))
             frames.append(with_type_weights(frame, weights) if weights else frame)
             check_frame(frames[-1])
             fresh += frames[-1:] * is_new
