@@ -43,6 +43,14 @@ def each_kind(request, alloys, compilers, tmp_path_factory):
     return model, path
 
 
+@pytest.fixture(scope="module")
+def other(model, compilers, tmp_path_factory):
+    """A second model, and its library."""
+    changed = model.with_parameters(1.01 * model.parameters)
+    changed.export(path := tmp_path_factory.mktemp("other") / "other.so")
+    return changed, path
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_it_agrees_with_the_calculator_and_with_the_kernel_that_fits(each_kind, lammps, ranks):
     (model, library), atoms = each_kind, crystal()
@@ -164,3 +172,29 @@ def test_the_manuals_script_swaps_atoms_on_two_ranks(public_data, plugin, lammps
     step, *_, accepted = output.partition("Loop time")[0].splitlines()[-1].split()
     assert step == "500"
     assert float(accepted) > 0
+
+
+@pytest.mark.parametrize("replace", ["mv", "cp"], ids=["exported anew", "written over"])
+def test_each_sub_style_runs_the_model_that_its_pair_coeff_found(
+    model, library, other, lammps, tmp_path, replace
+):
+    shutil.copy(library, tmp_path / "model.so")
+    shutil.copy(other[1], tmp_path / "new.so")
+    setup = f"""pair_style hybrid/overlay tnmlip tnmlip
+        pair_coeff * * tnmlip 1 model.so Ni Cu Au
+        shell {replace} new.so model.so
+        pair_coeff * * tnmlip 2 model.so Ni Cu Au
+        compute old all pair tnmlip 1
+        compute new all pair tnmlip 2"""
+    energies, _ = lammps.measure(crystal(), setup, "c_old c_new", "id")
+    assert_equal(energies, [each.predict(crystal())[0].energy for each in (model, other[0])])
+
+
+@pytest.mark.parametrize("temporary", [".", "missing"])
+def test_the_copy_needs_no_temporary_folder_and_is_not_left_behind(
+    model, library, lammps, tmp_path, temporary
+):
+    shutil.copy(library, tmp_path)
+    setup = f"shell putenv TMPDIR={temporary}\n{style(library.name)}"
+    assert_equal(lammps.measure(crystal(), setup, "pe", "id")[0], [model.predict(crystal())[0].energy])
+    assert not list(tmp_path.glob("tnmlip-*"))

@@ -1,7 +1,13 @@
 #include "pair_tnmlip.h"
 
+#include <dlfcn.h>
+#include <unistd.h>
+
 #include <algorithm>
+#include <cerrno>
+#include <cstdlib>
 #include <cstring>
+#include <fstream>
 
 #include "atom.h"
 #include "comm.h"
@@ -19,6 +25,28 @@ using std::string;
 using std::to_string;
 
 static const string STYLE = "pair_style tnmlip: ";
+
+// Loads a copy of a library, made in `folder` and deleted at once. Given the file itself, the loader would return
+// whatever it already holds under that name, and writing over the file would change a running model.
+static void *load_copy(const string &path, const string &folder, string &failure)
+{
+  string copy = folder + "/tnmlip-XXXXXX";
+  const int descriptor = mkstemp(&copy[0]);
+  if (descriptor < 0) {
+    failure = "no copy can be made in " + folder + ": " + strerror(errno);
+    return nullptr;
+  }
+  close(descriptor);
+  std::ofstream target(copy, std::ios::binary);
+  target << std::ifstream(path, std::ios::binary).rdbuf();
+  target.flush();
+  const bool is_whole = target && target.tellp() == std::ifstream(path, std::ios::ate).tellg();
+  target.close();
+  void *library = is_whole ? ::dlopen(copy.c_str(), RTLD_NOW | RTLD_LOCAL) : nullptr;
+  if (!library) failure = is_whole ? ::dlerror() : "it is empty, or " + folder + " is full";
+  unlink(copy.c_str());
+  return library;
+}
 
 PairTnmlip::PairTnmlip(LAMMPS *lmp) : Pair(lmp)
 {
@@ -69,12 +97,16 @@ void PairTnmlip::open(const string &name)
   const string again = "; make it with `tnmlip export MODEL -o MODEL.so`";
   string path = utils::get_potential_file_path(name);
   if (path.empty()) error->one(FLERR, STYLE + "cannot read " + name + again);
-  if (path.find('/') == string::npos) path = "./" + path;    // or the loader would search elsewhere
 
-  if (library) platform::dlclose(library);    // first, in case the file has been replaced
+  if (library) platform::dlclose(library);
   model = nullptr;
-  library = platform::dlopen(path);
-  if (!library) error->one(FLERR, STYLE + name + " is not a compiled model (" + platform::dlerror() + ")" + again);
+  const char *temporary = getenv("TMPDIR");
+  string failure, ignored;
+  library = load_copy(path, temporary && *temporary ? temporary : "/tmp", failure);
+  if (!library) library = load_copy(path, platform::path_dirname(path), ignored);    // /tmp may forbid programs
+  if (!library)
+    error->one(FLERR, STYLE + name + " is not a compiled model, or its copy cannot be run (" + failure + ")" + again +
+                   ", or set TMPDIR to a folder where programs may run");
   auto get_info = (decltype(&tnmlip_get_info)) platform::dlsym(library, "tnmlip_get_info");
   if (!get_info) error->all(FLERR, STYLE + name + " is not a compiled model" + again);
   if (get_info()->version != TNMLIP_INTERFACE_VERSION)
