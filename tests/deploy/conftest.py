@@ -35,11 +35,15 @@ class Lammps:
     def __init__(self, plugin, folder):
         self.plugin, self.folder = plugin, folder
 
-    def __call__(self, atoms, script, ranks=1, species=("Ni", "Cu", "Au"), units="metal", fails=False):
+    def __call__(
+        self, atoms, script, ranks=1, species=("Ni", "Cu", "Au"), units="metal", fails=False, bonds=False
+    ):
         options = {"format": "lammps-data", "specorder": list(species), "masses": True, "velocities": True}
-        ase.io.write(self.folder / "cell", atoms, **options)
-        head = f"units {units}\natom_modify map yes\nread_data cell\nplugin load {self.plugin}\n"
-        return self.run(head + script, ranks, fails)
+        style = "full" if bonds else "atomic"
+        room = "extra/bond/types 1 extra/bond/per/atom 4 extra/special/per/atom 40" if bonds else ""
+        ase.io.write(self.folder / "cell", atoms, atom_style=style, **options)
+        head = f"units {units}\natom_style {style}\natom_modify map yes\nread_data cell {room}\n"
+        return self.run(f"{head}plugin load {self.plugin}\n{script}", ranks, fails)
 
     def run(self, script, ranks=1, fails=False):
         (self.folder / "input").write_text(script + "\n")

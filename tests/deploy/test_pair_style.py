@@ -1,4 +1,5 @@
 import shutil
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -198,3 +199,61 @@ def test_the_copy_needs_no_temporary_folder_and_is_not_left_behind(
     setup = f"shell putenv TMPDIR={temporary}\n{style(library.name)}"
     assert_equal(lammps.measure(crystal(), setup, "pe", "id")[0], [model.predict(crystal())[0].energy])
     assert not list(tmp_path.glob("tnmlip-*"))
+
+
+def test_units_that_change_after_the_pair_style_are_an_error(library, plugin, lammps):
+    script = f"""plugin load {plugin}
+        units metal
+        pair_style tnmlip
+        units real
+        region box block 0 9 0 9 0 9
+        create_box 1 box
+        mass 1 60
+        pair_coeff * * {library} Cu
+        run 0"""
+    assert "the units are real" in lammps.run(script, fails=True)
+
+
+def chain(*numbers):
+    """Bonds without a force, from each of these atoms to the next."""
+    bonds = (f"create_bonds single/bond 1 {first} {second}\n" for first, second in pairwise(numbers))
+    return "bond_style zero\nbond_coeff *\n" + "".join(bonds)
+
+
+@pytest.mark.parametrize(
+    ("work", "hidden"),
+    [
+        (chain(1, 2) + "run 0", "1-2"),
+        (chain(1, 2, 3) + "special_bonds lj/coul 1 0 1\nrun 0", "1-3"),
+        (chain(1, 2, 3, 4) + "special_bonds lj/coul 1 1 0\nrun 0", "1-4"),
+        (chain() + "fix new all bond/create 2 1 1 3.0 1\nrun 0\nprint begun\nrun 3", "1-2"),
+    ],
+    ids=["default", "1-3", "1-4", "made during a run"],
+)
+def test_bonds_that_hide_neighbours_are_an_error(library, lammps, work, hidden):
+    output = lammps(crystal(), style(library) + work, fails=True, bonds=True)
+    assert f"special_bonds hides the {hidden} neighbours" in output
+    assert ("begun" in output) == ("begun" in work)
+
+
+@pytest.mark.parametrize(
+    "bonds",
+    [
+        chain(1, 2, 3, 4) + "special_bonds lj/coul 1 1 1",
+        chain(1, 2, 3, 4) + "special_bonds lj/coul 1e-100 1e-100 0.5",
+        chain(1, 2) + "special_bonds lj/coul 1 0 0",
+    ],
+    ids=["whole", "weighted", "none so far apart"],
+)
+def test_bonds_that_hide_nothing_change_nothing(model, library, lammps, bonds):
+    _, forces = lammps.measure(crystal(), style(library) + bonds, "pe", "fx fy fz", 2, bonds=True)
+    assert_equal(forces, model.predict(crystal())[0].forces)
+
+
+def test_the_atoms_of_another_style_may_have_bonds(model, library, lammps):
+    atoms = crystal()
+    kept = atoms.numbers != 29
+    setup = f"pair_style hybrid/overlay tnmlip zero 4\npair_coeff * * tnmlip {library} Ni NULL Au\n"
+    setup += "pair_coeff * * zero\n" + chain(kept.argmax() + 1, *np.flatnonzero(~kept)[:3] + 1)
+    _, forces = lammps.measure(atoms, setup, "pe", "fx fy fz", bonds=True)
+    assert_equal(forces[kept], model.predict(atoms[np.flatnonzero(kept)])[0].forces)

@@ -67,6 +67,11 @@ PairTnmlip::~PairTnmlip()
 void PairTnmlip::settings(int count, char **)
 {
   if (count) error->all(FLERR, STYLE + "it takes no arguments; name the model in pair_coeff");
+  check_units();
+}
+
+void PairTnmlip::check_units()
+{
   if (strcmp(update->unit_style, "metal") != 0)
     error->all(FLERR, STYLE + "the units are " + update->unit_style +
                    ", but models are in eV and angstrom; use `units metal`");
@@ -137,6 +142,7 @@ int PairTnmlip::find_species(const string &element)
 void PairTnmlip::init_style()
 {
   if (!model) error->all(FLERR, STYLE + "there is no model; name one with pair_coeff");
+  check_units();    // `units` may follow `pair_style`
   if (!force->newton_pair) error->all(FLERR, STYLE + "it needs `newton on`");
   neighbor->add_request(this, NeighConst::REQ_FULL);
 }
@@ -158,6 +164,7 @@ void PairTnmlip::compute(int eflag, int vflag)
   const size_t count = atom->nlocal + atom->nghost;
   species.resize(count);
   for (size_t index = 0; index < count; index++) species[index] = std::max(species_of_type[atom->type[index]], 0);
+  if (neighbor->ago == 0 && atom->molecular != Atom::ATOMIC) check_bonds();    // fixes can add bonds during a run
   const bool by_site = vflag_atom || cvflag_atom;
   if (by_site) site_virials.assign(9 * count, 0.0);
 
@@ -174,6 +181,32 @@ void PairTnmlip::compute(int eflag, int vflag)
   if (vflag_global)
     for (int entry = 0; entry < 6; entry++) virial[entry] += result.virial[voigt[entry]];
   if (by_site) tally_site_virials();
+}
+
+// LAMMPS leaves out of its lists the atoms that are one, two or three bonds apart, if their weight is zero.
+void PairTnmlip::check_bonds()
+{
+  for (int bonds = 1; bonds <= 3; bonds++) {
+    if (neighbor->special_flag[bonds]) continue;
+    for (int place = 0; place < list->inum; place++)
+      if (has_partner(list->ilist[place], bonds))
+        error->one(FLERR, STYLE + "special_bonds hides the 1-" + to_string(bonds + 1) + " neighbours of atom " +
+                       to_string(atom->tag[list->ilist[place]]) +
+                       " from the model; use `special_bonds lj/coul 1 1 1`, or weights of 1e-100 "
+                       "if another style must leave them out");
+  }
+}
+
+// Whether another of the model's atoms is that many bonds away. A molecule template does not tell, so it counts.
+bool PairTnmlip::has_partner(int index, int bonds)
+{
+  if (atom->molecular == Atom::TEMPLATE) return atom->molindex[index] >= 0;
+  const int *ends = atom->nspecial[index];
+  for (int entry = bonds == 1 ? 0 : ends[bonds - 2]; entry < ends[bonds - 1]; entry++) {
+    const int partner = atom->map(atom->special[index][entry]);
+    if (partner >= 0 && species_of_type[atom->type[partner]] >= 0) return true;
+  }
+  return false;
 }
 
 void PairTnmlip::tally_site_virials()

@@ -36,6 +36,9 @@ class PairTnmlip : public Pair {
 
   void open(const std::string &name);
   int find_species(const std::string &element);
+  void check_units();
+  void check_bonds();
+  bool has_partner(int index, int bonds);
   void refuse(int status, const tnmlip_result &result);
   void tally_site_virials();
 };
