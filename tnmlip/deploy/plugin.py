@@ -2,10 +2,10 @@
 
 import sys
 import tempfile
-from datetime import date
 from importlib import metadata
 from pathlib import Path
 
+from tnmlip.deploy.installation import matching_flags
 from tnmlip.deploy.toolchain import SOURCE, find_compiler, run_compiler
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike, write_atomic
@@ -13,7 +13,6 @@ from tnmlip.files import PathLike, write_atomic
 PLUGIN = "tnmlipplugin.so"
 STYLE_FILES = ("pair_tnmlip.cpp", "pair_tnmlip.h", "tnmlip_model.h")
 """What a LAMMPS source tree needs."""
-_MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
 
 
 def build_plugin(output: PathLike, *, lammps_include: PathLike | None = None) -> Path:
@@ -22,15 +21,18 @@ def build_plugin(output: PathLike, *, lammps_include: PathLike | None = None) ->
     Args:
         lammps_include: The folder with `pair.h` of the LAMMPS that is to load it; by default the `lammps` wheel's.
     """
-    headers, flags = _wheel_headers() if lammps_include is None else (_own_headers(Path(lammps_include)), [])
+    headers = _wheel_headers() if lammps_include is None else _own_headers(Path(lammps_include))
     # An MPI communicator's size differs between libraries, so the user's own comes first for their own LAMMPS.
     compiler = find_compiler("CXX", "the plugin", preferred=() if lammps_include is None else ("mpicxx",))
     fallbacks = [headers / "STUBS", *(path.parent for path in [_installed("mpich", "mpi.h")] if path)]
-    flags += [f"-I{headers}", *(f"-idirafter{folder}" for folder in fallbacks)]
+    flags = [*matching_flags(headers), f"-I{headers}", *(f"-idirafter{folder}" for folder in fallbacks)]
     flags += ["-undefined", "dynamic_lookup"] if sys.platform == "darwin" else []
     flags += ["-std=c++17", "-shared", "-fPIC", "-O2", "-DMPICH_SKIP_MPICXX", "-DOMPI_SKIP_MPICXX"]
     path = make_folder(output) / PLUGIN
     with tempfile.TemporaryDirectory() as folder:
+        # The first wheels of 22 Jul 2025 include this header and lack it. The pair style needs only the name.
+        (Path(folder) / "json_fwd.h").write_text("namespace LAMMPS_NS { class json; }\n")
+        flags.append(f"-idirafter{folder}")
         run_compiler(
             [
                 *compiler,
@@ -55,15 +57,13 @@ def make_folder(folder: PathLike) -> Path:
     return path
 
 
-def _wheel_headers() -> tuple[Path, list[str]]:
-    """The folder, and the flag that gives LAMMPS's version, for which the wheel has no header."""
+def _wheel_headers() -> Path:
     if (header := _installed("lammps", "pair.h")) is None:
         raise InputError(
             "the plugin needs LAMMPS's headers; install tnmlip with the extra `lammps`, "
             "or name your LAMMPS's src folder with --lammps-include"
         )
-    day = date(*map(int, metadata.version("lammps").split(".")[:3]))
-    return header.parent, [f'-DLAMMPS_VERSION="{day.day} {_MONTHS[3 * day.month - 3 :][:3]} {day.year}"']
+    return header.parent
 
 
 def _own_headers(folder: Path) -> Path:
