@@ -24,7 +24,7 @@ def describe(
     size, n_count, l_count = expansion.radial_shape
     species_count, distinct = len(constants), expansion.distinct_bonds
     core = any(bond.has_core for bond in distinct)
-    zbl = core and expansion.inner_kind == "zbl"
+    zbl = expansion.has_zbl
 
     coefficients = np.full((species_count, species_count, n_count, l_count, size + core + zbl), -1)
     for pair, indices in radial.items():

@@ -53,6 +53,10 @@ class Expansion:
         return self.bonds[0][0].inner_kind
 
     @property
+    def has_zbl(self) -> bool:
+        return self.inner_kind == "zbl" and any(bond.has_core for bond in self.distinct_bonds)
+
+    @property
     def weight_count(self) -> int:
         return max(function.weights.stop for function in self.functions)
 

@@ -24,7 +24,7 @@ from tnmlip_ace.pruning import by_whole_functions, keep_functions
 from tnmlip_ace.reader import YaceFile, read_yace
 from tnmlip_ace.short_range import ShortRange
 from tnmlip_ace.writer import write_yace
-from tnmlip_ace.zbl import with_zbl
+from tnmlip_ace.zbl import LEAST_LAMMPS, VERSION_NOTE, with_zbl
 
 
 class ACE(EnginePotential):
@@ -181,4 +181,7 @@ class ACE(EnginePotential):
         return write_yace(YaceFile(self.species, expansion, radial, arrays["species"], arrays["weights"]))
 
     def lammps_lines(self, file_name: str) -> list[str]:
-        return ["pair_style pace", f"pair_coeff * * {file_name} {' '.join(self.species)}"]
+        lines = ["pair_style pace", f"pair_coeff * * {file_name} {' '.join(self.species)}"]
+        if self.core is not None or self.expansion.has_zbl:
+            lines.append(f"""if "$(version) < {LEAST_LAMMPS}" then "print '{VERSION_NOTE}'" "quit 1\"""")
+        return lines

@@ -18,6 +18,9 @@ Samples = NDArray[Any]  # complex
 
 _COMPLEX_STEP = 1e-30
 _LARGEST_DECAY = 50.0
+_BARE_ZBL_DISTANCE = (
+    1.0  # Å. With `zbl` and `dcut_in: 0`, PACE's basis is zero up to here, whatever `rcut_in` is.
+)
 
 
 def switch(value: Real, end: Real, width: Real) -> Real:
@@ -33,13 +36,16 @@ def knots(bond: Bond, step: float, size: int, *, core: bool, zbl: tuple[str, str
     Args:
         zbl: The bond's elements, if that repulsion is ZBL's.
     """
-    distances = np.linspace(0.0, bond.cutoff, int(bond.cutoff / step) + 1)
+    count = int(bond.cutoff / step)
+    distances = np.arange(count + 1) * (1 / (count / bond.cutoff))  # rounded as in PACE, for a knot on a step
     r = distances[1:-1] + 1j * _COMPLEX_STEP
     basis, repulsion = _BASES[bond.kind](bond, r), _core(bond, r)
     if zbl:
         repulsion = half_zbl(bond, zbl, r) * switch(r, bond.cutoff, bond.width)
     if bond.inner_kind != "zbl":
         basis *= r.real > bond.inner_cutoff - bond.inner_width
+    elif bond.inner_width == 0:
+        basis *= r.real > _BARE_ZBL_DISTANCE
     if bond.inner_kind == "distance":
         inner = switch(r, bond.inner_cutoff, bond.inner_width)
         basis, repulsion = basis * (1 - inner), repulsion * inner
@@ -111,4 +117,7 @@ class WithZblShare:
     splines: Callable[[Real, Any], Sequence[Real]]
 
     def __call__(self, r: Real, constants: Any) -> list[Real]:
-        return [*self.splines(r, shifted(constants, 2)), switch(r, constants[0], constants[1])]
+        share = 1.0 - switch(
+            constants[0] - r, constants[1], constants[1]
+        )  # 0 at `rcut_in`, even with no width
+        return [*self.splines(r, shifted(constants, 2)), share]

@@ -7,12 +7,14 @@ import numpy as np
 from tnmlip.arrays import Array
 from tnmlip_ace.functions import Function
 from tnmlip_ace.reader import YaceFile
+from tnmlip_ace.zbl import VERSION_NOTE
 
 
 def write_yace(file: YaceFile) -> str:
     """The text of a file. It ends with a required field, so that no truncated copy is valid."""
     expansion = file.expansion
-    lines = [f"elements: {_flow(list(file.species))}", f"deltaSplineBins: {_flow(expansion.spline_step)}"]
+    lines = [f"# Note: {VERSION_NOTE}."] if expansion.has_zbl else []
+    lines += [f"elements: {_flow(list(file.species))}", f"deltaSplineBins: {_flow(expansion.spline_step)}"]
     # PACE gives wrong energies, or crashes, unless all elements have the same number of densities.
     densities = max(len(site.weights) for site in expansion.sites)
     lines.append("embeddings:")

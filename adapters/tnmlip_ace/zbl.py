@@ -16,6 +16,9 @@ from tnmlip_ace.bond import Bond
 
 TAKEOVER = 0.2
 """`dcut_in` of a new core, as a share of `rcut_in`."""
+LEAST_LAMMPS = 20240207
+"""The first LAMMPS whose PACE knows `zbl`, as its `version` variable gives it. Older ones ignore the setting."""
+VERSION_NOTE = "the ZBL core needs LAMMPS 7 Feb 2024 or later; older versions silently leave it out"
 _LEAST_TAPER = 1e-9  # Å. PACE divides by `dcut`; one so short reaches no knot of the splines.
 
 

@@ -217,3 +217,37 @@ def test_pace_itself_agrees_on_each_feature(make_yace, lammps_agrees, tmp_path, 
     (tmp_path / "theirs.yace").write_text(yace.text())
     # Random couplings are invariant only about z, so yz differs from zy, and xz from zx.
     lammps_agrees(tnmlip.load(tmp_path / "theirs.yace"), stresses=[0, 1, 2, 5])
+
+
+@pytest.mark.parametrize(("inner_cutoff", "cutoff"), [(0, 4.5), (0.7, 3.3), (1.25, 4.9)])
+def test_pace_itself_agrees_on_a_zbl_core_without_a_width(
+    make_yace, run_program, tmp_path, inner_cutoff, cutoff
+):
+    """Its basis is then zero up to 1 Å. The dimers lie on both sides of each step, and on it."""
+    yace = make_yace(prehc=1, rcut=cutoff, rcut_in=inner_cutoff, dcut_in=0, inner_cutoff_type="zbl")
+    (tmp_path / "bare.yace").write_text(yace.text())
+    model, distances = tnmlip.load(tmp_path / "bare.yace"), [0.6, 0.9, 0.9995, 1.0005, 1.1, 1.25, 1.5]
+    model.export(tmp_path / "again.yace")
+    lines = ["units metal", "region box block -9 9 -9 9 -9 9", "create_box 2 box", "mass * 1"]
+    lines += ["create_atoms 1 single 0 0 0", "create_atoms 2 single 0 0 2"]
+    lines += model.potential.lammps_lines("again.yace")
+    lines += [f'set atom 2 z {r}\nrun 0\nprint "$(pe)" append energies' for r in distances]
+    (tmp_path / "input").write_text("\n".join(lines) + "\n")
+    run_program("lmp", "-in", "input")
+    ours = [model.predict(Atoms("NoY", [[0, 0, 0], [0, 0, r]]))[0].energy for r in distances]
+    assert ours == pytest.approx(np.loadtxt(tmp_path / "energies"), rel=1e-8)
+
+
+def test_an_export_with_a_zbl_core_names_the_least_lammps(make_yace, run_program, tmp_path):
+    plain, arrays = make_yace().read()
+    theirs, _ = make_yace(prehc=1, rcut_in=1.45, dcut_in=0.1, inner_cutoff_type="zbl").read()
+    assert "2024" not in plain.export(arrays).splitlines()[0]
+    for potential in (theirs, plain.with_core(np.full((2, 2), 1.5))):
+        guard = potential.lammps_lines("a.yace")[-1]
+        assert "LAMMPS 7 Feb 2024" in guard
+        assert "LAMMPS 7 Feb 2024" in potential.export(arrays).splitlines()[0]
+    (tmp_path / "new").write_text(guard + "\n")
+    run_program("lmp", "-in", "new")
+    (tmp_path / "old").write_text(guard.replace("$(version)", "20230802") + "\n")
+    with pytest.raises(AssertionError, match="older versions"):
+        run_program("lmp", "-in", "old")
