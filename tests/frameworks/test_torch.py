@@ -1,5 +1,6 @@
 import copy
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from tnmlip.lowrank import (
     CP,
     AugmentedSkeleton,
     Dense,
+    FixedRank,
     FixedTTRank,
     Skeleton,
     TensorTrain,
@@ -17,6 +19,8 @@ from tnmlip.lowrank import (
 from tnmlip.testing import check_gradient
 
 torch = pytest.importorskip("torch")
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn  # noqa: E402
+
 from tnmlip.torch import RiemannianAdam, augment, compress, factorize, unfactorize  # noqa: E402
 
 torch.set_num_threads(1)
@@ -83,6 +87,39 @@ def test_folding_back_gives_the_hosts_own_state_and_spares_copies(kind):
     assert list(folded.state_dict()) == ["weight"]
     assert isinstance(folded.weight, torch.nn.Parameter)
     assert torch.equal(folded.weight, module.weight)
+
+
+def growing_soon(kind):
+    return replace(kind, interval=2) if isinstance(kind, AugmentedSkeleton) else kind
+
+
+def averaged_error(kind, truth):
+    """The distances from the truth of the last weights, and of their moving average, under noisy labels."""
+    module, generator = factorize(Probe(truth), "weight", kind), torch.Generator().manual_seed(0)
+    optimizer, target = RiemannianAdam(module.parameters(), lr=0.02), torch.tensor(truth).float()
+    average = AveragedModel(module, multi_avg_fn=get_ema_multi_avg_fn(0.97))
+    for _ in range(150):
+        batch = torch.randn(32, truth.size + 1, generator=generator)
+        optimizer.zero_grad()
+        (module(batch[:, 1:]) - batch[:, 1:] @ target.reshape(-1) - batch[:, 0]).square().mean().backward()
+        optimizer.step()
+        average.update_parameters(module)
+    return [(each.weight - target).norm().item() for each in (module, average.module)]
+
+
+def test_averaged_weights_are_better_than_the_last(kind):
+    truth, _ = planted(kind)
+    last, averaged = averaged_error(growing_soon(kind), truth)
+    assert averaged < 0.8 * last
+
+
+@pytest.mark.parametrize(
+    ("kind", "needed"), [(FixedRank(4), FixedRank(1)), (FixedTTRank((3, 4, 3)), FixedTTRank(1))], ids=str
+)
+def test_averaging_also_works_with_more_rank_than_the_data_needs(kind, needed):
+    truth, _ = planted(needed)
+    last, averaged = averaged_error(kind, truth)
+    assert averaged < 0.8 * last
 
 
 def test_on_plain_parameters_it_is_adam():

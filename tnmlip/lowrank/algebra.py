@@ -21,6 +21,12 @@ def product_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:
     return left_basis @ u, values, right_basis @ vt.T
 
 
+def nearest_rotation(basis: Array, target: Array) -> Array:
+    """The orthogonal Q for which basis · Q is nearest to `target`: the polar factor of basisᵀ · target."""
+    u, _, vt = np.linalg.svd(basis.T @ target)
+    return u @ vt
+
+
 def share(u: Array, values: Array, v: Array, largest: float) -> tuple[Array, Array]:
     """Split U diag(σ) Vᵀ into the factors U √σ and V √σ.
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.algebra import product_svd
+from tnmlip.lowrank.algebra import nearest_rotation, product_svd
 from tnmlip.lowrank.base import Flat, Point, join, split, stack_shape
 from tnmlip.lowrank.manifold import Complement, Manifold, once_per_point
 from tnmlip.lowrank.skeleton import MatrixFormat, Skeleton, truncated_svd
@@ -34,13 +34,19 @@ class FixedRank(MatrixFormat, Manifold):
             matrices @ space.v, matrices.mT @ space.u, stack_shape(gradient, point.shape)
         )
 
-    def from_factor_gradients(self, point: Point, gradients: Sequence[Array]) -> Array:
+    def from_factor_gradients(
+        self, point: Point, gradients: Sequence[Array], precision: float = 1e-15
+    ) -> Array:
         space, (left, right) = _tangent_space(point), point.factors
         times_v, times_u = (
-            gradients[0] @ np.linalg.pinv(space.v.T @ right),
-            gradients[1] @ np.linalg.pinv(space.u.T @ left),
+            gradients[0] @ np.linalg.pinv(space.v.T @ right, precision),
+            gradients[1] @ np.linalg.pinv(space.u.T @ left, precision),
         )
         return space.coordinates(times_v, times_u, ())
+
+    def aligned(self, point: Point, like: Point) -> Point:
+        rotation = nearest_rotation(point.factors[1], like.factors[1])
+        return Point(point.shape, tuple(factor @ rotation for factor in point.factors))
 
     def differential(self, point: Point, tangent: Array) -> Array:
         space = _tangent_space(point)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
+from tnmlip.lowrank.algebra import nearest_rotation
 from tnmlip.lowrank.base import Flat, Point, join, split, stack_shape
 from tnmlip.lowrank.manifold import Complement, Manifold, once_per_point
 from tnmlip.lowrank.tensor_train import TensorTrain, TrainFormat, core_gradients, tall, vary_cores, wide
@@ -30,7 +31,9 @@ class FixedTTRank(TrainFormat, Manifold):
         changes = core_gradients(space.left, space.right, gradient)
         return space.coordinates(changes, stack_shape(gradient, point.shape))
 
-    def from_factor_gradients(self, point: Point, gradients: Sequence[Array]) -> Array:
+    def from_factor_gradients(
+        self, point: Point, gradients: Sequence[Array], precision: float = 1e-15
+    ) -> Array:
         """The cores before and after each one are the orthogonal ones times a small matrix, which is divided out."""
         space, befores, afters = _tangent_space(point), [np.ones((1, 1))], [np.ones((1, 1))]
         for left, core in zip(space.left[:-1], point.factors, strict=False):
@@ -38,10 +41,17 @@ class FixedTTRank(TrainFormat, Manifold):
         for right, core in zip(space.right[:0:-1], point.factors[:0:-1], strict=True):
             afters.append(wide(right) @ wide(core @ afters[-1].T).T)
         changes = [
-            np.tensordot(np.linalg.pinv(before).T, gradient, 1) @ np.linalg.pinv(after)
+            np.tensordot(np.linalg.pinv(before, precision).T, gradient, 1) @ np.linalg.pinv(after, precision)
             for before, gradient, after in zip(befores, gradients, reversed(afters), strict=True)
         ]
         return space.coordinates(changes, ())
+
+    def aligned(self, point: Point, like: Point) -> Point:
+        cores = list(point.factors)
+        for k, target in enumerate(like.factors[:-1]):
+            rotation = nearest_rotation(tall(cores[k]), tall(target))
+            cores[k], cores[k + 1] = cores[k] @ rotation, np.tensordot(rotation.T, cores[k + 1], 1)
+        return Point(point.shape, tuple(cores))
 
     def differential(self, point: Point, tangent: Array) -> Array:
         space = _tangent_space(point)

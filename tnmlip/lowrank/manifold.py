@@ -26,8 +26,21 @@ class Manifold(Parametrization):
         return self.free(shape)
 
     @abstractmethod
-    def from_factor_gradients(self, point: Point, gradients: Sequence[Array]) -> Array:
-        """`pull_back` of a dL/dC that is known only through dL/d(each factor), as autodiff gives it."""
+    def from_factor_gradients(
+        self, point: Point, gradients: Sequence[Array], precision: float = 1e-15
+    ) -> Array:
+        """`pull_back` of a dL/dC that is known only through dL/d(each factor), as autodiff gives it.
+
+        Args:
+            precision: The gradients' relative rounding error. Singular values below it would only amplify that.
+        """
+
+    @abstractmethod
+    def aligned(self, point: Point, like: Point) -> Point:
+        """The same tensor, with its orthonormal factors turned to lie nearest to those of `like`.
+
+        An SVD picks the signs and the order of its vectors anew each time, so without this the factors jump.
+        """
 
     def projection(self, point: Point, dense: Array) -> Array:
         """The part B Bᵀ W of W, shape (..., *point.shape), that is tangent at `point`."""

@@ -21,6 +21,7 @@ class RiemannianAdam(torch.optim.Optimizer):
     On every other parameter it is `torch.optim.Adam`, whose arguments it takes. On a manifold, the moments are those
     of the gradient's tangent part, entry by entry of the whole tensor. Adam's step is projected on the tangent space
     and then retracted, so it does not depend on how the tensor is split into factors. That work is done on the CPU.
+    The factors change continuously, so they can be averaged over steps.
     """
 
     def __init__(
@@ -67,10 +68,12 @@ class RiemannianAdam(torch.optim.Optimizer):
             raise InputError(
                 f"the gradient of a {kind} is not finite; lower the learning rate, or check the batch"
             )
-        gradient = kind.differential(point, kind.from_factor_gradients(point, gradients))
+        tangent = kind.from_factor_gradients(point, gradients, torch.finfo(factors[0].dtype).eps)
+        gradient = kind.differential(point, tangent)
         gradient += group["weight_decay"] * kind.to_dense(point)
         change = self._change(factors[0], torch.from_numpy(gradient).to(factors[0]), group)
-        owner.write(factors, kind.retraction(point, kind.pull_back(point, as_numpy(change))))
+        moved = kind.retraction(point, kind.pull_back(point, as_numpy(change)))
+        owner.write(factors, kind.aligned(moved, point))
 
     def _change(self, key: Tensor, gradient: Tensor, group: dict[str, Any]) -> Tensor:
         """Update the moments that are kept under `key`, and give Adam's step."""
