@@ -122,13 +122,50 @@ def test_averaging_also_works_with_more_rank_than_the_data_needs(kind, needed):
     assert averaged < 0.8 * last
 
 
-def test_on_plain_parameters_it_is_adam():
+ADAM_OPTIONS = [
+    {},
+    {"maximize": True},
+    {"amsgrad": True, "betas": (0.9, 0.5)},
+    {"decoupled_weight_decay": True, "foreach": True},
+]
+
+
+@pytest.mark.parametrize("options", ADAM_OPTIONS, ids=str)
+def test_on_plain_parameters_it_is_adam(options):
     truth, rng = planted(Dense())
     start = rng.normal(size=SHAPE)
     ours, theirs = Probe(start), Probe(start)
-    train(ours, truth, RiemannianAdam(ours.parameters(), lr=0.01, weight_decay=0.1), 20)
-    train(theirs, truth, torch.optim.Adam(theirs.parameters(), lr=0.01, weight_decay=0.1), 20)
+    train(ours, truth, RiemannianAdam(ours.parameters(), lr=0.01, weight_decay=0.1, **options), 20)
+    train(theirs, truth, torch.optim.Adam(theirs.parameters(), lr=0.01, weight_decay=0.1, **options), 20)
     torch.testing.assert_close(ours.weight, theirs.weight)
+
+
+@pytest.mark.parametrize("options", ADAM_OPTIONS, ids=str)
+@pytest.mark.parametrize("kind", [FixedRank(15), FixedTTRank((4, 15, 5))], ids=str)
+def test_on_a_manifold_of_full_rank_it_is_adam_too(kind, options):
+    truth, rng = planted(Dense())
+    start = rng.normal(size=SHAPE)
+    ours, theirs = factorize(Probe(start), "weight", kind), Probe(start)
+    for module, optimizer in ((ours, RiemannianAdam), (theirs, torch.optim.Adam)):
+        group = {"params": module.parameters(), "weight_decay": 0.1, **options}
+        train(module, truth, optimizer([group], lr=0.01), 10)
+    torch.testing.assert_close(ours.weight, theirs.weight, atol=1e-4, rtol=0)
+
+
+def test_complex_parameters_move_as_under_adam():
+    ours, theirs = (torch.tensor([1 + 2j, -3j], requires_grad=True) for _ in range(2))
+    for value, optimizer in ((ours, RiemannianAdam([ours])), (theirs, torch.optim.Adam([theirs]))):
+        (value - 1j).abs().sum().backward()
+        optimizer.step()
+    torch.testing.assert_close(ours, theirs)
+
+
+def test_the_options_that_it_cannot_honour_are_refused():
+    parameters = [torch.zeros(2, requires_grad=True)]
+    with pytest.raises(tnmlip.InputError, match="cannot be differentiable"):
+        RiemannianAdam(parameters, differentiable=True)
+    with pytest.raises(tnmlip.InputError, match="cannot be capturable"):
+        RiemannianAdam([{"params": parameters, "capturable": True}])
 
 
 def test_a_rank_grows_under_any_optimiser_without_a_jump():

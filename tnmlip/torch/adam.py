@@ -22,6 +22,9 @@ class RiemannianAdam(torch.optim.Optimizer):
     of the gradient's tangent part, entry by entry of the whole tensor. Adam's step is projected on the tangent space
     and then retracted, so it does not depend on how the tensor is split into factors. That work is done on the CPU.
     The factors change continuously, so they can be averaged over steps.
+
+    `foreach` and `fused` only choose among Adam's implementations, and change nothing here. `capturable` and
+    `differentiable` are refused.
     """
 
     def __init__(
@@ -31,10 +34,29 @@ class RiemannianAdam(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        maximize: bool = False,
+        decoupled_weight_decay: bool = False,
+        foreach: bool | None = None,
+        fused: bool | None = None,
+        capturable: bool = False,
+        differentiable: bool = False,
     ) -> None:
         if not (min(lr, eps, weight_decay, *betas) >= 0 and max(betas) < 1):
             raise InputError("lr, eps and weight_decay must be at least 0, and the betas from 0 to below 1")
-        super().__init__(params, {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay})
+        defaults = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay, "amsgrad": amsgrad}
+        defaults |= {"maximize": maximize, "decoupled_weight_decay": decoupled_weight_decay}
+        super().__init__(params, defaults | {"capturable": capturable, "differentiable": differentiable})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name in ("capturable", "differentiable"):
+            if param_group.get(name, self.defaults[name]):
+                raise InputError(
+                    f"RiemannianAdam cannot be {name}, since it works partly in NumPy; "
+                    "use torch.optim.Adam, and a format such as Skeleton"
+                )
+        super().add_param_group(param_group)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -49,8 +71,11 @@ class RiemannianAdam(torch.optim.Optimizer):
         on_manifolds = {id(factor) for _, factors, _ in curved for factor in factors}
         for parameter, group in moving:
             if id(parameter) not in on_manifolds:
-                gradient = parameter.grad.add(parameter, alpha=group["weight_decay"])
-                parameter.add_(self._change(parameter, gradient, group))
+                value, gradient = (
+                    torch.view_as_real(each) if each.is_complex() else each
+                    for each in (parameter, parameter.grad.resolve_conj())
+                )
+                value.add_(self._change(parameter, value, gradient, group))
         for family in curved:
             self._move_on_manifold(*family)
         for owner, factors, _ in families:
@@ -69,14 +94,19 @@ class RiemannianAdam(torch.optim.Optimizer):
                 f"the gradient of a {kind} is not finite; lower the learning rate, or check the batch"
             )
         tangent = kind.from_factor_gradients(point, gradients, torch.finfo(factors[0].dtype).eps)
-        gradient = kind.differential(point, tangent)
-        gradient += group["weight_decay"] * kind.to_dense(point)
-        change = self._change(factors[0], torch.from_numpy(gradient).to(factors[0]), group)
+        value, gradient = (
+            torch.from_numpy(each).to(factors[0])
+            for each in (kind.to_dense(point), kind.differential(point, tangent))
+        )
+        change = self._change(factors[0], value, gradient, group)
         moved = kind.retraction(point, kind.pull_back(point, as_numpy(change)))
         owner.write(factors, kind.aligned(moved, point))
 
-    def _change(self, key: Tensor, gradient: Tensor, group: dict[str, Any]) -> Tensor:
-        """Update the moments that are kept under `key`, and give Adam's step."""
+    def _change(self, key: Tensor, value: Tensor, gradient: Tensor, group: dict[str, Any]) -> Tensor:
+        """Update the moments that are kept under `key`, and give Adam's step. Older saved groups lack some options."""
+        is_decoupled = group.get("decoupled_weight_decay")
+        gradient = -gradient if group.get("maximize") else gradient
+        gradient = gradient if is_decoupled else gradient.add(value, alpha=group["weight_decay"])
         state, (first, second) = self.state[key], group["betas"]
         if not state:
             state.update(step=0, exp_avg=torch.zeros_like(gradient), exp_avg_sq=torch.zeros_like(gradient))
@@ -85,5 +115,8 @@ class RiemannianAdam(torch.optim.Optimizer):
             state["exp_avg"].lerp_(gradient, 1 - first),
             state["exp_avg_sq"].lerp_(gradient**2, 1 - second),
         )
+        if group.get("amsgrad"):
+            square = state["max_exp_avg_sq"] = torch.maximum(state.get("max_exp_avg_sq", square), square)
         spread = (square / (1 - second ** state["step"])).sqrt_().add_(group["eps"])
-        return mean * (-group["lr"] / (1 - first ** state["step"])) / spread
+        change = mean * (-group["lr"] / (1 - first ** state["step"])) / spread
+        return change - group["lr"] * group["weight_decay"] * value if is_decoupled else change
