@@ -1,11 +1,11 @@
 """Compresses trained parameters in the metric of their data."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tnmlip.arrays import Array
 from tnmlip.errors import InputError
@@ -13,9 +13,8 @@ from tnmlip.lowrank import Parametrization
 from tnmlip.lowrank.base import as_numpy
 from tnmlip.lowrank.metric import Metric
 from tnmlip.lowrank.truncation import Nearest
-from tnmlip.torch.factorized import dense_parameter, install
+from tnmlip.torch.parameters import Module, dense_parameter, install
 
-Module = TypeVar("Module", bound=nn.Module)
 Predict = Callable[[Any], Tensor | Sequence[Tensor]]
 
 
@@ -32,7 +31,12 @@ def compress(
         predict: Takes a batch, and returns what the loss squares: a tensor or several, such as energies and forces,
             each times the root of its weight. Forces from autograd need `create_graph=True`.
     """
-    parameters = [dense_parameter(module, name, kind) for name, kind in parametrizations.items()]
+    names: dict[Tensor, str] = {}  # a shared parameter's first
+    for name, kind in parametrizations.items():
+        first = names.setdefault(dense_parameter(module, name, kind), name)
+        if kind != parametrizations[first]:
+            raise InputError(f"{first} and {name} are one shared parameter; give them the same format")
+    parameters, parametrizations = [*names], {name: parametrizations[name] for name in names.values()}
     if not parameters or not all(each.requires_grad for each in parameters):
         raise InputError("there is nothing to differentiate by; name parameters that require gradients")
     with torch.enable_grad():

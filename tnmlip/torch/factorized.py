@@ -2,19 +2,15 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 from torch.utils.weak import WeakIdKeyDictionary
 
-from tnmlip.errors import InputError
 from tnmlip.lowrank import Parametrization, Point
 from tnmlip.lowrank.base import as_numpy
-
-Module = TypeVar("Module", bound=nn.Module)
 
 _families: Any = WeakIdKeyDictionary()
 """For a tensor's first factor, its `Factorized` and all its factors. An optimiser is given bare parameters."""
@@ -103,85 +99,3 @@ def family_of(parameter: Tensor) -> tuple[Factorized, list[Tensor]] | None:
     """If this is the first factor of a tensor, its `Factorized` and all its factors."""
     owner, factors = _families.get(parameter, (lambda: None, ()))
     return None if owner() is None else (owner(), [factor() for factor in factors])
-
-
-def factorize(module: Module, name: str, parametrization: Parametrization) -> Module:
-    """Replace a parameter by the factors of its decomposition, and return the module.
-
-    The parameter stays readable under its name, and can be assigned to. Call this before making the optimiser, and
-    before loading a `state_dict` of a factorized module.
-
-    Args:
-        name: Such as "weight", or "layers.0.weight".
-        parametrization: Any format of `tnmlip.lowrank`.
-    """
-    tensor = dense_parameter(module, name, parametrization)
-    install(module, name, parametrization, parametrization.decompose(as_numpy(tensor)))
-    return module
-
-
-def unfactorize(module: Module, name: str | None = None) -> Module:
-    """Turn one factorized parameter, or all, back into a plain one, as a host code's export expects it."""
-    found = {
-        own: (owner, attribute) for own, owner, attribute, _ in _factorized(module) if name in (None, own)
-    }
-    if name is not None and not found:
-        raise InputError(f"{name!r} is not factorized; give the name that `factorize` was given, or none")
-    for owner, attribute in found.values():
-        # Copies of a module share the class that PyTorch made for it, from which removing deletes the property.
-        kind = type(owner)
-        owner.__class__ = type(kind.__name__, kind.__bases__, dict(vars(kind)))
-        with torch.enable_grad():
-            parametrize.remove_parametrizations(owner, attribute)
-    return module
-
-
-def augment(module: nn.Module) -> bool:
-    """Raise each `AugmentedSkeleton` by one step, and say whether any rose. `RiemannianAdam` does it by itself.
-
-    The new directions are those of the gradients since the last step, so call it after some backward passes.
-    """
-    growing = [chain for *_, chain in _factorized(module) if chain[0].is_growing and chain[0].passes]
-    for chain in growing:
-        chain[0].grow([getattr(chain, f"original{k}") for k in range(chain.ntensors)])
-    return bool(growing)
-
-
-def dense_parameter(module: nn.Module, name: str, kind: Parametrization) -> nn.Parameter:
-    """The parameter of that name, once it is known that the format can hold it."""
-    parameters = dict(module.named_parameters(remove_duplicate=False))
-    if any(own == name for own, *_ in _factorized(module)):
-        raise InputError(f"{name!r} is factorized already; call `unfactorize` on it first")
-    if name not in parameters:
-        raise InputError(
-            f"the module has no parameter {name!r}; it has {', '.join([*parameters][:20]) or 'none'}"
-        )
-    if not isinstance(kind, Parametrization):
-        raise InputError(f"{name}: {kind!r} is no format; give one such as Skeleton(rank=2)")
-    if not parameters[name].is_floating_point():
-        raise InputError(f"{name} holds {parameters[name].dtype}; only real numbers can be factorized")
-    try:
-        kind.check(tuple(parameters[name].shape))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    return parameters[name]
-
-
-def install(module: nn.Module, name: str, kind: Parametrization, point: Point) -> None:
-    """Put that point in the parameter's place."""
-    path, _, attribute = name.rpartition(".")
-    owner = module.get_submodule(path)
-    parametrize.register_parametrization(
-        owner, attribute, Factorized(kind, point, getattr(owner, attribute).device)
-    )
-
-
-def _factorized(module: nn.Module) -> list[tuple[str, Any, str, Any]]:
-    """The full name of each factorized parameter, its module, its name there, and its list of parametrizations."""
-    return [
-        (f"{path}.{attribute}".lstrip("."), owner, attribute, chain)
-        for path, owner in module.named_modules()
-        if parametrize.is_parametrized(owner)
-        for attribute, chain in owner.parametrizations.items()
-        if isinstance(chain[0], Factorized)
-    ]
