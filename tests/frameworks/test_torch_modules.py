@@ -1,14 +1,15 @@
 """Factorized parameters in modules that are shared, frozen, copied or compiled."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 
 import tnmlip
-from tnmlip.lowrank import CP, Dense, FixedRank, Skeleton
+from tnmlip.lowrank import CP, AugmentedSkeleton, Dense, FixedRank, Skeleton, Sparse, Sum
 
 torch = pytest.importorskip("torch")
-from tnmlip.torch import compress, factorize, unfactorize  # noqa: E402
+from tnmlip.torch import RiemannianAdam, augment, compress, factorize, unfactorize  # noqa: E402
 
 torch.set_num_threads(1)
 
@@ -70,3 +71,43 @@ def test_factorizing_a_copy_further_spares_the_original():
     factorize(copy.deepcopy(layer), "bias", Dense())
     assert "bias" not in vars(type(layer))
     assert layer.bias is dict(layer.named_parameters())["bias"]
+
+
+def convolution():
+    """Its weight has the shape (4, 4, 3, 5)."""
+    return torch.nn.Conv2d(4, 4, (3, 5), bias=False, dtype=torch.float64)
+
+
+def trained(module, run, steps=5):
+    optimizer, generator = RiemannianAdam(module.parameters(), lr=0.01), torch.Generator().manual_seed(0)
+    for _ in range(steps):
+        batches = torch.randn(2, 8, 4, 3, 5, generator=generator, dtype=torch.float64)
+        optimizer.zero_grad()
+        sum((run(batch) - batch[:, :, :1, :1]).square().mean() for batch in batches).backward()
+        optimizer.step()
+    return module.weight
+
+
+def test_a_compiled_copy_trains_as_the_original_does(kind):
+    """The copy never runs uncompiled, and the compiler must take the whole graph."""
+    grows = isinstance(kind, AugmentedSkeleton)
+    module = factorize(convolution(), "weight", replace(kind, interval=2) if grows else kind)
+    twin = copy.deepcopy(module)
+    torch.compiler.reset()
+    compiled = torch.compile(twin, fullgraph=True, backend="aot_eager" if grows else "eager")
+    torch.testing.assert_close(trained(twin, compiled), trained(module, module), atol=1e-6, rtol=0)
+    assert not grows or torch.linalg.matrix_rank(twin.weight.reshape(16, 15)) == 4
+
+
+def test_ranks_that_are_searched_for_can_be_compiled_too():
+    module, batch = convolution(), torch.randn(8, 4, 3, 5, dtype=torch.float64)
+    factorize(module, "weight", Sum(CP(keep=0.2), Sparse(keep=0.1)))
+    torch.compiler.reset()
+    torch.testing.assert_close(torch.compile(module, fullgraph=True, backend="eager")(batch), module(batch))
+
+
+def test_a_rank_also_grows_from_gradients_that_are_asked_for_by_hand():
+    layer = factorize(torch.nn.Linear(6, 6), "weight", AugmentedSkeleton(4))
+    assert not augment(layer)
+    torch.autograd.grad(layer(torch.randn(8, 6)).square().sum(), [*layer.parameters()])
+    assert augment(layer)

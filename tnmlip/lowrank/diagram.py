@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
 from math import prod
+from string import ascii_letters
 from typing import Self
 
 import numpy as np
@@ -40,6 +41,15 @@ class Diagram:
                 "add it to another, or to the result"
             )
         return diagram
+
+    def einsum(self) -> str:
+        """The inverse of `parse`, with letters of its own choice."""
+        labels = [*dict.fromkeys([label for term in self.inputs for label in term])]
+        texts = [
+            "".join([ascii_letters[labels.index(label)] for label in term])
+            for term in (*self.inputs, self.output)
+        ]
+        return ",".join(texts[:-1]) + "->" + texts[-1]
 
     @cached_property
     def bonds(self) -> Labels:

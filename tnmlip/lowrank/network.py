@@ -1,7 +1,6 @@
 """Formats that are given by their diagram alone: any tensor network, and the CP decomposition."""
 
 from collections.abc import Iterable, Sequence
-from functools import cache
 from math import prod
 from string import ascii_letters
 from typing import Any, Self
@@ -10,7 +9,7 @@ import numpy as np
 
 from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
-from tnmlip.lowrank.base import Flat, Point, as_numpy, shapes_of, split, stack_shape
+from tnmlip.lowrank.base import Flat, Point, as_numpy, library_of, shapes_of, split, stack_shape
 from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.ranked import LowRank, Ranks
 from tnmlip.lowrank.splitting import is_exact, split_tensor
@@ -28,8 +27,13 @@ class Contracted(LowRank, Flat):
         return is_exact(self._diagram_for(shape))
 
     def to_dense(self, point: Point) -> Array:
-        product = self._diagram_for(point.shape).contraction(point.factors).value().reshape(point.shape)
-        return product.copy() if len(point.factors) == 1 and isinstance(product, np.ndarray) else product
+        diagram = self._diagram_for(point.shape)
+        if library := library_of(
+            point.factors[0]
+        ):  # a compiler can follow its library's einsum, but not our plans
+            return library.einsum(diagram.einsum(), *point.factors).reshape(point.shape)
+        product = diagram.contraction(point.factors).value().reshape(point.shape)
+        return product.copy() if len(point.factors) == 1 else product
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
         stack = stack_shape(gradient, point.shape)
@@ -151,7 +155,7 @@ class CP(Contracted):
     method = "cp"
 
     def diagram(self, order: int) -> Diagram:
-        return _outer_products(order)
+        return Diagram(tuple((axis, "r") for axis in range(order)), tuple(range(order)))
 
     def to_tensorly(self, point: Point) -> Any:
         return self._tensorly_type()((None, self._for_tensorly(point)))
@@ -163,8 +167,3 @@ class CP(Contracted):
 
     def _unpack(self, tensor: Any) -> Sequence[Array]:
         return [as_numpy(tensor.factors[0]) * as_numpy(tensor.weights), *tensor.factors[1:]]
-
-
-@cache
-def _outer_products(order: int) -> Diagram:
-    return Diagram(tuple((axis, "r") for axis in range(order)), tuple(range(order)))

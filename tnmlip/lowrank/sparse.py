@@ -1,6 +1,7 @@
 """A tensor of which only some entries are kept."""
 
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -44,8 +45,14 @@ class Sparse(LowRank, Flat):
         return Point(np.shape(dense), (entries[pattern],), pattern)
 
     def to_dense(self, point: Point) -> Array:
-        values, pattern, size = point.factors[0], pattern_of(point), prod(point.shape)
-        if library := library_of(values):  # JAX cannot assign, but every library can gather
+        values: Any = point.factors[0]
+        pattern, size = pattern_of(point), prod(point.shape)
+        if hasattr(
+            values, "index_copy"
+        ):  # PyTorch's, whose compiler can follow a pattern that is a tensor too
+            places = library_of(values).as_tensor(pattern, device=values.device).long()
+            return values.new_zeros(size).index_copy(0, places, values).reshape(point.shape)
+        if library := library_of(values):  # JAX cannot assign, but it can gather
             sources = np.full(size, len(pattern))
             sources[pattern] = np.arange(len(pattern))
             return library.concatenate([values, library.zeros_like(values[:1])])[sources].reshape(point.shape)

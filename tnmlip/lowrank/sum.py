@@ -27,7 +27,7 @@ class Sum(Flat):
                 raise InputError(f"a sum cannot have the part {part!r}; use flat formats of a fixed low rank")
         if all(isinstance(part, Sparse) for part in self.parts):
             raise InputError("a sum of two sparse tensors is sparse; use one, with both counts")
-        vars(self)["method"] = "+".join(part.method for part in self.parts)
+        vars(self).update(method="+".join(part.method for part in self.parts), _factor_counts={})
 
     @property
     def parts(self) -> tuple[LowRank, LowRank]:
@@ -35,7 +35,12 @@ class Sum(Flat):
 
     def separate(self, point: Point) -> list[tuple[LowRank, Point]]:
         """Each part with its own point."""
-        count = len(self.first.factor_shapes(point.shape))
+        counts = vars(self)[
+            "_factor_counts"
+        ]  # remembered, since PyTorch's compiler cannot follow the search for ranks
+        if point.shape not in counts:
+            counts[point.shape] = len(self.first.factor_shapes(point.shape))
+        count = counts[point.shape]
         return [
             (part, Point(point.shape, factors, point.pattern if isinstance(part, Sparse) else None))
             for part, factors in zip(self.parts, (point.factors[:count], point.factors[count:]), strict=True)

@@ -1,6 +1,6 @@
 """Adam for modules with factorized parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 from tnmlip.errors import InputError
 from tnmlip.lowrank.base import as_numpy
 from tnmlip.lowrank.manifold import Manifold
-from tnmlip.torch.factorized import Factorized, family_of
+from tnmlip.torch.factorized import Factorized, by_first_factor
 
 _INTERVAL = 50  # steps between two augmentations, unless the format has its own
 
@@ -66,11 +66,12 @@ class RiemannianAdam(torch.optim.Optimizer):
         moving = [
             (each, group) for group in self.param_groups for each in group["params"] if each.grad is not None
         ]
-        families = [(*found, group) for each, group in moving if (found := family_of(each))]
-        curved = [family for family in families if not family[0].kind.is_flat]
-        on_manifolds = {id(factor) for _, factors, _ in curved for factor in factors}
+        owners = by_first_factor()
+        families = [(owners[each], group) for each, group in moving if each in owners]
+        curved = [(owner, group) for owner, group in families if not owner.kind.is_flat]
+        on_manifolds = {factor for owner, _ in curved for factor in owner.factors}
         for parameter, group in moving:
-            if id(parameter) not in on_manifolds:
+            if parameter not in on_manifolds:
                 value, gradient = (
                     torch.view_as_real(each) if each.is_complex() else each
                     for each in (parameter, parameter.grad.resolve_conj())
@@ -78,14 +79,14 @@ class RiemannianAdam(torch.optim.Optimizer):
                 value.add_(self._change(parameter, value, gradient, group))
         for family in curved:
             self._move_on_manifold(*family)
-        for owner, factors, _ in families:
+        for owner, _ in families:
             interval = getattr(owner.kind, "interval", None) or _INTERVAL
-            if owner.passes and owner.is_growing and self.state[factors[0]]["step"] % interval == 0:
-                owner.grow(factors)
+            if self.state[owner.factors[0]]["step"] % interval == 0:
+                owner.grow()
         return loss
 
-    def _move_on_manifold(self, owner: Factorized, factors: Sequence[Tensor], group: dict[str, Any]) -> None:
-        kind, point = owner.kind, owner.read(factors)
+    def _move_on_manifold(self, owner: Factorized, group: dict[str, Any]) -> None:
+        kind, point, factors = owner.kind, owner.read(), owner.factors
         if not isinstance(kind, Manifold) or any(factor.grad is None for factor in factors):
             raise InputError(f"{kind} moves all its factors together; freeze all of them or none")
         gradients = [as_numpy(factor.grad) for factor in factors]

@@ -1,19 +1,18 @@
 """A module's parameter as factors, on PyTorch's own parametrization mechanism."""
 
-import weakref
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.weak import WeakIdKeyDictionary
 
 from tnmlip.lowrank import Parametrization, Point
 from tnmlip.lowrank.base import as_numpy
 
-_families: Any = WeakIdKeyDictionary()
-"""For a tensor's first factor, its `Factorized` and all its factors. An optimiser is given bare parameters."""
+_alive: "WeakSet[Factorized]" = WeakSet()
+"""An optimiser is given bare parameters, and finds their formats here."""
 
 
 class Factorized(nn.Module):
@@ -21,9 +20,6 @@ class Factorized(nn.Module):
 
     A growing rank has all its columns from the start, so that optimisers and saved states keep their shapes. Those
     beyond `active_rank` are zero in both factors, and so have no gradient.
-
-    Attributes:
-        passes: The backward passes since the rank last grew.
     """
 
     pattern: Tensor | None
@@ -32,21 +28,34 @@ class Factorized(nn.Module):
     def __init__(self, kind: Parametrization, start: Point, device: torch.device) -> None:
         super().__init__()
         self.kind, self.shape, self._start = kind, start.shape, [start]
-        self.passes, self._gradient = 0, np.zeros(())
         self.register_buffer(
             "pattern", None if start.pattern is None else torch.tensor(start.pattern, device=device)
         )
         grows = type(kind).can_augment is not Parametrization.can_augment
         self.register_buffer("active_rank", torch.tensor(0, device=device) if grows else None)
+        # Its `grad` sums the whole tensor's gradients since the rank last grew.
+        self._tap = torch.zeros(self.shape if grows else (), device=device, requires_grad=True)
+
+    def attach(self, chain: nn.Module) -> None:
+        """Note the list of parametrizations in which PyTorch keeps the factors."""
+        vars(self)["_chain"] = chain  # not as a submodule, since it is this one's parent
+        _alive.add(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        _alive.add(self)
+
+    @property
+    def factors(self) -> list[Tensor]:
+        chain = vars(self)["_chain"]
+        return [getattr(chain, f"original{k}") for k in range(chain.ntensors)]
 
     def forward(self, *factors: Tensor) -> Tensor:
-        dense: Any = self.kind.to_dense(Point(self.shape, factors, self._pattern()))  # type: ignore[arg-type]
-        if not torch.compiler.is_compiling() and isinstance(factors[0], nn.Parameter):
-            _families[factors[0]] = (
-                weakref.ref(self),
-                [*map(weakref.ref, factors)],
-            )  # a copied module has others
-            if dense.requires_grad and self.is_growing:
+        dense: Any = self.kind.to_dense(Point(self.shape, factors, self.pattern))  # type: ignore[arg-type]
+        if self.active_rank is not None and dense.requires_grad and isinstance(factors[0], nn.Parameter):
+            if torch.compiler.is_compiling():  # a compiled graph has no hooks
+                return dense + self._tap.to(dense)
+            if self._is_growing:
                 dense.register_hook(self._note_gradient)
         return dense
 
@@ -60,10 +69,11 @@ class Factorized(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.kind}, shape={self.shape}"
 
-    def read(self, factors: Sequence[Tensor]) -> Point:
-        """The point that these factors hold."""
+    def read(self) -> Point:
+        """The point that the factors hold."""
         columns = ... if self.active_rank is None else (..., slice(int(self.active_rank)))
-        return Point(self.shape, tuple(as_numpy(factor)[columns] for factor in factors), self._pattern())
+        pattern = None if self.pattern is None else self.pattern.cpu().numpy()
+        return Point(self.shape, tuple(as_numpy(factor)[columns] for factor in self.factors), pattern)
 
     @torch.no_grad()
     def write(self, factors: Sequence[Tensor], point: Point) -> None:
@@ -75,27 +85,30 @@ class Factorized(nn.Module):
         if self.active_rank is not None:
             self.active_rank.fill_(point.factors[0].shape[-1])
 
-    @property
-    def is_growing(self) -> bool:
-        return self.active_rank is not None and int(self.active_rank) < self.kind.ranks(self.shape)[0]
+    def grow(self) -> bool:
+        """Add the leading directions of the gradients since the last time, at a length that changes nothing yet.
 
-    def grow(self, factors: Sequence[Tensor]) -> None:
-        """Add the leading directions of the gradients since the last time, at a length that changes nothing yet."""
-        gradient = torch.tensor(self._gradient, device=factors[0].device, dtype=factors[0].dtype)
+        Returns:
+            Whether there was a gradient, and room to grow.
+        """
+        if self._tap.grad is None or not self._is_growing:
+            return False
+        gradient, self._tap.grad = self._tap.grad.to(self.factors[0].device), None
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.all_reduce(gradient)
-        self.write(factors, self.kind.augment(self.read(factors), np.nan_to_num(as_numpy(gradient)), 0.0))
-        self.passes, self._gradient = 0, np.zeros(())
+        finite = np.nan_to_num(as_numpy(gradient), posinf=0.0, neginf=0.0)
+        self.write(self.factors, self.kind.augment(self.read(), finite, 0.0))
+        return True
+
+    @property
+    def _is_growing(self) -> bool:
+        return self.active_rank is not None and int(self.active_rank) < self.kind.ranks(self.shape)[0]
 
     def _note_gradient(self, gradient: Tensor) -> None:
         if not gradient.requires_grad:  # else this pass is for forces, and not of the loss
-            self.passes, self._gradient = self.passes + 1, self._gradient + as_numpy(gradient)
-
-    def _pattern(self) -> Any:
-        return None if self.pattern is None else self.pattern.cpu().numpy()
+            self._tap.grad = gradient.to(self._tap) + (0 if self._tap.grad is None else self._tap.grad)
 
 
-def family_of(parameter: Tensor) -> tuple[Factorized, list[Tensor]] | None:
-    """If this is the first factor of a tensor, its `Factorized` and all its factors."""
-    owner, factors = _families.get(parameter, (lambda: None, ()))
-    return None if owner() is None else (owner(), [factor() for factor in factors])
+def by_first_factor() -> dict[Tensor | None, Factorized]:
+    """Every factorized parameter in this process. A copy that failed half way has no factors."""
+    return {getattr(vars(each)["_chain"], "original0", None): each for each in _alive}

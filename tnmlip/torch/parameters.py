@@ -51,11 +51,8 @@ def augment(module: nn.Module) -> bool:
 
     The new directions are those of the gradients since the last step, so call it after some backward passes.
     """
-    chains = dict.fromkeys(_chains(module).values())
-    growing = [chain for chain in chains if chain[0].is_growing and chain[0].passes]
-    for chain in growing:
-        chain[0].grow([getattr(chain, f"original{k}") for k in range(chain.ntensors)])
-    return bool(growing)
+    grown = [chain[0].grow() for chain in _chains(module).values()]
+    return any(grown)
 
 
 def dense_parameter(module: nn.Module, name: str, kind: Parametrization) -> nn.Parameter:
@@ -89,6 +86,7 @@ def install(module: nn.Module, name: str, kind: Parametrization, point: Point) -
                 owner, attribute, Factorized(kind, point, parameters[name].device)
             )
             chain = owner.parametrizations[attribute]
+            chain[0].attach(chain)
         else:
             parametrize.register_parametrization(owner, attribute, nn.Identity())
             owner.parametrizations[attribute] = chain
