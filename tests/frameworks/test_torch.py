@@ -21,7 +21,7 @@ from tnmlip.testing import check_gradient
 torch = pytest.importorskip("torch")
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn  # noqa: E402
 
-from tnmlip.torch import RiemannianAdam, augment, compress, factorize, unfactorize  # noqa: E402
+from tnmlip.torch import RiemannianAdam, adapt, augment, compress, factorize, unfactorize  # noqa: E402
 
 torch.set_num_threads(1)
 SHAPE = (4, 4, 3, 5)
@@ -67,9 +67,35 @@ def test_a_planted_tensor_is_learned_from_single_precision_minibatches(kind):
     assert np.linalg.norm(module.weight.detach().numpy() - truth) < 1e-4 * np.linalg.norm(truth)
 
 
-def test_saved_states_resume_exactly(kind):
+def test_an_update_starts_at_zero_learns_a_planted_change_and_is_merged(kind):
+    """A sparse update has the places of the tensor's largest entries, so the change is planted there."""
+    change, rng = planted(kind)
+    start = 0.3 * rng.normal(size=SHAPE) + 10 * change * (kind.pattern_bytes(SHAPE) > 0)
+    original = Probe(start).requires_grad_(False)
+    module = adapt(copy.deepcopy(original), "weight", growing_soon(kind))
+    assert torch.equal(module.weight, original.weight)
+    assert sum(each.numel() for each in module.parameters() if each.requires_grad) == kind.stored(SHAPE)
+    train(module, start + change, RiemannianAdam(module.parameters(), lr=0.05), 300)
+    tuned = module.weight.detach()
+    assert np.linalg.norm(tuned.numpy() - start - change) < 0.05 * np.linalg.norm(change)
+    assert torch.equal(module.state_dict()["parametrizations.weight.0.base"], original.weight)
+    assert torch.equal(unfactorize(module).state_dict().pop("weight"), tuned)
+    assert not module.weight.requires_grad
+
+
+def test_a_tensor_of_zeros_can_be_adapted_and_assigning_starts_again(kind):
+    truth, _ = planted(kind)
+    module = adapt(Probe(0 * truth), "weight", kind)
+    train(module, truth, torch.optim.SGD(module.parameters(), lr=0.01), 2)
+    assert module.weight.abs().max() > 0
+    module.weight = (assigned := torch.tensor(truth + 1).float())
+    assert torch.equal(module.weight, assigned)
+
+
+@pytest.mark.parametrize("way", [factorize, adapt])
+def test_saved_states_resume_exactly(kind, way):
     truth, rng = planted(kind)
-    modules = [factorize(Probe(rng.normal(size=SHAPE)), "weight", kind) for _ in range(2)]
+    modules = [way(Probe(rng.normal(size=SHAPE)), "weight", kind) for _ in range(2)]
     optimizers = [RiemannianAdam(each.parameters(), lr=0.01) for each in modules]
     train(modules[0], truth, optimizers[0], 50)
     torch.save([modules[0].state_dict(), optimizers[0].state_dict()], file := io.BytesIO())

@@ -9,7 +9,7 @@ import tnmlip
 from tnmlip.lowrank import CP, AugmentedSkeleton, Dense, FixedRank, Skeleton, Sparse, Sum
 
 torch = pytest.importorskip("torch")
-from tnmlip.torch import RiemannianAdam, augment, compress, factorize, unfactorize  # noqa: E402
+from tnmlip.torch import RiemannianAdam, adapt, augment, compress, factorize, unfactorize  # noqa: E402
 
 torch.set_num_threads(1)
 
@@ -27,14 +27,14 @@ def tied():
 
 
 @pytest.mark.parametrize("names", [["0.weight"], ["2.weight"], ["0.weight", "1.weight"]], ids=str)
-@pytest.mark.parametrize("way", ["factorize", "compress"])
+@pytest.mark.parametrize("way", [factorize, adapt, compress])
 def test_a_shared_weight_stays_shared(names, way):
     module, batch = tied(), torch.randn(8, 6)
-    if way == "compress":
+    if way is compress:
         compress(module, dict.fromkeys(names, Skeleton(2)), module, [batch])
     else:
         for name in names:
-            factorize(module, name, Skeleton(2))
+            way(module, name, Skeleton(2))
     module = copy.deepcopy(module)
     assert sum(each.numel() for each in module.parameters()) == 2 * 12 + 2 * 6
     module(batch).square().sum().backward()

@@ -10,7 +10,7 @@ if find_spec("torch") is None:
 
 from tnmlip.torch.adam import RiemannianAdam
 from tnmlip.torch.compression import compress
-from tnmlip.torch.parameters import augment, factorize, unfactorize
+from tnmlip.torch.parameters import adapt, augment, factorize, unfactorize
 
 if TYPE_CHECKING:
     from tnmlip.torch.potential import AutogradPotential, Neighbourhoods
@@ -19,6 +19,7 @@ __all__ = [
     "AutogradPotential",
     "Neighbourhoods",
     "RiemannianAdam",
+    "adapt",
     "augment",
     "compress",
     "factorize",

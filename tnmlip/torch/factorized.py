@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from tnmlip.lowrank import Parametrization, Point
 from tnmlip.lowrank.base import as_numpy
+from tnmlip.lowrank.zero import zero_like
 
 _alive: "WeakSet[Factorized]" = WeakSet()
 """An optimiser is given bare parameters, and finds their formats here."""
@@ -20,14 +21,21 @@ class Factorized(nn.Module):
 
     A growing rank has all its columns from the start, so that optimisers and saved states keep their shapes. Those
     beyond `active_rank` are zero in both factors, and so have no gradient.
+
+    Attributes:
+        base: For `adapt`, the frozen tensor to which the product is added.
+        was_frozen: Whether that tensor's parameter was frozen already.
     """
 
+    base: Tensor | None
     pattern: Tensor | None
     active_rank: Tensor | None
 
-    def __init__(self, kind: Parametrization, start: Point, device: torch.device) -> None:
+    def __init__(self, kind: Parametrization, start: Point, parameter: Tensor, is_update: bool) -> None:
         super().__init__()
-        self.kind, self.shape, self._start = kind, start.shape, [start]
+        self.kind, self.shape, self._start, device = kind, start.shape, [start], parameter.device
+        self.was_frozen = is_update and not parameter.requires_grad
+        self.register_buffer("base", parameter.detach().clone() if is_update else None)
         self.register_buffer(
             "pattern", None if start.pattern is None else torch.tensor(start.pattern, device=device)
         )
@@ -54,20 +62,28 @@ class Factorized(nn.Module):
         dense: Any = self.kind.to_dense(Point(self.shape, factors, self.pattern))  # type: ignore[arg-type]
         if self.active_rank is not None and dense.requires_grad and isinstance(factors[0], nn.Parameter):
             if torch.compiler.is_compiling():  # a compiled graph has no hooks
-                return dense + self._tap.to(dense)
-            if self._is_growing:
+                dense = dense + self._tap.to(dense)
+            elif self._is_growing:
                 dense.register_hook(self._note_gradient)
-        return dense
+        return dense if self.base is None else self.base + dense
 
     def right_inverse(self, dense: Tensor) -> list[Tensor]:
-        """The factors of a tensor that is assigned to the parameter."""
-        point = self._start.pop() if self._start else self.kind.decompose(as_numpy(dense))
+        """The factors of a tensor that is assigned to the parameter. An update starts again, with that as its base."""
+        if self._start:
+            point = self._start.pop()
+        elif self.base is None:
+            point = self.kind.decompose(as_numpy(dense))
+        else:
+            point = zero_like(self.kind, as_numpy(dense))
+            self.base.copy_(dense)
         factors = [dense.new_zeros(shape) for shape in self.kind.factor_shapes(self.shape)]
         self.write(factors, point)
         return factors
 
     def extra_repr(self) -> str:
-        return f"{self.kind}, shape={self.shape}"
+        return f"{self.kind}, shape={self.shape}" + (
+            "" if self.base is None else ", added to a frozen tensor"
+        )
 
     def read(self) -> Point:
         """The point that the factors hold."""

@@ -9,6 +9,7 @@ from torch.nn.utils import parametrize
 from tnmlip.errors import InputError
 from tnmlip.lowrank import Parametrization, Point
 from tnmlip.lowrank.base import as_numpy
+from tnmlip.lowrank.zero import zero_like
 from tnmlip.torch.factorized import Factorized
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -24,21 +25,41 @@ def factorize(module: Module, name: str, parametrization: Parametrization) -> Mo
         name: Such as "weight", or "layers.0.weight".
         parametrization: Any format of `tnmlip.lowrank`.
     """
-    if not _is_done_for_a_twin(module, name, parametrization):
+    if not _is_done_for_a_twin(module, name, parametrization, is_update=False):
         tensor = dense_parameter(module, name, parametrization)
         install(module, name, parametrization, parametrization.decompose(as_numpy(tensor)))
     return module
 
 
+def adapt(module: Module, name: str, parametrization: Parametrization) -> Module:
+    """Freeze a parameter, add to it a trainable update that starts at zero, and return the module.
+
+    The module's output stays exactly as it was. With `Skeleton` this is LoRA. The update can be trained even if the
+    parameter was frozen, and other parameters are left as they are. `unfactorize` merges the update into the parameter.
+
+    Args:
+        name: Such as "weight", or "layers.0.weight".
+        parametrization: The update's format: any of `tnmlip.lowrank`.
+    """
+    if not _is_done_for_a_twin(module, name, parametrization, is_update=True):
+        tensor = dense_parameter(module, name, parametrization)
+        install(module, name, parametrization, zero_like(parametrization, as_numpy(tensor)), is_update=True)
+        _chains(module)[name].requires_grad_(True)
+    return module
+
+
 def unfactorize(module: Module, name: str | None = None) -> Module:
-    """Turn one factorized parameter, or all, back into a plain one, as a host code's export expects it."""
+    """Turn one factorized or adapted parameter, or all, back into a plain one, as a host code's export expects it."""
     chains = _chains(module)
     if name is not None and name not in chains:
-        raise InputError(f"{name!r} is not factorized; give the name that `factorize` was given, or none")
+        raise InputError(
+            f"{name!r} is not factorized; give the name that `factorize` or `adapt` was given, or none"
+        )
     for chain in dict.fromkeys(chains.values()) if name is None else [chains[name]]:
         places = _places(module, [own for own, other in chains.items() if other is chain])
+        is_trainable = not chain[0].was_frozen and any(factor.requires_grad for factor in chain.parameters())
         with torch.no_grad():
-            plain = nn.Parameter(chain(), any(factor.requires_grad for factor in chain.parameters()))
+            plain = nn.Parameter(chain(), is_trainable)
         for owner, attribute in places:
             _unshare_class(owner)
             parametrize.remove_parametrizations(owner, attribute)
@@ -75,7 +96,9 @@ def dense_parameter(module: nn.Module, name: str, kind: Parametrization) -> nn.P
     return parameters[name]
 
 
-def install(module: nn.Module, name: str, kind: Parametrization, point: Point) -> None:
+def install(
+    module: nn.Module, name: str, kind: Parametrization, point: Point, *, is_update: bool = False
+) -> None:
     """Put that point in the parameter's place, under every name that it has in the module."""
     parameters = dict(module.named_parameters(remove_duplicate=False))
     names, chain = [own for own, each in parameters.items() if each is parameters[name]], None
@@ -83,7 +106,7 @@ def install(module: nn.Module, name: str, kind: Parametrization, point: Point) -
         _unshare_class(owner)
         if chain is None:
             parametrize.register_parametrization(
-                owner, attribute, Factorized(kind, point, parameters[name].device)
+                owner, attribute, Factorized(kind, point, parameters[name], is_update)
             )
             chain = owner.parametrizations[attribute]
             chain[0].attach(chain)
@@ -92,10 +115,12 @@ def install(module: nn.Module, name: str, kind: Parametrization, point: Point) -
             owner.parametrizations[attribute] = chain
 
 
-def _is_done_for_a_twin(module: nn.Module, name: str, kind: Parametrization) -> bool:
+def _is_done_for_a_twin(module: nn.Module, name: str, kind: Parametrization, *, is_update: bool) -> bool:
     """Whether this is a shared parameter that has that format already, as in a loop over all layers."""
     chains = _chains(module)
-    return name in chains and [*chains.values()].count(chains[name]) > 1 and chains[name][0].kind == kind
+    if [*chains.values()].count(chains.get(name)) < 2:
+        return False
+    return chains[name][0].kind == kind and (chains[name][0].base is not None) == is_update
 
 
 def _chains(module: nn.Module) -> dict[str, Any]:
