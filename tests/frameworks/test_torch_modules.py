@@ -1,12 +1,13 @@
 """Factorized parameters in modules that are shared, frozen, copied or compiled."""
 
 import copy
+import io
 from dataclasses import replace
 
 import pytest
 
 import tnmlip
-from tnmlip.lowrank import CP, AugmentedSkeleton, Dense, FixedRank, Skeleton, Sparse, Sum
+from tnmlip.lowrank import CP, AugmentedSkeleton, Dense, FixedRank, Skeleton, Sparse, Sum, Tucker
 
 torch = pytest.importorskip("torch")
 from tnmlip.torch import RiemannianAdam, adapt, augment, compress, factorize, unfactorize  # noqa: E402
@@ -111,3 +112,24 @@ def test_a_rank_also_grows_from_gradients_that_are_asked_for_by_hand():
     assert not augment(layer)
     torch.autograd.grad(layer(torch.randn(8, 6)).square().sum(), [*layer.parameters()])
     assert augment(layer)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+@pytest.mark.parametrize("way", [factorize, adapt])
+def test_a_whole_module_can_be_saved_and_scripted_after_unfactorize(way):
+    layer, batch = way(torch.nn.Linear(6, 6), "weight", FixedRank(2)), torch.randn(8, 6)
+    expected = layer(batch)
+    with pytest.raises(RuntimeError, match="state_dict"):
+        torch.save(layer, io.BytesIO())
+    with pytest.raises(Exception, match="variable number of arguments"):
+        torch.jit.script(layer)
+    torch.save(unfactorize(layer), io.BytesIO())
+    assert torch.equal(torch.jit.script(layer)(batch), expected)
+
+
+def test_a_flat_weight_is_updated_in_the_shape_of_its_folding():
+    layer = torch.nn.ParameterDict({"weight": (start := torch.randn(6 * 4 * 5)).clone()})
+    adapt(layer, "weight", Tucker(rank=2, folding=(6, 4, 5)))
+    (layer.weight * torch.randn(120)).sum().backward()
+    torch.optim.SGD(layer.parameters(), lr=1).step()
+    assert torch.linalg.matrix_rank((layer.weight - start).reshape(6, 20), rtol=1e-4) == 2
