@@ -1,7 +1,7 @@
 """What is wrong with, or missing from, the data of a fit."""
 
 from collections import defaultdict
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 from ase import units
@@ -9,6 +9,7 @@ from ase import units
 from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, pair_statistics
+from tnmlip.data.labels import VASP_ORDER, reordered
 from tnmlip.data.sampling import is_bulk, sample_frames
 from tnmlip.model import Model
 from tnmlip.model.checks import warn, warn_of_short_distances
@@ -116,22 +117,36 @@ def warn_of_odd_stresses(potential: Potential, arrays: Arrays, data: Dataset, *,
             return
         arrays = _quick_fit(potential, arrays, sample)
     predicted = Model(potential, Factors.dense(potential, arrays)).predict(sample, threads=1)
-    ours, theirs = _shears(predicted), _shears(sample)
+    if fault := stress_fault(_shears(predicted), _shears(sample)):
+        warn(f"against what the energies and forces imply, the stresses {fault}")
+
+
+def stress_fault(ours: Array, theirs: Array) -> str:
+    """What is wrong with their tensors, shape (frames, 3, 3), and the way out; empty if nothing or unclear."""
     if not (np.isfinite(ours).all() and ours.any() and theirs.any()):
-        return
-    agreement = ours @ theirs / np.sqrt((ours @ ours) * (theirs @ theirs))
-    ratio = np.linalg.norm(theirs) / np.linalg.norm(ours)
-    if abs(agreement) < 0.5:
-        return
+        return ""
+    misfits = {
+        order: 1 - _cosine(*(each[:, [0, 1, 0], [1, 2, 2]] for each in (ours, labels))) ** 2
+        for order in permutations(VASP_ORDER[3:])
+        for labels in [np.array([reordered(each, VASP_ORDER[:3] + order) for each in theirs])]
+    }
+    best = min(misfits, key=misfits.__getitem__)
+    if len(ours) > 3 and 4 * misfits[best] < misfits[VASP_ORDER[3:]] - 1e-6:
+        order = ",".join(best)
+        return (
+            f"have their shears mixed up: those read as xy,yz,xz fit as {order}. Give --shear-order {order}"
+        )
+    agreement, ratio = _cosine(ours, theirs), np.linalg.norm(theirs) / np.linalg.norm(ours)
     causes = ["have the opposite sign"] if agreement < 0 else []
     if not 0.125 < ratio < 8:
         guess = " (GPa?)" if 0.5 < ratio * units.GPa < 2 else " (kbar?)" if 5 < ratio * units.GPa < 20 else ""
         causes.append(f"are about {ratio:.3g} times as large{guess}")
-    if causes:
-        warn(
-            f"against what the energies and forces imply, the stresses {' and '.join(causes)}; they must be in "
-            "eV/Å³ and positive under tension. Correct them, or fit with --stress-weight 0"
-        )
+    way_out = "they must be in eV/Å³ and positive under tension. Correct them, or fit with --stress-weight 0"
+    return f"{' and '.join(causes)}; {way_out}" if causes and abs(agreement) >= 0.5 else ""
+
+
+def _cosine(first: Array, second: Array) -> float:
+    return float(np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) or 1.0))
 
 
 def _quick_fit(potential: Potential, arrays: Arrays, sample: Dataset) -> Arrays:
@@ -149,4 +164,4 @@ def _shears(frames: Dataset) -> Array:
     """The traceless virials per atom. Forces fix those, but not the pressure where all frames have one volume."""
     virials = np.array([frame.virial / len(frame) for frame in frames if frame.virial is not None])
     shears = virials - np.einsum("fii,jk->fjk", virials, np.eye(3) / 3)
-    return np.where(np.abs(shears) > 1e-6 * np.abs(virials).max(), shears, 0.0).ravel()
+    return np.where(np.abs(shears) > 1e-6 * np.abs(virials).max(), shears, 0.0)

@@ -194,7 +194,7 @@ def _fault(step: Step) -> str | None:
 def _frame(step: Step, context: Context) -> Frame:
     assert step.numbers is not None
     assert step.positions is not None
-    first, second, third = step.pbc or step.cell.any(axis=1).tolist()
+    first, second, third = step.pbc or [bool(row.any()) for row in step.cell]
     frame = Frame(step.numbers, step.positions, step.cell, (first, second, third), origin=step.origin)
     if step.remark:
         context.labeller.warn(step.origin, step.remark)
@@ -215,4 +215,4 @@ def _frame(step: Step, context: Context) -> Frame:
     context.labeller.warn(
         step.origin, "the forces on fixed atoms were printed as zero, so they get no weight"
     )
-    return replace(frame, force_weights=1.0 - step.fixed)
+    return replace(frame, force_weights=np.where(step.fixed, 0.0, 1.0))
