@@ -17,7 +17,7 @@ from public_data import alloy, data_path, split
 from study import Study, commonest_frame, print_table, spread
 
 import tnmlip
-from tnmlip.deploy import Simulation
+from tnmlip.lammps import Simulation
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from npt_density import density, supercell

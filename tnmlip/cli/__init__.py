@@ -19,7 +19,7 @@ COMMANDS = {
     "demo": "fit a small made-up alloy, dense and at half size",
     "fit": "fit a potential to labelled structures",
     "evaluate": "report a model's errors on labelled structures",
-    "stability": "heat a model until it breaks down, and find its holes",
+    "stability": "heat and squeeze a model until it breaks down, and find its holes",
     "compress": "bring an existing model to lower ranks",
     "prune": "make a model faster by dropping basis functions",
     "ranks": "show the loss against the number of parameters",
