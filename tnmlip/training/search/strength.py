@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 _FOLDS = 5
 _ODD_SHARE = 0.04
 """Of the frames: the worst count as no worse than the rest."""
-_LEAST_PART = 0.01
+_LEAST_PART = 0.03
 _DECADES = 4
 
 
@@ -34,7 +34,7 @@ def due_penalty(labels: Array, seen: Array, unseen: Array) -> float:
     loss, gap = np.minimum(each, np.quantile(each, 1 - _ODD_SHARE, 1, method="lower", keepdims=True)) @ labels
     by_heart = 1 - loss / (loss + gap) if gap > 0 else 0.0
     logger.debug("the loss is %.3g, and %.2f of the held-out loss is gap", loss, by_heart)
-    return float(loss * (_LEAST_PART + by_heart**4))
+    return float(loss * (_LEAST_PART + by_heart**5))
 
 
 def strength_for(due: float, penalty_at: Callable[[float], float], strength: float) -> float:
