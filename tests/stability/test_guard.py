@@ -70,6 +70,18 @@ def test_a_model_keeps_the_distances_of_all_that_it_was_fitted_to(model, alloys)
 
 
 @pytest.mark.may_be_unsafe
+@pytest.mark.parametrize("optimizer", ["lm", "bfgs"])
+def test_the_guard_leaves_fixed_energies_of_lone_atoms_alone(alloys, optimizer):
+    """Squeezed cells have energies, so they could pull at those. What is returned would then not be what was fitted."""
+    options = {"isolated_energy": "Ni=4.4,Cu=3.5,Au=3.8", "level": 8, "prior": 0.01, "optimizer": optimizer}
+    steps = []
+    result = tnmlip.fit(
+        alloys[:12], max_iter=3 if optimizer == "lm" else 20, callback=steps.append, **options
+    )
+    assert result.train.loss == pytest.approx([step for step in steps if step.train][-1].train.loss, rel=1e-9)
+
+
+@pytest.mark.may_be_unsafe
 def test_energies_alone_are_enough_for_a_guard(alloys):
     energies = [replace(frame, forces=None, virial=None) for frame in alloys]
     result = tnmlip.fit(energies, level=6, prior=0.01, max_iter=4)

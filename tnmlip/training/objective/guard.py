@@ -129,7 +129,7 @@ class GuardedProblem:
         )
         factor = 1 + weight * value
         return loss * factor, potential.unflatten(
-            factor * potential.flatten(gradient) + loss * weight * slope
+            factor * potential.flatten(gradient) + loss * weight * slope * self.problem.is_free
         )
 
 
@@ -146,14 +146,14 @@ class GuardedLeastSquares(GuardedProblem):
         return self.problem.damping_groups(space, points)
 
     def normal_equations(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
-        return self._product(
-            self.problem.normal_equations(arrays, names), self.guard.sums.normal_equations(arrays, names)
-        )
+        return self._product(self.problem.normal_equations(arrays, names), self._penalty(arrays, names))
 
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
-        return self._product(
-            self.problem.gauss_newton(space, points), self.guard.sums.gauss_newton(space, points)
-        )
+        penalty = self.problem.held_in(space, points, self.guard.sums.gauss_newton(space, points))
+        return self._product(self.problem.gauss_newton(space, points), penalty)
+
+    def _penalty(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
+        return self.problem.held_among(names, self.guard.sums.normal_equations(arrays, names))
 
     @np.errstate(over="ignore", invalid="ignore")
     def solve_linear(self, arrays: Arrays) -> tuple[Arrays, float]:
@@ -164,9 +164,7 @@ class GuardedLeastSquares(GuardedProblem):
         if not own.loss <= _FAR * least:
             arrays, loss = self.problem.solve_linear(arrays)
             return arrays, loss * self.guard.factor(arrays)
-        _, gradient, matrix = self._product(
-            own._replace(loss=least), self.guard.sums.normal_equations(arrays, self.linear)
-        )
+        _, gradient, matrix = self._product(own._replace(loss=least), self._penalty(arrays, self.linear))
         vector = potential.flatten(arrays)
         vector[potential.mask(self.linear)] -= solve_semidefinite(matrix, gradient)
         arrays = potential.unflatten(vector)

@@ -42,9 +42,9 @@ class GradientProblem:
         self.prior, self.strength = prior if strength else None, strength
         if isolated and isolated.anchors:
             self.sums, isolated = Folds([sums, isolated.anchors]), None
-        self._isolated, self._is_free = isolated, np.ones(potential.parameter_count, dtype=bool)
+        self._isolated, self.is_free = isolated, np.ones(potential.parameter_count, dtype=bool)
         if isolated:
-            self._is_free[potential.indices(isolated.block)[isolated.places]] = False
+            self.is_free[potential.indices(isolated.block)[isolated.places]] = False
 
     def loss(self, arrays: Arrays) -> float:
         return (self.sums.loss(arrays) + self._penalty(arrays)[0]) / self.frame_count
@@ -52,7 +52,7 @@ class GradientProblem:
     def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Arrays]:
         (loss, gradient), (penalty, slope) = self.sums.loss_and_gradient(arrays), self._penalty(arrays)
         return (loss + penalty) / self.frame_count, self.potential.unflatten(
-            self._is_free * (gradient + slope) / self.frame_count
+            self.is_free * (gradient + slope) / self.frame_count
         )
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -82,9 +82,16 @@ class LeastSquaresProblem(GradientProblem):
             loss += penalty
             gradient += slope[self.potential.mask(names)]
             matrix += self.strength * block_curvature(self.potential, self.prior, arrays, names)
-        fixed = ~self._is_free[self.potential.mask(names)]
-        gradient[fixed] = matrix[fixed] = matrix[:, fixed] = 0.0
-        return Quadratic(loss, gradient, matrix)
+        return self.held_among(names, Quadratic(loss, gradient, matrix))
+
+    def held_among(self, names: Collection[str], model: Quadratic) -> Quadratic:
+        """The same model of those blocks, with no pull on the entries that are to stay."""
+        return _held(model, ~self.is_free[self.potential.mask(names)])
+
+    def held_in(self, space: Space, points: Points, model: Quadratic) -> Quadratic:
+        """Likewise in the coordinates at `points`."""
+        fixed = self._isolated
+        return _held(model, space.slices(points)[fixed.block].start + fixed.places) if fixed else model
 
     def solve_linear(self, arrays: Arrays) -> tuple[Arrays, float]:
         """Solves for the change of the linear blocks, so repeating it refines the result.
@@ -111,8 +118,12 @@ class LeastSquaresProblem(GradientProblem):
             loss += self.strength * penalty.loss
             gradient += self.strength * penalty.gradient
             matrix += self.strength * penalty.matrix
-        if self._isolated:
-            fixed = space.slices(points)[self._isolated.block].start + self._isolated.places
-            gradient[fixed] = matrix[fixed] = matrix[:, fixed] = 0.0
         matrix /= self.frame_count
-        return Quadratic(loss / self.frame_count, gradient / self.frame_count, matrix)
+        return self.held_in(
+            space, points, Quadratic(loss / self.frame_count, gradient / self.frame_count, matrix)
+        )
+
+
+def _held(model: Quadratic, fixed: np.ndarray) -> Quadratic:
+    model.gradient[fixed] = model.matrix[fixed] = model.matrix[:, fixed] = 0.0
+    return model
