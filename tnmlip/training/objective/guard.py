@@ -61,9 +61,9 @@ class ProbeShard:
 
     @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
-        """Of a quadratic that lies above the penalty.
+        """Of a quadratic like the penalty.
 
-        It has curvature even for what is now allowed, since a step would soon take that out of bounds.
+        It has some curvature even for what is now allowed, since a step would soon take that out of bounds.
         """
         prediction, jacobian = self._potential.jacobian(arrays, self._batch, names, virials=self._is_squeezed)
         value, roots, residuals = self._terms(prediction)
@@ -84,6 +84,7 @@ class ProbeShard:
         shortfalls = np.minimum(spare, 0.0)
         damping = np.sqrt(np.r_[np.repeat(1 / (1 + squares), 3), self._worths / (1 + spare**2)])
         roots = damping / np.r_[np.repeat(self._tolerances, 3), self._leeways.ravel()]
+        roots[np.r_[np.repeat(squares, 3), shortfalls] == 0] /= 5  # what is allowed now only brakes a step
         value = np.log1p(squares).sum() + self._worths @ np.log1p(shortfalls**2)
         return float(value), roots, damping * np.r_[misses.ravel(), shortfalls]
 
