@@ -31,6 +31,11 @@ def sample_frames(data: Dataset, atoms: int = 2000) -> Dataset:
     return known.setdefault(count, data[sorted(chosen)])
 
 
+def richest_mixture(data: Dataset) -> int:
+    """The most elements in one frame."""
+    return max(len(set(frame.numbers.tolist())) for frame in data)
+
+
 def is_bulk(frame: Frame) -> bool:
     """Whether it has a volume to speak of: it is periodic every way, and no gas."""
     return all(frame.pbc) and 0 < frame.volume < _LONELY * len(frame)

@@ -10,7 +10,7 @@ from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, pair_statistics
 from tnmlip.data.labels import VASP_ORDER, reordered
-from tnmlip.data.sampling import is_bulk, sample_frames
+from tnmlip.data.sampling import is_bulk, richest_mixture, sample_frames
 from tnmlip.model import Model
 from tnmlip.model.checks import warn, warn_of_short_distances
 from tnmlip.model.factors import Factors, space_of
@@ -87,11 +87,6 @@ def warn_of_unseen_pairs(species: tuple[str, ...], counts: Indices, *, is_fitted
     else:
         cost = "the model infers those from their elements' other pairs; add structures that have them"
     warn(f"the data has {lack} within the cutoff, so {cost}")
-
-
-def richest_mixture(data: Dataset) -> int:
-    """The most elements in one frame."""
-    return max(len(set(frame.numbers.tolist())) for frame in data)
 
 
 def warn_of_unseen_mixtures(potential: Potential, data: Dataset) -> None:

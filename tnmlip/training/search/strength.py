@@ -12,7 +12,7 @@ import numpy as np
 
 from tnmlip.arrays import Array
 from tnmlip.data import Dataset
-from tnmlip.data.sampling import can_be_held_out
+from tnmlip.data.sampling import can_be_held_out, richest_mixture
 from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.factors import space_of
 from tnmlip.model.sums import add_up
@@ -24,17 +24,21 @@ logger = logging.getLogger(__name__)
 _FOLDS = 5
 _ODD_SHARE = 0.04
 """Of the frames: the worst count as no worse than the rest."""
-_LEAST_PART = 0.03
+_LEAST_PART, _FOR_MIXTURES = 0.03, 0.2
 _DECADES = 4
 
 
-def due_penalty(labels: Array, seen: Array, unseen: Array) -> float:
-    """Frames have that many labels, and these losses when they are fitted and when they are held out."""
+def due_penalty(labels: Array, seen: Array, unseen: Array, unmixed: float = 0.0) -> float:
+    """Frames have that many labels, and these losses when they are fitted and when they are held out.
+
+    Args:
+        unmixed: The share of the elements that even the richest frame lacks. No fold shows the error on richer ones.
+    """
     each = np.nan_to_num(np.array([seen, unseen - seen]) / labels, nan=np.inf)
     loss, gap = np.minimum(each, np.quantile(each, 1 - _ODD_SHARE, 1, method="lower", keepdims=True)) @ labels
     by_heart = 1 - loss / (loss + gap) if gap > 0 else 0.0
     logger.debug("the loss is %.3g, and %.2f of the held-out loss is gap", loss, by_heart)
-    return float(loss * (_LEAST_PART + by_heart**5))
+    return float(loss * (_LEAST_PART + by_heart**5 + _FOR_MIXTURES * unmixed))
 
 
 def strength_for(due: float, penalty_at: Callable[[float], float], strength: float) -> float:
@@ -63,6 +67,7 @@ class CrossValidation:
         order, judges = np.random.default_rng(0).permutation(len(data)), can_be_held_out(data)
         folds = [np.sort(order[judges[order]][first::_FOLDS]) for first in range(_FOLDS)]
         self._work, self._folds = work, [work.runner.frames(data[fold]).sums for fold in folds if len(fold)]
+        self._unmixed = 1 - richest_mixture(data) / len(data.species)
         self._lone = [] if judges.all() else [work.runner.frames(data[~judges]).sums]
 
     def strength(self, draft: Draft) -> float:
@@ -90,4 +95,5 @@ class CrossValidation:
             rows.append(
                 fold.frame_losses(factors.arrays, np.hstack([each.reshape(2, -1) for each in changes]))
             )
-        return strength_for(due_penalty(*np.vstack(rows).T), penalty_at, strength)
+        labels, seen, unseen = np.vstack(rows).T
+        return strength_for(due_penalty(labels, seen, unseen, self._unmixed), penalty_at, strength)
