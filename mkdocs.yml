@@ -46,6 +46,7 @@ nav:
       - data.md
       - fitting.md
       - elements.md
+      - properties.md
       - stability.md
       - lammps.md
       - simulation.md

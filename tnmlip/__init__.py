@@ -17,6 +17,8 @@ from tnmlip.errors import (
 
 if TYPE_CHECKING:
     from tnmlip.active import ActiveSet, select
+    from tnmlip.crystals import Properties
+    from tnmlip.crystals.properties import properties
     from tnmlip.data import Dataset, read, write
     from tnmlip.inspection import inspect
     from tnmlip.model import Ensemble, Errors, Model, load
@@ -36,6 +38,7 @@ _HOMES = {
     **dict.fromkeys(["Ensemble", "Errors", "Model", "load"], "tnmlip.model"),
     **dict.fromkeys(["FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
     **dict.fromkeys(["Stability", "check_stability"], "tnmlip.stability"),
+    **dict.fromkeys(["Properties", "properties"], "tnmlip.crystals"),
     "inspect": "tnmlip.inspection",
     "minimize": "tnmlip.optimize",
     "report": "tnmlip.reporting",
@@ -51,6 +54,7 @@ __all__ = [
     "FitResult",
     "InputError",
     "Model",
+    "Properties",
     "SimulationError",
     "Stability",
     "TnmlipError",
@@ -61,6 +65,7 @@ __all__ = [
     "inspect",
     "load",
     "minimize",
+    "properties",
     "prune",
     "read",
     "report",

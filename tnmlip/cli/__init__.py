@@ -20,6 +20,7 @@ COMMANDS = {
     "fit": "fit a potential to labelled structures",
     "evaluate": "report a model's errors on labelled structures",
     "stability": "heat and squeeze a model until it breaks down, and find its holes",
+    "properties": "calculate a crystal's cell, elastic constants, defect energies and phonons",
     "compress": "bring an existing model to lower ranks",
     "prune": "make a model faster by dropping basis functions",
     "ranks": "show the loss against the number of parameters",

@@ -26,6 +26,10 @@ EXAMPLES = {
         "also write the model's energies, forces and stresses": "evaluate alloy.tnmlip valid.extxyz -o own.extxyz",
     },
     "stability": {"test a model before a long simulation": "stability alloy.tnmlip train.extxyz"},
+    "properties": {
+        "and which rest on extrapolation": "properties alloy.tnmlip POSCAR --train train.extxyz",
+        "beside another model, with plots": "properties half.tnmlip POSCAR --reference alloy.tnmlip -o half.html",
+    },
     "compress": {
         "halve the radial tensor of an MLIP potential": "compress pot.mtp train.cfg --species Cu,Ni -o half.tnmlip",
         "go as far as 2 % more error allows": "compress alloy.tnmlip train.extxyz --tolerance 0.02 -o small.tnmlip",
@@ -37,6 +41,7 @@ EXAMPLES = {
     "select": {"the next five to label": "select alloy.tnmlip new.extxyz --train train.extxyz --count 5 -o next.cfg"},
     "export": {
         "for pair_style tnmlip": "export alloy.tnmlip -o alloy.so",
+        "with extrapolation grades for fix pair": "export alloy.tnmlip --grades train.extxyz -o graded.so",
         "for MLIP, and for LAMMPS's pair_style mlip": "export alloy.tnmlip -o alloy.mtp",
     },
     "plugin": {"for the LAMMPS that pip installs": "plugin -o plugin"},

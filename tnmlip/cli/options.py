@@ -33,6 +33,7 @@ WEIGHTS = ("energy_weight", "force_weight", "stress_weight")
 SEARCH = ("trust_units", "prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
 SIZE = ("method", "rank", "keep", "optimizer")
 SAFETY = ("guard", "core", "isolated_energy")
+REFERENCE = ("reference", "reference_for")
 _ADAPTER_PREFIX = "adapter:"
 
 
@@ -137,6 +138,19 @@ def add_model_and_data(parser: Parser, help: str) -> None:
 def load_model_and_data(arguments: argparse.Namespace) -> tuple[Model, Dataset]:
     model = load(arguments.model, arguments.species)
     return model, read_data_for(arguments, arguments.data, model)
+
+
+def add_reference(parser: Parser) -> None:
+    parser.add_argument(
+        "--reference",
+        metavar="LABELLER",
+        help="to compare with: emt, a model, or file.py:name for a function that returns an ASE calculator",
+    )
+    parser.add_argument(
+        "--reference-for",
+        metavar="NAME,...",
+        help="ask it only for some of curve, bulk_modulus, elastic, vacancies, surfaces and phonons",
+    )
 
 
 def add_weights(parser: Parser) -> None:

@@ -40,7 +40,21 @@ def parity(frames: Sequence[Compared]) -> Figure | None:
         upper.axline((labels[0], labels[0]), slope=1, color="0.4", linewidth=0.7)
         lower.axhline(0, color="0.4", linewidth=0.7)
         upper.set(title=name, ylabel=f"model, {unit}")
+        lower.xaxis.set_major_locator(MaxNLocator(4))
         lower.set(xlabel=f"label, {unit}", ylabel=f"error, m{unit}")
+    return figure
+
+
+def volumes(each: Sequence[float], relaxed: float | None) -> Figure:
+    """How many frames have which volume an atom."""
+    figure = Figure(figsize=(5.5, 2.6), layout="constrained")
+    panel = figure.subplots()
+    panel.hist(each, bins=np.linspace(0.9 * min(each), 1.1 * max(each), 61).tolist())
+    if relaxed:
+        panel.axvline(relaxed, color="C1", label="the relaxed crystal")
+        panel.legend()
+    panel.set(xlabel="volume, Å³/atom", ylabel="frames")
+    panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     return figure
 
 
@@ -98,7 +112,7 @@ def singular_values(model: Model) -> Figure | None:
         array = model.arrays[name]
         spectra = kind.singular_values(array) or block_format("mf", (1,), block).singular_values(array)
         for number, values in enumerate(spectra, 1):
-            if len(values := values[values > 1e-12 * values[0]]):
+            if len(values := values[values > 1e-12 * values[0]]) > 1:
                 label = f"{name}, unfolding {number}" if len(spectra) > 1 else name
                 panel.semilogy(np.arange(len(values)) + 1, values / values[0], ".-", label=label)
     if not panel.lines:

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 
 import matplotlib
@@ -43,14 +43,25 @@ def element(name: str, text: object, *, is_text: bool = False) -> str:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, left: int = 1) -> str:
-    """The first `left` columns are text, and the others numbers."""
+    """The first `left` columns are text, and the others numbers. One that is all "-" is left out."""
+    rows = list(rows)
+    if not rows:
+        return ""
+    filled = [any(cell != "-" for cell in column) for column in zip(*rows, strict=True)]
 
     def line(cells: Sequence[object], name: str) -> str:
-        return f"<tr>{''.join(element(name, cell, is_text=k < left) for k, cell in enumerate(cells))}</tr>\n"
+        parts = (element(name, cell, is_text=k < left) for k, cell in enumerate(cells) if filled[k])
+        return f"<tr>{''.join(parts)}</tr>\n"
 
     head = f"<thead>{line(headings, 'th')}</thead>" if headings else ""
     body = "".join(line(row, "td") for row in rows)
     return f'<div class="wide"><table>{head}<tbody>\n{body}</tbody></table></div>'
+
+
+def shown(figure: Figure | None, heading: str, note: str) -> Iterator[str]:
+    """A section with a picture, if there is one."""
+    if figure is not None:
+        yield from (element("h2", heading), element("p", note), picture(figure, heading))
 
 
 def picture(figure: Figure, description: str) -> str:

@@ -1,0 +1,60 @@
+"""The phonon dispersion, by phonopy."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from tnmlip.arrays import Array
+from tnmlip.crystals.crystal import Crystal, NoSenseError, repeats_for
+from tnmlip.crystals.defects import refuse_large
+
+_SUPERCELL, _DISPLACEMENT = 14.0, 0.01  # Å
+_POINTS = 160
+
+
+class Phonons(NamedTuple):
+    """Frequencies in THz, shape (points, branches), with imaginary ones as negative.
+
+    Attributes:
+        places: Of the points along the path through the Brillouin zone, from 0 to 1.
+        corners: The places of its named points, and `names` their names.
+    """
+
+    frequencies: Array
+    places: Array
+    corners: Array
+    names: list[str]
+
+
+def phonons(crystal: Crystal) -> Phonons:
+    """From finite displacements. The long-range field of an ionic crystal, which splits LO from TO, is left out."""
+    try:
+        from phonopy import Phonopy
+        from phonopy.structure.atoms import PhonopyAtoms
+    except ImportError:
+        raise NoSenseError(
+            "they need phonopy; install tnmlip with its extra: pip install '.[phonons]'"
+        ) from None
+    refuse_large(crystal)
+    cell, small = crystal.conventional, crystal.primitive
+    unit = PhonopyAtoms(
+        list(cell.symbols), cell=cell.cell.array, scaled_positions=cell.get_scaled_positions()
+    )
+    to_primitive = np.linalg.inv(np.rint(cell.cell.array @ np.linalg.inv(small.cell.array))).T
+    with warnings.catch_warnings(action="ignore"):  # they are for phonopy's own users
+        work = Phonopy(unit, np.diag(repeats_for(cell, _SUPERCELL)), to_primitive, symprec=1e-3)
+        work.generate_displacements(_DISPLACEMENT, is_plusminus=True)
+        moved = [
+            Atoms(each.symbols, each.positions, cell=each.cell, pbc=True)
+            for each in work.supercells_with_displacements or ()
+        ]
+        work.forces = np.array([crystal.attached(each).get_forces() for each in moved])
+        work.produce_force_constants(calculate_full_force_constants=False)
+        work.symmetrize_force_constants(show_drift=False)
+        path = small.cell.bandpath(npoints=_POINTS, eps=1e-3)
+        work.run_qpoints(path.kpts)
+    assert work.qpoints is not None
+    places, corners, names = path.get_linear_kpoint_axis()
+    return Phonons(work.qpoints.frequencies, places / places[-1], corners / places[-1], list(names))

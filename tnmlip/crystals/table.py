@@ -1,0 +1,83 @@
+"""Properties as rows of text, for the terminal and for the page."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from tnmlip.crystals.properties import TITLES, Properties
+
+_SAME = 0.001  # of the largest elastic constant
+
+
+def property_table(own: Properties) -> tuple[list[str], list[list[str]]]:
+    """The headings and the rows."""
+    sides = [own, *filter(None, [own.reference])]
+    tensors = [each.elastic for each in sides if each.elastic is not None]
+    columns = [dict(_values(each, _distinct(np.array(tensors)) if tensors else [])) for each in sides]
+    rows = []
+    for title, digits in dict.fromkeys(key for column in columns for key in column):
+        values = [column.get((title, digits)) for column in columns]
+        rows.append(
+            [
+                title,
+                *("-" if value is None else f"{round(value, digits) + 0.0:.{digits}f}" for value in values),
+            ]
+        )
+        if own.reference:
+            ours, theirs = values
+            has_share = ours is not None and theirs is not None and abs(theirs) > 10.0 ** (1 - digits) / 2
+            rows[-1].append(f"{ours / theirs - 1:+.1%}" if has_share else "")  # type: ignore[operator]
+    return ["", *(each.name for each in sides), *(["difference"] if own.reference else [])], rows
+
+
+def remarks(own: Properties) -> Iterator[str]:
+    """The problems, and what was left out and why."""
+    yield from own.problems or ["No problem was found."] * (own.volume is not None)
+    if "curve" in own.grades:
+        shares = own.trusted_shares
+        part = "only from {:g} to {:g} times the relaxed volume".format(*shares) if shares else "nowhere"
+        yield f"The energy-volume curve lies within the training data {part}."
+    if len(own.vacancies) > 1:
+        yield "In a compound a vacancy's energy depends on the labels' zero of energy, so compare like with like."
+    for side in filter(None, [own, own.reference]):
+        yield from (f"By {side.name}: {problem}" for problem in side.problems if side is not own)
+        missing = defaultdict(list)
+        for name in (name for name in side.left_out if name not in side.failures):
+            missing[side.left_out[name]].append(TITLES[name])
+        for reason, titles in missing.items():
+            yield f"Left out{'' if side is own else f' for {side.name}'}: {', '.join(titles)}, since {reason}."
+
+
+def _values(side: Properties, entries: list[tuple[int, int]]) -> Iterator[tuple[tuple[str, int], float]]:
+    if side.volume is None or side.cell is None:
+        return
+    yield ("volume, Å³/atom", 3), side.volume
+    for place, (name, value) in enumerate(zip("abcαβγ", side.cell, strict=True)):
+        if place < 3 and not np.isclose(value, side.cell[:place]).any():
+            yield (f"{name}, Å", 4), value
+        elif place >= 3 and not np.isclose(value, [90, 120]).any():
+            yield (f"{name}, degrees", 2), value
+    if side.bulk_modulus is not None:
+        yield ("bulk modulus, GPa", 1), side.bulk_modulus
+    if side.elastic is not None:
+        yield from (
+            ((f"C{row + 1}{column + 1}, GPa", 1), side.elastic[row, column]) for row, column in entries
+        )
+    yield from (((f"{symbol} vacancy, eV", 3), energy) for symbol, energy in side.vacancies.items())
+    yield from (((f"({face}) surface, J/m²", 3), energy) for face, energy in side.surfaces.items())
+    if side.phonons:
+        yield ("lowest phonon, THz", 2), side.phonons.frequencies.min()
+        yield ("highest phonon, THz", 2), side.phonons.frequencies.max()
+
+
+def _distinct(tensors: np.ndarray) -> list[tuple[int, int]]:
+    """The entries that are not zero, and that do not repeat an earlier one of their kind."""
+    entries, least = list[tuple[int, int]](), _SAME * np.abs(tensors).max()
+    for row, column in combinations_with_replacement(range(6), 2):
+        alike = [(a, b) for a, b in entries if (a == b, a < 3, b < 3) == (row == column, row < 3, column < 3)]
+        known = [0.0 * tensors[:, 0, 0]] * (row != column) + [tensors[:, a, b] for a, b in alike]
+        if all(np.abs(tensors[:, row, column] - each).max() > least for each in known):
+            entries.append((row, column))
+    return entries
