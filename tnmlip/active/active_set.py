@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from ase.data import covalent_radii
 from threadpoolctl import threadpool_limits
 
+from tnmlip.active.cutting import cut_cells
 from tnmlip.active.maxvol import Rows, maxvol
 from tnmlip.active.tangent import Tangent
 from tnmlip.arrays import Array, Indices
-from tnmlip.data import Frame, Source, read
+from tnmlip.data import Dataset, Frame, Source, pair_statistics, read
+from tnmlip.data.species import NUMBERS, SYMBOLS
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.memory import memory_limit
@@ -22,6 +26,8 @@ if TYPE_CHECKING:
 
 _RANGE = 1e-8  # singular values below this share of the largest count as null
 _PIECE_ATOMS = 2000
+NEW = 1.01
+"""Above this grade a frame has something that the training data lacks."""
 
 
 class ActiveSet:
@@ -37,12 +43,15 @@ class ActiveSet:
     Attributes:
         frames: The index in `train` of each active atom's frame. There is one for each direction that the
             training data can tell apart.
+        places: Each active atom's frame and its index there, in the order of the coefficients.
     """
 
     def __init__(self, model: Model | PathLike, train: Source, *, threads: int | None = None) -> None:
         self.model = model = model if isinstance(model, Model) else load(model)
         self._threads, self._tangent = thread_count(threads), checked_tangent(model, "site_gradients")
-        batches = list(self._batches(read(train, model.species)))
+        data = read(train, model.species)
+        batches, starts = list(self._batches(data)), np.cumsum([0, *map(len, data)])
+        self._shortest = pair_statistics(data, model.species, model.cutoff)[1]
         triangle = np.empty((0, self._tangent.dimension))
         with one_blas_thread():
             for piece in self._pieces(batches):  # QR, since JᵀJ would lose half of the digits
@@ -57,7 +66,11 @@ class ActiveSet:
             self._coefficients = np.linalg.solve(active.values.T, whitening.T).T
         # No training atom has more than the cut's singular value outside the range.
         self._outside = directions[:, rank:] / (_RANGE * values[0])
-        self.frames: Indices = np.sort(active.owners)
+        frames = np.searchsorted(starts, active.owners, side="right") - 1
+        self.places: list[tuple[int, int]] = list(
+            zip(frames.tolist(), (active.owners - starts[frames]).tolist(), strict=True)
+        )
+        self.frames: Indices = np.sort(frames)
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -72,6 +85,30 @@ class ActiveSet:
         with one_blas_thread():
             grades = np.concatenate([self._grades(piece) for piece in self._pieces(self._batches(frames))])
         return np.split(grades, np.cumsum([len(frame) for frame in frames])[:-1])
+
+    def cut(self, data: Source, *, most: int = 50) -> Dataset:
+        """Small periodic cells, fit for DFT, around the atoms of `data` that extrapolate most. They have no labels.
+
+        A cell's first atom has the same neighbourhood as in its frame. Its edges are a little over twice the cutoff.
+        A frame with no more atoms than such a cell is taken whole.
+
+        Args:
+            most: At most this many cells from each frame.
+        """
+        frames, cutoff, cells = read(data, self.model.species), self.model.cutoff, []
+        numbers, closest = [NUMBERS[symbol] for symbol in self.model.species], np.zeros((len(SYMBOLS),) * 2)
+        bonds = 1.3 * np.add.outer(*[covalent_radii[numbers]] * 2)
+        closest[np.ix_(numbers, numbers)] = np.where(self._shortest < bonds, self._shortest, 0.0)
+        for frame, grades in zip(frames, self.site_grades(frames), strict=True):
+            atoms = np.argsort(-grades, kind="stable")[: np.sum(grades > NEW)]
+            own = list(islice(cut_cells(frame, atoms, cutoff, closest), most))
+            cells += [frame.unlabelled()] if own and len(frame) <= max(map(len, own)) else own
+        return Dataset(cells, self.model.species)
+
+    def matrices(self, columns: Indices) -> tuple[Array, Array]:
+        """Times these, a gradient by those parameters gives its coefficients, and its part outside the data's range."""
+        projected = self._tangent.project(columns, np.eye(len(columns)))
+        return projected @ self._coefficients, projected @ self._outside
 
     def calculator(
         self, *, threshold: float | None = None, interval: int = 1, skin: float = 0.4
@@ -99,14 +136,14 @@ class ActiveSet:
         return np.nan_to_num(np.maximum(inside, outside), nan=np.inf, posinf=np.inf)
 
     def _batches(self, frames: Sequence[Frame]) -> Iterator[tuple[Any, Indices]]:
-        """Prepared frames, and the frame of each of their atoms."""
+        """Prepared frames, and the number of each of their atoms among all."""
         sizes = np.array([len(frame) for frame in frames])
         for part in np.split(
             np.arange(len(sizes)), np.flatnonzero(np.diff(np.cumsum(sizes) // _PIECE_ATOMS)) + 1
         ):
             yield (
                 self.model.potential.prepare([frames[index] for index in part]),
-                np.repeat(part, sizes[part]),
+                sizes[: part[0]].sum() + np.arange(sizes[part].sum()),
             )
 
     def _pieces(self, batches: Any, whitening: Array | None = None) -> Iterator[Rows]:

@@ -4,7 +4,7 @@ from numbers import Integral
 
 import numpy as np
 
-from tnmlip.active.active_set import ActiveSet, one_blas_thread
+from tnmlip.active.active_set import NEW, ActiveSet, one_blas_thread
 from tnmlip.active.design import Design
 from tnmlip.arrays import Indices
 from tnmlip.data import Dataset, Source, read
@@ -12,9 +12,6 @@ from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
-
-_NEW = 1.01
-"""Above this grade a frame has something that the training data lacks."""
 
 
 def select(
@@ -52,7 +49,7 @@ def select(
         with one_blas_thread():
             return Design(model, frames, known, weights, threads).choose(count, atoms)
     if known:  # so that a mere twin of a training frame cannot take its place
-        candidates = np.flatnonzero(ActiveSet(model, known, threads=threads).grade(frames) > _NEW)
+        candidates = np.flatnonzero(ActiveSet(model, known, threads=threads).grade(frames) > NEW)
     else:
         candidates = np.arange(len(frames))
     owners = ActiveSet(model, known + frames[candidates], threads=threads).frames - len(known)

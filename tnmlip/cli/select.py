@@ -3,17 +3,25 @@
 import argparse
 from collections.abc import Sequence
 
-from tnmlip.active import select
+import numpy as np
+
+from tnmlip.active import ActiveSet, select
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import print_json
 from tnmlip.data import write
 from tnmlip.data.writing import written_format
+from tnmlip.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
     options.add_model_and_data(parser, "the pool of structures to choose from")
     parser.add_argument(
         "--train", action="append", metavar="FILE", help="what has labels already; may be repeated"
+    )
+    parser.add_argument(
+        "--cut",
+        action="store_true",
+        help="choose among small periodic cells around the atoms that extrapolate",
     )
     budget = parser.add_argument_group("the budget; without one, every frame that enters the active set")
     budget.add_argument("--count", type=int, metavar="N", help="at most N frames")
@@ -32,7 +40,11 @@ def run(arguments: argparse.Namespace) -> int:
     model, pool = options.load_model_and_data(arguments)
     train = options.read_data_for(arguments, arguments.train, model) if arguments.train else None
     keywords = options.given(arguments, ["count", "atoms", "threads", *options.WEIGHTS])
-    indices = select(model, pool, train=train, **keywords)
+    if arguments.cut:
+        if train is None:
+            raise InputError("--cut needs --train, to tell which atoms extrapolate")
+        pool = ActiveSet(model, train, threads=arguments.threads).cut(pool)
+    indices = select(model, pool, train=train, **keywords) if pool else np.zeros(0, dtype=int)
     chosen, output = pool[indices], arguments.output if len(indices) else None
     if output:
         write(output, chosen)
@@ -41,9 +53,8 @@ def run(arguments: argparse.Namespace) -> int:
             {"indices": indices.tolist(), "frames": len(chosen), "atoms": chosen.atom_count, "output": output}
         )
     elif not chosen:
-        print(
-            "no frame of the pool extrapolates, so nothing was written; --count picks the most useful anyway"
-        )
+        way_out = "" if arguments.cut else "; --count picks the most useful anyway"
+        print(f"no frame of the pool extrapolates, so nothing was written{way_out}")
     else:
         print(f"chose {len(chosen)} of {len(pool)} frames, with {chosen.atom_count} atoms")
         print(f"wrote {output}" if output else "\n".join(frame.origin for frame in chosen))

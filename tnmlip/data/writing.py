@@ -34,6 +34,11 @@ def write(path: PathLike, data: Source) -> None:
         text = write_cfg(dataset, dataset.species)
     else:
         text = write_extxyz(dataset) if kind == "extxyz" else write_maml(dataset)
+    write_text(path, text)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Packed as the name says."""
     pack = _PACKERS.get(PurePath(path).suffix.lower(), bytes)
     write_atomic(path, pack(text.encode(errors="replace")))
 

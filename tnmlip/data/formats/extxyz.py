@@ -1,12 +1,12 @@
 """Extended XYZ, as ASE, MACE, GAP and GPUMD write it."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from tnmlip.arrays import Indices
+from tnmlip.arrays import Array, Indices
 from tnmlip.data.formats.text import MAY_BE_CUT, CutShortError, Lines, Table, format_row, may_be_cut
 from tnmlip.data.frame import Frame
 from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Entries, Labeller, annotations, as_numbers
@@ -130,15 +130,16 @@ def _numbers(table: Table, columns: dict[str, range]) -> Indices:
     return np.array([known[word] for word in words])
 
 
-def write_extxyz(frames: Iterable[Frame]) -> str:
-    """Text that ASE reads with the labels in the calculator."""
+def write_extxyz(frames: Iterable[Frame], **by_atom: Sequence[Array]) -> str:
+    """Text that ASE reads with the labels in the calculator. `by_atom` are further columns, an array for each frame."""
     lines = []
-    for frame in frames:
+    for index, frame in enumerate(frames):
         entries: dict[str, Any] = {"Lattice": format_row(frame.cell.flat, 0)} if frame.cell.any() else {}
         columns = {
             _PLAIN_XYZ: frame.positions,
             "forces:R:3": frame.forces,
             f"{FORCE_WEIGHTS}:R:1": frame.force_weights,
+            **{f"{name}:R:1": each[index] for name, each in by_atom.items()},
         }
         entries["Properties"] = ":".join(name for name, values in columns.items() if values is not None)
         if frame.energy is not None:
