@@ -1,6 +1,6 @@
 """`pair_style tnmlip` beside LAMMPS's own styles and the ASE calculator. `docs/speed.md` has the results.
 
-python benchmarks/lammps_speed.py stock ranks size elements calculator
+python benchmarks/lammps_speed.py stock ranks size elements calculator grades
 
 TNMLIP_PROGRAMS must name a folder with conda-forge's `lmp`, which has `mlip` and `pace`.
 """
@@ -15,12 +15,13 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
 from ase import units
 from ase.build import bulk
 from ase.md.velocitydistribution import thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 from numpy.random import default_rng
-from public_data import data_path
+from public_data import alloy, data_path
 from study import print_table
 
 import tnmlip
@@ -40,8 +41,8 @@ def published(name):
     return tnmlip.load(data_path(f"potentials/{name}"), PUBLISHED[name])
 
 
-def native(folder, model):
-    model.export(folder / "model.so")
+def native(folder, model, **options):
+    model.export(folder / "model.so", **options)
     return (
         f"plugin load ./tnmlipplugin.so\npair_style tnmlip\npair_coeff * * model.so {' '.join(model.species)}"
     )
@@ -171,7 +172,24 @@ def calculator(folder):
     print_table(["Potential", "K", "`tnmlip`, µs", "ASE, µs", "Ratio"], rows())
 
 
-PARTS = {part.__name__: part for part in (stock, ranks, size, elements, calculator)}
+def grades(folder):
+    """With every hundredth step graded, and with every step."""
+    style = native(folder, published("NbMoTaW-level14.mtp"), grades=alloy("train500"))
+    fixes = ["", *(f"\nfix grade all pair {every} tnmlip grade 1" for every in (100, 1))]
+    none, some, each = np.min(
+        [
+            [run(folder, style + fix, 4, 500 if " 1 " not in fix else 100)[0] for fix in fixes]
+            for _ in range(REPEATS)
+        ],
+        axis=0,
+    )
+    print_table(
+        ["Ungraded, µs", "Every 100th step, over that", "Every step"],
+        [(f"{none:.2f}", f"{some / none:.3f}", f"{each / none:.1f}")],
+    )
+
+
+PARTS = {part.__name__: part for part in (stock, ranks, size, elements, calculator, grades)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -24,6 +24,9 @@ MAX_UNPACKED_RATIO = 200
 FREELY_UNPACKED_BYTES = 128 * 2**20
 """Content up to this size is unpacked however well it was packed."""
 
+MAX_GRADE_BYTES = 256 * 2**20
+"""The matrix that a compiled model grades by."""
+
 MAX_YAML_ALIASES = 1_000
 """Aliases in a YAML file."""
 

@@ -12,7 +12,7 @@ from tnmlip.model import Model, load
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
     parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
-    options.add_output(parser, "FILE", "the .so, .mtp or .yace file to write")
+    options.add_output(parser, "FILE", "the .so, .mtp, .almtp or .yace file to write")
     parser.add_argument(
         "--cpu",
         help="for .so, the oldest CPU that is to run it, such as x86-64-v3; by default this machine's",
@@ -20,34 +20,43 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
     parser.add_argument(
         "--drop-core", action="store_true", help="leave out a ZBL core, which .mtp cannot hold"
     )
-    options.add_species(parser)
+    parser.add_argument(
+        "--grades",
+        action="append",
+        metavar="TRAIN",
+        help="the training data, so that a .so or .almtp can grade",
+    )
     options.add_json(parser)
+    options.add_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options.check_outputs([arguments.output], [arguments.model], overwrite=arguments.force)
+    options.check_outputs(
+        [arguments.output], [arguments.model, *(arguments.grades or [])], overwrite=arguments.force
+    )
     model = load(arguments.model, arguments.species)
-    model.export(arguments.output, drop_core=arguments.drop_core, cpu=arguments.cpu)
+    train = arguments.grades and options.read_data_for(arguments, arguments.grades, model)
+    model.export(arguments.output, drop_core=arguments.drop_core, cpu=arguments.cpu, grades=train)
     if arguments.json:
-        lines = lammps_lines(model, Path(arguments.output))
+        lines = lammps_lines(model, Path(arguments.output), grades=bool(train))
         print_json({"output": arguments.output, "species": model.species, "lammps": lines})
     else:
-        print_usage(model, Path(arguments.output))
+        print_usage(model, Path(arguments.output), grades=bool(train))
     return DONE
 
 
-def lammps_lines(model: Model, path: Path) -> list[str]:
+def lammps_lines(model: Model, path: Path, *, grades: bool = False) -> list[str]:
     if path.suffix.lower() == library.SUFFIX:
-        return library.lammps_lines(path.name, model.species)
+        return library.lammps_lines(path.name, model.species, grades=grades)
     return model.potential.lammps_lines(path.name)
 
 
-def print_usage(model: Model, path: Path) -> None:
+def print_usage(model: Model, path: Path, *, grades: bool = False) -> None:
     """The type order, and how LAMMPS uses the exported file."""
     print(
         f"Wrote {path}. Its types are {', '.join(f'{n} = {symbol}' for n, symbol in enumerate(model.species))}."
     )
-    if lines := lammps_lines(model, path):
+    if lines := lammps_lines(model, path, grades=grades):
         print(
             f"In LAMMPS, number the atom types {', '.join(f'{n + 1} = {s}' for n, s in enumerate(model.species))}:"
         )

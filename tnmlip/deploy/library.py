@@ -12,6 +12,7 @@ from tnmlip.adapter import EnginePotential, Potential
 from tnmlip.arrays import Arrays
 from tnmlip.deploy.toolchain import SOURCE, find_compiler, run_compiler
 from tnmlip.engine.codegen.compiler import object_file
+from tnmlip.engine.frozen import FrozenGrades, GradeMatrices
 from tnmlip.errors import InputError
 
 SUFFIX = ".so"
@@ -54,7 +55,14 @@ def find_target(cpu: str, compiler: list[str]) -> Target:
     return target
 
 
-def compile_library(potential: Potential, arrays: Arrays, description: str, cpu: str, place: str) -> bytes:
+def compile_library(
+    potential: Potential,
+    arrays: Arrays,
+    description: str,
+    cpu: str,
+    place: str,
+    grades: GradeMatrices | None = None,
+) -> bytes:
     """The library's content. `place` is its name, for messages."""
     if not isinstance(potential, EnginePotential):
         raise InputError(
@@ -75,10 +83,15 @@ def compile_library(potential: Potential, arrays: Arrays, description: str, cpu:
         "VALUE_COUNT": model.value_count,
         "ROOM_ROWS": model.room_rows,
     }
+    modules = [*model.modules("tnmlip_kernel", "tnmlip_tables")]
+    if grades:
+        graded = FrozenGrades(model, grades)
+        sizes |= {"GRADE_VALUE_COUNT": graded.value_count, "GRADE_ROOM_ROWS": graded.room_rows}
+        modules += graded.modules("tnmlip_grade_kernel", "tnmlip_grade_tables")
     with tempfile.TemporaryDirectory() as name:
         folder, objects = Path(name), []
         (folder / "sizes.h").write_text("".join(f"#define {key} {value}\n" for key, value in sizes.items()))
-        for number, assembly in enumerate(model.modules("tnmlip_kernel", "tnmlip_tables")):
+        for number, assembly in enumerate(modules):
             objects.append(folder / f"part{number}.o")
             objects[-1].write_bytes(object_file(assembly, target.name))
         flags: list[str | Path] = [
@@ -96,10 +109,11 @@ def compile_library(potential: Potential, arrays: Arrays, description: str, cpu:
         return (folder / "model.so").read_bytes()
 
 
-def lammps_lines(file_name: str, species: tuple[str, ...]) -> list[str]:
+def lammps_lines(file_name: str, species: tuple[str, ...], *, grades: bool = False) -> list[str]:
     """The LAMMPS commands that use a library."""
     return [
         "plugin load ./tnmlipplugin.so",
         "pair_style tnmlip",
         f"pair_coeff * * {file_name} {' '.join(species)}",
+        *["fix grade all pair 10 tnmlip grade 1  # f_grade is each atom's grade, every tenth step"] * grades,
     ]

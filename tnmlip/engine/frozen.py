@@ -1,6 +1,6 @@
 """A model whose parameters no longer change, as the kernel for simulations takes it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,7 +9,11 @@ from tnmlip.engine.codegen.records import Record, renamed
 from tnmlip.engine.description import Description
 from tnmlip.engine.engine import Engine
 from tnmlip.engine.kernels.forces import Arrangement, Frozen, room_rows, trace_forces
+from tnmlip.engine.kernels.grades import TILE, Grading, trace_grades
 from tnmlip.engine.tables import tables_record
+
+GradeMatrices = Callable[[Indices], tuple[Array, Array]]
+"""`ActiveSet.matrices`."""
 
 
 class FrozenModel:
@@ -17,7 +21,7 @@ class FrozenModel:
 
     def __init__(self, engine: Engine, parameters: Array, width: int) -> None:
         description, count = engine.description, engine.description.species_count
-        self._engine, self._parameters, self.width = engine, np.append(parameters, 0.0), width
+        self.engine, self.parameters, self.width = engine, np.append(parameters, 0.0), width
         self.form, self.value_count = description.form, max(each.size for each in engine.schedules)
         self.arrangement = Arrangement(
             run_count=count if description.by_neighbour else 1,
@@ -28,7 +32,7 @@ class FrozenModel:
 
     def record(self, *, eager: bool) -> Record:
         """`Frozen`. `eager` is as for `sums_record`."""
-        engine, description, parameters = self._engine, self._engine.description, self._parameters
+        engine, description, parameters = self.engine, self.engine.description, self.parameters
         structure = description, engine.schedules, engine.parameter_count, self.width
         return Record(
             Frozen,
@@ -44,6 +48,53 @@ class FrozenModel:
         """LLVM modules that define those two symbols: the kernel, and its first argument."""
         yield renamed(trace_forces(self.form, self.width, self.arrangement).finish(), kernel)
         yield from self.record(eager=True).modules(model)
+
+
+class FrozenGrades:
+    """The same model with an active set, as the kernel for grades takes it."""
+
+    def __init__(self, model: FrozenModel, matrices: GradeMatrices) -> None:
+        self._model, self._matrices, description = model, matrices, model.engine.description
+        count, zero = description.species_count, model.engine.parameter_count
+        self._rows = [
+            np.r_[offset, schedule.parameters, np.where(coefficients < 0, zero, coefficients).ravel()]
+            for offset, schedule, coefficients in zip(
+                description.offsets, model.engine.schedules, description.coefficients, strict=True
+            )
+        ]
+        self._arrangement = model.arrangement._replace(run_count=count, is_mixed=False)
+        self.value_count = model.value_count + max(map(len, self._rows))
+        self.room_rows = room_rows(model.form, self._arrangement)
+
+    def modules(self, kernel: str, tables: str) -> Iterator[str]:
+        """As for `FrozenModel`."""
+        model, engine, tiled = self._model, self._model.engine, []
+        for rows in self._rows:
+            wanted, places = np.unique(rows, return_inverse=True)
+            has_zero = int(wanted[-1] == engine.parameter_count)
+            parts = self._matrices(wanted[: len(wanted) - has_zero])
+            inside, outside = (np.pad(part, [(0, has_zero), (0, -part.shape[1] % TILE)]) for part in parts)
+            tiled.append(np.hstack([inside, outside])[places].reshape(len(rows), -1, TILE).swapaxes(0, 1))
+        frozen = Record(
+            Frozen,
+            tables=tables_record(engine.description, engine.schedules, engine.parameter_count, model.width),
+            parameters=model.parameters,
+            coefficients=[],
+            offsets=[],
+            groups=np.arange(len(tiled)),
+            value_count=self.value_count,
+        )
+        sizes = [each.size for each in tiled]
+        yield renamed(trace_grades(model.form, model.width, self._arrangement).finish(), kernel)
+        yield from Record(
+            Grading,
+            model=frozen,
+            first_row=model.value_count,
+            matrices=np.concatenate(tiled, axis=None),
+            starts=np.cumsum(sizes) - sizes,
+            inside_tiles=inside.shape[1] // TILE,
+            tiles=len(tiled[0]),
+        ).modules(tables)
 
 
 def _groups(description: Description) -> Indices:

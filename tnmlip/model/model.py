@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tnmlip.adapter import EnginePotential, Potential
+from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, Source, read
 from tnmlip.deploy import library
@@ -199,47 +199,23 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model, factors and all, as a `.tnmlip` file."""
-        self._require_finite(path)
+        self.require_finite(path)
         check_model_name(path, type(self.potential))
         write_atomic(path, encode(self.potential, self.factors, self.record))
 
-    def export(self, path: PathLike, *, drop_core: bool = False, cpu: str | None = None) -> None:
+    def export(
+        self, path: PathLike, *, drop_core: bool = False, cpu: str | None = None, grades: Source | None = None
+    ) -> None:
         """Write a file for other programs: a compiled `.so`, or `.mtp` for an MTP and `.yace` for an ACE.
 
         Args:
             drop_core: Leave out a ZBL core. Without this, a format that cannot hold one is refused.
             cpu: For `.so`, the oldest CPU that is to run it, such as "x86-64-v3"; by default this machine's.
+            grades: The training structures. A `.so` or an `.almtp` then holds their active set, and can grade.
         """
-        potential = self.potential
-        if drop_core and potential.core is not None:
-            potential = potential.with_core(None)
-        self._require_finite(path)
-        if Path(path).suffix.lower() == library.SUFFIX:
-            description = f"{potential.name} of {' '.join(self.species)}, cutoff {self.cutoff:g}"
-            description += "" if potential.core is None else ", with a ZBL core"
-            write_atomic(
-                path, library.compile_library(potential, self.arrays, description, cpu or "native", str(path))
-            )
-            return
-        if cpu is not None:
-            raise InputError(f"{path}: --cpu is for a compiled model, whose name ends in .so; leave it out")
-        if not potential.provides("export"):
-            way_out = (
-                "export it as .so for LAMMPS"
-                if isinstance(potential, EnginePotential)
-                else "use its calculator"
-            )
-            raise InputError(f"{path}: no other program reads {potential.name} models; {way_out}")
-        if Path(path).suffix.lower() not in potential.suffixes:
-            raise InputError(
-                f"{path}: an exported {potential.name} needs a name that ends in {potential.suffixes[0]} or .so"
-            )
-        if potential.core is not None and not potential.exports_core:
-            raise InputError(
-                f"{path}: a {potential.suffixes[0]} file cannot hold this model's ZBL core; "
-                "export it as .so, or give --drop-core to export the model without it"
-            )
-        write_atomic(path, potential.export(self.arrays))
+        from tnmlip.exporting import export
+
+        export(self, path, drop_core=drop_core, cpu=cpu, grades=grades)
 
     def summary(self) -> dict[str, Any]:
         """What `tnmlip inspect` shows, as JSON values."""
@@ -269,7 +245,7 @@ class Model:
     def _read(self, data: Source) -> Dataset:
         return read(data, species=self.species)
 
-    def _require_finite(self, path: PathLike) -> None:
+    def require_finite(self, path: PathLike) -> None:
         if not np.isfinite(self.parameters).all():
             raise FitError(f"{path}: not written, since the model has non-finite parameters")
 

@@ -25,7 +25,11 @@ EXPORTED const char *tnmlip_missing_instructions(void) {
   return NULL;
 }
 
-EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) {
+typedef void Kernel(const int64_t *model, const int64_t *system);
+
+/* `totals` are the energy and the virial, and `closest` is the shortest distance in each lane. */
+static int run(Kernel *kernel, const int64_t *tables, int64_t value_count, int64_t room_rows,
+               const tnmlip_system *system, const tnmlip_result *result, double *totals, double *closest) {
   if (tnmlip_missing_instructions()) return TNMLIP_WRONG_CPU;
 
   int64_t capacity = 1;
@@ -34,10 +38,9 @@ EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) 
     if (count >= capacity) capacity = count + 1;
   }
   void *room;
-  if (posix_memalign(&room, 64, sizeof(double) * WIDTH * (VALUE_COUNT + capacity * ROOM_ROWS)))
+  if (posix_memalign(&room, 64, sizeof(double) * WIDTH * (value_count + capacity * room_rows)))
     return TNMLIP_NO_MEMORY;
 
-  double totals[7] = {0}, closest[WIDTH];
   for (int lane = 0; lane < WIDTH; lane++) closest[lane] = CUTOFF;
   const int64_t arguments[] = { /* `System` of tnmlip.engine.kernels.forces */
       ADDRESS(system->positions), ADDRESS(system->species), system->centre_count, ADDRESS(system->centres),
@@ -45,8 +48,31 @@ EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) 
       ADDRESS(room), ADDRESS(result->forces), ADDRESS(totals), ADDRESS(closest),
       result->site_energies ? 0 : -1, ADDRESS(result->site_energies),
       result->site_virials ? 0 : -1, ADDRESS(result->site_virials)};
-  tnmlip_kernel(tnmlip_tables, arguments);
+  kernel(tables, arguments);
   free(room);
+  return TNMLIP_OK;
+}
+
+#ifdef GRADE_VALUE_COUNT
+extern const int64_t tnmlip_grade_tables[];
+Kernel tnmlip_grade_kernel;
+
+EXPORTED int tnmlip_grade(const tnmlip_system *system, double *grades) {
+  const tnmlip_result result = {.site_energies = grades};
+  double closest[WIDTH];
+  for (int place = 0; place < system->centre_count; place++) grades[system->centres[place]] = 0;
+  int status =
+      run(tnmlip_grade_kernel, tnmlip_grade_tables, GRADE_VALUE_COUNT, GRADE_ROOM_ROWS, system, &result, NULL, closest);
+  for (int place = 0; place < system->centre_count; place++)
+    if (isnan(grades[system->centres[place]])) grades[system->centres[place]] = INFINITY;
+  return status;
+}
+#endif
+
+EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) {
+  double totals[7] = {0}, closest[WIDTH];
+  int status = run(tnmlip_kernel, tnmlip_tables, VALUE_COUNT, ROOM_ROWS, system, result, totals, closest);
+  if (status) return status;
 
   result->energy = totals[0];
   result->closest = CUTOFF;

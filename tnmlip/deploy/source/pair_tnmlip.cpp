@@ -125,6 +125,7 @@ void PairTnmlip::open(const string &name)
                    "; export it again with a lower --cpu, such as x86-64-v2");
   model = get_info();
   evaluate = (decltype(evaluate)) platform::dlsym(library, "tnmlip_compute");
+  grade = (decltype(grade)) platform::dlsym(library, "tnmlip_grade");
   if (comm->me == 0) utils::logmesg(lmp, STYLE + name + " is " + model->description + "\n");
 }
 
@@ -157,6 +158,9 @@ double PairTnmlip::init_one(int first, int second)
 void PairTnmlip::compute(int eflag, int vflag)
 {
   ev_init(eflag, vflag);
+  if (wants_grades && !grade)
+    error->all(FLERR, STYLE + "this model has no grades; export it with `--grades TRAIN`");
+  if (wants_grades) grades.assign(atom->nlocal + 1, 0.0);
   if (!list->inum) return;
 
   // Types are read at every step, since a Monte Carlo move changes them without a new neighbour list.
@@ -175,12 +179,27 @@ void PairTnmlip::compute(int eflag, int vflag)
   result.site_energies = eflag_atom ? eatom : nullptr;
   result.site_virials = by_site ? site_virials.data() : nullptr;
   if (const int status = evaluate(&system, &result)) refuse(status, result);
+  if (const int status = wants_grades ? grade(&system, grades.data()) : 0) refuse(status, result);
 
   const int voigt[] = {0, 1, 2, 5, 4, 3};    // of LAMMPS's xx yy zz xy xz yz
   if (eflag_global) eng_vdwl += result.energy;
   if (vflag_global)
     for (int entry = 0; entry < 6; entry++) virial[entry] += result.virial[voigt[entry]];
   if (by_site) tally_site_virials();
+}
+
+void *PairTnmlip::extract(const char *name, int &dimensions)
+{
+  dimensions = 0;
+  return strcmp(name, "grade_flag") == 0 ? &wants_grades : nullptr;
+}
+
+void *PairTnmlip::extract_peratom(const char *name, int &columns)
+{
+  if (strcmp(name, "grade") != 0) return nullptr;
+  columns = 0;
+  grades.resize(std::max(grades.size(), size_t(atom->nlocal) + 1));
+  return grades.data();
 }
 
 // LAMMPS leaves out of its lists the atoms that are one, two or three bonds apart, if their weight is zero.

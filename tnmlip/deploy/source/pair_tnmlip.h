@@ -26,13 +26,17 @@ class PairTnmlip : public Pair {
   void init_style() override;
   double init_one(int, int) override;
   void compute(int, int) override;
+  void *extract(const char *, int &) override;
+  void *extract_peratom(const char *, int &);    // for `fix pair`; Pair has it from 15 Sep 2022 on
 
  private:
   void *library = nullptr;
   const tnmlip_info *model = nullptr;
   decltype(&tnmlip_compute) evaluate = nullptr;
+  decltype(&tnmlip_grade) grade = nullptr;
+  int wants_grades = 0;    // `fix pair` sets it for the steps that it records
   std::vector<int> species_of_type, species;
-  std::vector<double> site_virials;
+  std::vector<double> site_virials, grades;
 
   void open(const std::string &name);
   int find_species(const std::string &element);

@@ -1,7 +1,7 @@
 /* The C interface of a model that `tnmlip export MODEL -o FILE.so` has compiled. Units are eV and angstrom.
  *
  * The library keeps no state, so threads may call it at once. Check `tnmlip_get_info()->version` first:
- * a change to anything else in this file raises it.
+ * a change to anything else in this file raises it, but a further function does not.
  */
 #ifndef TNMLIP_MODEL_H
 #define TNMLIP_MODEL_H
@@ -52,6 +52,10 @@ const char *tnmlip_missing_instructions(void);
 
 /* Returns TNMLIP_OK or the cause of a failure, after which the arrays are not to be used. */
 int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result);
+
+/* Only a library that was exported with `--grades` has this, so look it up with dlsym if you are not sure.
+ * It sets the extrapolation grade of each centre in `grades`, which has room for all atoms. */
+int tnmlip_grade(const tnmlip_system *system, double *grades);
 
 #ifdef __cplusplus
 }

@@ -93,7 +93,19 @@ def trace_forces(form: Form, width: int, arrangement: Arrangement) -> Code:
     """kernel(Frozen, System)."""
     code = Code(2, width)
     model, system = Frozen(code.arguments[0]), System(code.arguments[1])
-    members, totals = local(code, Integers, _CHUNK), accumulators(code, 7)
+    totals = accumulators(code, 7)
+    for block in listed_blocks(code, form, arrangement, model, system):
+        _add_block(block, totals)
+    for entry in range(7):
+        system.totals.add_total(entry, totals[entry])
+    return code
+
+
+def listed_blocks(
+    code: Code, form: Form, arrangement: Arrangement, model: Frozen, system: System
+) -> Iterator["ListedBlock"]:
+    """All centres, with their weights loaded."""
+    members, width = local(code, Integers, _CHUNK), code.width
     for chunk in code.loop(0, (system.centre_count + (_CHUNK - 1)) // _CHUNK):
         for group in code.loop(0, model.tables.species_count):
             with code.unless_negative(model.groups[group] - group):
@@ -103,10 +115,7 @@ def trace_forces(form: Form, width: int, arrangement: Arrangement) -> Code:
                     load_weights(code, model.tables, program, model.parameters, system.room)
                 for number in code.loop(0, (count + (width - 1)) // width):
                     atoms = members.at(number * width), count - number * width
-                    _add_block(ListedBlock(code, form, arrangement, model, system, group, *atoms), totals)
-    for entry in range(7):
-        system.totals.add_total(entry, totals[entry])
-    return code
+                    yield ListedBlock(code, form, arrangement, model, system, group, *atoms)
 
 
 def _list_members(model: Frozen, system: System, chunk: Index, group: Index, members: Integers) -> Index:

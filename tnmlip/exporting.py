@@ -1,0 +1,68 @@
+"""`Model.export`."""
+
+from pathlib import Path
+
+from tnmlip import limits
+from tnmlip.adapter import EnginePotential, Potential
+from tnmlip.data import Source, read
+from tnmlip.deploy import library
+from tnmlip.errors import InputError
+from tnmlip.files import PathLike, write_atomic
+from tnmlip.model import Model
+from tnmlip.model.checks import warn
+
+
+def export(model: Model, path: PathLike, *, drop_core: bool, cpu: str | None, grades: Source | None) -> None:
+    suffix = Path(path).suffix.lower()
+    if drop_core and model.potential.core is not None:
+        model = Model(model.potential.with_core(None), model.factors, model.record)
+    model.require_finite(path)
+    if suffix == library.SUFFIX:
+        write_atomic(path, _compiled(model, str(path), cpu or "native", grades))
+        return
+    if cpu is not None:
+        raise InputError(f"{path}: --cpu is for a compiled model, whose name ends in .so; leave it out")
+    _check_foreign(model.potential, path)
+    if grades is None:
+        if suffix == ".almtp":
+            warn(f"{path}: it gets no active set, so MLIP cannot grade with it; give --grades TRAIN")
+        write_atomic(path, model.potential.export(model.arrays))
+    elif suffix == ".almtp":
+        from tnmlip.active.almtp import almtp
+
+        write_atomic(path, almtp(model, read(grades, model.species)))
+    else:
+        raise InputError(f"{path}: only a .so or an .almtp can hold grades; leave --grades out")
+
+
+def _compiled(model: Model, place: str, cpu: str, grades: Source | None) -> bytes:
+    potential, matrices = model.potential, None
+    description = f"{potential.name} of {' '.join(model.species)}, cutoff {model.cutoff:g}"
+    description += "" if potential.core is None else ", with a ZBL core"
+    if grades is not None:
+        from tnmlip.active import ActiveSet
+
+        if (size := 8 * potential.parameter_count * model.counts.total) > limits.MAX_GRADE_BYTES:
+            raise InputError(
+                f"{place}: its grades would take {size / 2**20:.0f} MiB, over the limit of "
+                f"{limits.MAX_GRADE_BYTES / 2**20:.0f}; dump frames, and give them to `tnmlip grade`"
+            )
+        matrices, description = ActiveSet(model, grades).matrices, f"{description}, with grades"
+    return library.compile_library(potential, model.arrays, description, cpu, place, matrices)
+
+
+def _check_foreign(potential: Potential, path: PathLike) -> None:
+    if not potential.provides("export"):
+        way_out = (
+            "export it as .so for LAMMPS" if isinstance(potential, EnginePotential) else "use its calculator"
+        )
+        raise InputError(f"{path}: no other program reads {potential.name} models; {way_out}")
+    if Path(path).suffix.lower() not in potential.suffixes:
+        raise InputError(
+            f"{path}: an exported {potential.name} needs a name that ends in {potential.suffixes[0]} or .so"
+        )
+    if potential.core is not None and not potential.exports_core:
+        raise InputError(
+            f"{path}: a {potential.suffixes[0]} file cannot hold this model's ZBL core; "
+            "export it as .so, or give --drop-core to export the model without it"
+        )
