@@ -156,7 +156,10 @@ class Member:
             if main and not left:
                 return leg, found and found.stability
             if tunes:
-                draft = draft._replace(strength=self._folds.strength(draft))
+                wanted = self._folds.strength(
+                    draft
+                )  # the main fit has no steps left to recover from a stronger one
+                draft = draft._replace(strength=min(wanted, draft.strength) if main else wanted)
             fails = found and (
                 found.stability.has_failed or (not main and found.stability.breakdown_temperature)
             )
