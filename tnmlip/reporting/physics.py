@@ -58,13 +58,11 @@ def _dispersion(sides: list[Properties]) -> Figure | None:
     panel, ticks = figure.subplots(), dict[float, list[str]]()
     for side, style in zip(sides, _STYLES, strict=False):
         if side.phonons and side.phonons.names == own.names:
-            lines = panel.plot(
-                side.phonons.places, side.phonons.frequencies, linewidth=1, **style | {"label": None}
-            )
-            lines[0].set_label(style["label"])
-    for place, name in zip(
-        own.corners.round(6), own.names, strict=True
-    ):  # where the path jumps, two share a place
+            lines = panel.plot(side.phonons.places, side.phonons.frequencies, linewidth=1, **style)
+            for line in lines[1:]:
+                line.set_label("")
+    # Where the path jumps, two names share a place.
+    for place, name in zip(own.corners.round(6), own.names, strict=True):
         ticks.setdefault(place, []).append(name.replace("G", "Γ"))
     panel.set_xticks(list(ticks), ["|".join(names) for names in ticks.values()])
     panel.grid(axis="x", color="0.85")
