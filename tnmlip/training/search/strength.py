@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 _FOLDS = 5
 _ODD_SHARE = 0.04
 """Of the frames: the worst count as no worse than the rest."""
-_LEAST_PART, _FOR_MIXTURES = 0.03, 0.15
+_LEAST_PART, _FOR_MIXTURES = 0.005, 0.15
 _DECADES = 4
 
 
