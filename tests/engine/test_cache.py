@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tnmlip.engine.codegen import compiler
-from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.code import Code, Simd
 from tnmlip.engine.codegen.memory import Bundle, Vectors
 
 
@@ -11,7 +11,7 @@ class Numbers(Bundle):
 
 
 def cubed(values):
-    code, values = Code(1, 4), np.array(values, dtype=float)
+    code, values = Code(1, Simd(4)), np.array(values, dtype=float)
     numbers = Numbers(code.arguments[0])
     numbers.values[0] = numbers.values[0] ** 3
     compiler.Kernel(code.finish(), 1)(Numbers.pack(values=values))

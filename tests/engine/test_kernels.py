@@ -21,7 +21,7 @@ from tnmlip.engine import (
     spline_basis,
     sqrt,
 )
-from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.code import Code, Simd
 from tnmlip.engine.codegen.compiler import Kernel
 from tnmlip.engine.codegen.memory import Bundle, Vectors
 from tnmlip.engine.engine import Engine
@@ -97,7 +97,7 @@ def describe(kind):
 @pytest.fixture(scope="module", params=[("like MTP", 4), ("like MTP", 8), ("like ACE", 4)], ids=str)
 def engine(request):
     kind, width = request.param
-    return Engine(describe(kind), COUNT, width)
+    return Engine(describe(kind), COUNT, Simd(width))
 
 
 def random_case(seed):
@@ -170,6 +170,20 @@ def test_derivatives_match_differences_of_the_reference(engine, seed):
     assert_close(engine.linearize(parameters, layout)[1](cotangents), expected, 1e-12)
 
 
+@seeds
+@settings(max_examples=4)
+def test_single_precision_gives_the_jacobian_to_a_few_digits(engine, seed):
+    _, parameters, types, pairs = random_case(seed)
+    layout, wanted = engine.layout(types, pairs), np.ones(COUNT, dtype=bool)
+    exact, rough = (
+        engine.jacobian(parameters, layout, wanted),
+        engine.in_single.jacobian(parameters, layout.in_single, wanted),
+    )
+    assert rough[1].forces.dtype == np.float32
+    for found, expected in zip((*rough[0], *rough[1]), (*exact[0], *exact[1]), strict=True):
+        assert_close(found, expected, 1e-4)
+
+
 def test_a_partial_jacobian_is_part_of_the_whole(engine):
     _, parameters, types, pairs = random_case(0)
     layout, wanted = engine.layout(types, pairs), np.arange(COUNT) >= COUNT - SPECIES - 4
@@ -185,7 +199,7 @@ def test_unrolled_and_interpreted_tables_agree(monkeypatch):
     found = []
     for unrolled in (range(0), range(10**6)):
         monkeypatch.setattr(sums, "UNROLLED_PRODUCTS", unrolled)
-        engine = Engine(describe("like MTP"), COUNT, 4)
+        engine = Engine(describe("like MTP"), COUNT, Simd(4))
         found.append(
             engine.jacobian(parameters, engine.layout(types, pairs), np.ones(COUNT, dtype=bool))[1].forces
         )
@@ -193,7 +207,7 @@ def test_unrolled_and_interpreted_tables_agree(monkeypatch):
 
 
 def test_a_frame_touches_only_the_pairs_that_it_has():
-    engine, (_, parameters, types, pairs) = Engine(describe("like MTP"), COUNT, 4), random_case(0)
+    engine, (_, parameters, types, pairs) = Engine(describe("like MTP"), COUNT, Simd(4)), random_case(0)
     layout = engine.layout([np.ones_like(types[0])], pairs[:1])
     columns = engine.jacobian(parameters, layout, np.ones(COUNT, dtype=bool))[1].columns
     radial = columns[columns < engine.description.coefficients.size]
@@ -217,14 +231,16 @@ def test_harmonics_are_orthonormal():
     )
 
 
-def test_the_exponential_is_right_to_rounding_over_its_whole_range():
+@pytest.mark.parametrize(("simd", "reach"), [(Simd(4), 700), (Simd(8, np.float32), 85)])
+def test_the_exponential_is_right_to_rounding_over_its_whole_range(simd, reach):
     class Numbers(Bundle):
         values: Vectors
 
-    code, given = Code(1, 4), np.r_[np.linspace(-700, 700, 995), 0, -800, 800, -np.inf, np.nan]
+    given = np.r_[np.linspace(-reach, reach, 995), 0, -800, 800, -np.inf, np.nan].astype(simd.dtype)
+    code = Code(1, simd)
     values = Numbers(code.arguments[0]).values
-    for row in code.loop(0, len(given) // 4):
+    for row in code.loop(0, len(given) // simd.width):
         values[row] = exp(values[row])
-    Kernel(code.finish(), 1)(Numbers.pack(values=(found := given.copy())))
+    Kernel(code.finish(), 1)(Numbers.pack(simd.dtype, values=(found := given.copy())))
     with np.errstate(over="ignore"):
-        np.testing.assert_allclose(found, np.exp(given), rtol=5e-16)
+        np.testing.assert_allclose(found, np.exp(given.astype(float)), rtol=2.25 * np.finfo(simd.dtype).eps)

@@ -153,6 +153,12 @@ class Potential(ABC):
         """The prediction and its derivatives by the named blocks. Adds Levenberg-Marquardt and linear solves."""
         raise NotImplementedError
 
+    def _rough_jacobian(
+        self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
+    ) -> Jacobian:
+        """What Gauss-Newton matrices are made of. They only shape a fit's steps, so a few digits will do."""
+        return self.jacobian(arrays, batch, names, virials=virials)[1]
+
     def site_gradients(self, arrays: Arrays, batch: Any) -> tuple[Indices, Array]:
         """Columns as in `Jacobian`, and each site energy's derivatives by them. Adds extrapolation grades."""
         raise NotImplementedError

@@ -17,6 +17,7 @@ from tnmlip.data.sampling import sample_frames
 from tnmlip.data.species import NUMBERS, likeness, type_table
 from tnmlip.data.summary import pair_statistics
 from tnmlip.engine import Description, reference
+from tnmlip.engine.codegen.code import Simd
 from tnmlip.engine.core import with_zbl_core
 from tnmlip.engine.costs import Costs, count_costs
 from tnmlip.engine.engine import Engine, Wanted
@@ -124,9 +125,8 @@ class EnginePotential(Potential):
     def _parameters(self, arrays: Arrays) -> Array:
         return self.joined(arrays).padded[:-1]
 
-    def _wanted(self, names: tuple[str, ...]) -> Wanted:
-        known = self._engine.named
-        return known.get(names) or known.setdefault(names, Wanted(self.mask(names)))
+    def _wanted(self, engine: Engine, names: Collection[str]) -> Wanted:
+        return engine.named.get(key := tuple(names)) or engine.named.setdefault(key, Wanted(self.mask(names)))
 
     @cached_property
     def _type_table(self) -> Indices:
@@ -155,9 +155,11 @@ class EnginePotential(Potential):
         checks = self.check_pairs, self.checked_distance
         return Follower(self._engine, self.flatten(arrays), self._types, *checks, skin, threads)
 
-    def frozen(self, arrays: Arrays, width: int) -> FrozenModel:
-        """What a compiled library is made from."""
-        return FrozenModel(self._engine, self.flatten(arrays), width)
+    def frozen(self, arrays: Arrays, width: int, *, single: bool = False) -> FrozenModel:
+        """What a compiled library is made from, for vectors as wide as that many doubles."""
+        return FrozenModel(
+            self._engine, self.flatten(arrays), Simd(width).in_single() if single else Simd(width)
+        )
 
     def pull_back(self, arrays: Arrays, batch: Layout, cotangents: Prediction) -> Arrays:
         return self.linearize(arrays, batch)[1](cotangents)
@@ -169,9 +171,21 @@ class EnginePotential(Potential):
     def jacobian(
         self, arrays: Arrays, batch: Layout, names: Collection[str], *, virials: bool
     ) -> tuple[Prediction, Jacobian]:
-        return self._engine.jacobian(
-            self._parameters(arrays), batch, self._wanted(tuple(names)), virials=virials
-        )
+        wanted = self._wanted(self._engine, names)
+        return self._engine.jacobian(self._parameters(arrays), batch, wanted, virials=virials)
+
+    def _rough_jacobian(
+        self, arrays: Arrays, batch: Layout, names: Collection[str], *, virials: bool
+    ) -> Jacobian:
+        """In single precision, unless that overflows or a subclass has a Jacobian of its own."""
+        if type(self).jacobian is EnginePotential.jacobian:
+            engine, parameters = self._engine.in_single, self._parameters(arrays)
+            rough = engine.jacobian(
+                parameters, batch.in_single, self._wanted(engine, names), virials=virials
+            )[1]
+            if np.isfinite(rough.forces.sum() + rough.energies.sum()):
+                return rough
+        return super()._rough_jacobian(arrays, batch, names, virials=virials)
 
     def site_gradients(self, arrays: Arrays, batch: Layout) -> tuple[Indices, Array]:
         return self._engine.site_gradients(self._parameters(arrays), batch)

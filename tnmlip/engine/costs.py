@@ -96,13 +96,18 @@ def _operations(basis: RadialFormula) -> int:
 def _users(polynomial: Polynomial) -> tuple[list[int], list[int]]:
     """For each product, and for each slot, the first weights on its ways to an output."""
     products, users = [], [0] * len(polynomial.depths)
+    held = dict.fromkeys(polynomial.constants(), 0) | {
+        slot: 2 << index for slot, index in polynomial.weights.items()
+    }
+    for target, _, left, right in polynomial.terms:
+        if target in held:
+            held[target] |= held[left] | held[right]
     for output in polynomial.outputs:
         users[output] = _NO_WEIGHT
     for target, _, left, right in reversed(polynomial.terms):
-        served = users[target]
-        for operand in (left, right):
-            if served and operand in polynomial.weights:
-                served = 2 << polynomial.weights[operand]
+        served = (
+            0 if target in held else users[target] and (held.get(right) or held.get(left) or users[target])
+        )
         products.append(served)
         users[left] |= served
         users[right] |= served

@@ -11,6 +11,7 @@ For a centre i with neighbours j at distance r and in direction u,
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from tnmlip.arrays import Array, Indices
 from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.polynomial import Polynomial
+from tnmlip.engine.schedule import Schedule
 
 RadialFormula = Callable[[Real, Any], Sequence[Real]]
 AngularFormula = Callable[[Real, Real, Real], Sequence[Real]]
@@ -107,6 +109,13 @@ class Description:
     def density_count(self) -> int:
         """How many densities the polynomials see."""
         return len(self.densities) * (self.species_count if self.by_neighbour else 1)
+
+    @cached_property
+    def schedules(self) -> list[Schedule]:
+        """One for each species."""
+        embedded = self.embedding is not None
+        schedules = {each: Schedule(each, embedded=embedded) for each in set(self.polynomials)}
+        return [schedules[polynomial] for polynomial in self.polynomials]
 
     @property
     def form(self) -> Form:

@@ -10,9 +10,9 @@ import numpy as np
 
 from tnmlip.arrays import Array, Indices
 from tnmlip.data.neighbours import Pairs
-from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.code import Code, Simd
 from tnmlip.engine.codegen.compiler import Kernel, native_width
-from tnmlip.engine.codegen.memory import Packed, address_of, aligned_empty
+from tnmlip.engine.codegen.memory import Packed, address_of, empty_vectors
 from tnmlip.engine.description import Description
 from tnmlip.engine.kernels.arguments import Outputs, TangentProgram, Tape
 from tnmlip.engine.kernels.jacobian import JacobianWork, Parts, projection_terms, trace_jacobian
@@ -21,7 +21,7 @@ from tnmlip.engine.kernels.pull_back import PullBack, trace_pull_back
 from tnmlip.engine.kernels.sums import sums_record
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
-from tnmlip.engine.schedule import Mask, Schedule
+from tnmlip.engine.schedule import Mask
 from tnmlip.engine.tables import tables_record
 
 
@@ -53,26 +53,29 @@ class Engine:
 
     Args:
         parameter_count: The length of θ.
-        width: The number of lanes; by default what suits the CPU.
+        simd: By default as many doubles as suit the CPU.
     """
 
-    def __init__(self, description: Description, parameter_count: int, width: int | None = None) -> None:
+    def __init__(self, description: Description, parameter_count: int, simd: Simd | None = None) -> None:
         description.validate(parameter_count)
         self.description, self.parameter_count = description, parameter_count
-        self.width = width or native_width()
+        self.simd = simd or Simd(native_width())
         self._form = description.form
         self._radial_count = len(self._form.radials)
-        embedded = description.embedding is not None
-        schedules = {each: Schedule(each, embedded=embedded) for each in set(description.polynomials)}
-        self.schedules = [schedules[polynomial] for polynomial in description.polynomials]
+        self.schedules = description.schedules
         self._value_count = max(schedule.size for schedule in self.schedules)
         self._coefficients = np.where(description.coefficients < 0, parameter_count, description.coefficients)
         self.named: dict[tuple[str, ...], Wanted] = {}
         self._everything, self._scratch = Wanted(np.ones(parameter_count, dtype=bool)), local()
 
+    @cached_property
+    def in_single(self) -> "Engine":
+        """The same in single precision, for `Layout.in_single`."""
+        return Engine(self.description, self.parameter_count, self.simd.in_single())
+
     def layout(self, types: Sequence[Indices], pairs: Sequence[Pairs]) -> Layout:
         """Arrange frames, given each one's species indices and neighbour list."""
-        return Layout(types, pairs, self.description.species_count, self.description.cutoff, self.width)
+        return Layout.of(types, pairs, self.description.species_count, self.description.cutoff, self.simd)
 
     def predict(self, parameters: Array, layout: Layout) -> Prediction:
         """Energies, forces and virials."""
@@ -87,13 +90,14 @@ class Engine:
         def pull_back(cotangents: Prediction) -> Array:
             if [*map(np.shape, cotangents[:3])] != [own.shape for own in prediction[:3]]:
                 raise ValueError("the cotangents must have the shapes of the prediction")
-            programs, gradient = self._all_tangents, np.zeros(self.parameter_count + 1)
+            programs, gradient = self._all_tangents, self._zeros(self.parameter_count + 1)
             work = PullBack.pack(
-                cotangents=Outputs.pack(**cotangents._asdict()),
+                self.simd.dtype,
+                cotangents=Outputs.pack(self.simd.dtype, **cotangents._asdict()),
                 gradient=gradient,
                 programs=programs.addresses,
-                tangents=aligned_empty(programs.size, self.width),
-                displacements=aligned_empty(layout.longest_block, 3, self.width),
+                tangents=empty_vectors(self.simd, programs.size),
+                displacements=empty_vectors(self.simd, layout.longest_block, 3),
             )
             self._pull_back_kernel(self._tables, layout.blocks, tape, work)
             return gradient[:-1]
@@ -119,18 +123,19 @@ class Engine:
             raise ValueError(f"expected {self.parameter_count} parameters, not shape {parameters.shape}")
         blocks, slots = (layout.block_count, layout.slot_count) if keep_tape else (1, layout.longest_block)
         tape = Tape.pack(
+            self.simd.dtype,
             parameters=_padded(parameters),
-            values=aligned_empty(blocks, self._value_count, self.width),
+            values=empty_vectors(self.simd, blocks, self._value_count),
             value_count=self._value_count,
-            pairs=aligned_empty(slots, 3, self._radial_count, self.width),
+            pairs=empty_vectors(self.simd, slots, 3, self._radial_count),
             kept=keep_tape,
         )
         frames, atoms = layout.frame_count, layout.atom_count
         prediction = Prediction(
-            np.zeros(frames), np.zeros((atoms, 3)), np.zeros((frames, 6)), np.zeros(atoms)
+            self._zeros(frames), self._zeros(atoms, 3), self._zeros(frames, 6), self._zeros(atoms)
         )
-        outputs = Outputs.pack(**prediction._asdict())
-        predicted = Predicted.pack(outputs=outputs, site_energies=prediction.site_energies)
+        outputs = Outputs.pack(self.simd.dtype, **prediction._asdict())
+        predicted = Predicted.pack(self.simd.dtype, outputs=outputs, site_energies=prediction.site_energies)
         self._predict_kernel(self._tables, layout.blocks, tape, predicted)
         return prediction, tape
 
@@ -146,29 +151,34 @@ class Engine:
             self._scratch.column_of = np.full(len(wanted.mask), -1, dtype=np.int32)
         column_of = self._scratch.column_of
 
-        energies = np.zeros((layout.atom_count if parts.by_site else layout.frame_count, len(columns)))
-        forces = np.zeros((layout.atom_count * parts.forces, 3, len(columns)))
-        virials = np.zeros((layout.frame_count * parts.virials, 6, len(columns)))
+        energies = self._zeros(layout.atom_count if parts.by_site else layout.frame_count, len(columns))
+        forces = self._zeros(layout.atom_count * parts.forces, len(columns), 4)
+        virials = self._zeros(layout.frame_count * parts.virials, len(columns), 6)
         runs = len(layout.centre_species)
         block_columns = programs.weight_count + runs * run_width
         work = JacobianWork.pack(
-            rows=Outputs.pack(energies=energies, forces=forces, virials=virials),
+            self.simd.dtype,
+            rows=Outputs.pack(self.simd.dtype, energies=energies, forces=forces, virials=virials),
             column_count=len(columns),
             column_of=column_of,
             programs=programs.addresses,
             projection=self._projections[0],
             projection_of_three=self._projections[1],
-            tangents=aligned_empty(programs.size + runs * run_width, 3, self.width),
-            moments=aligned_empty(runs * len(form.fitted_angulars) * form.basis_size + 1, self.width),
-            centre=aligned_empty(block_columns, 9, self.width),
+            tangents=empty_vectors(self.simd, programs.size + runs * run_width, 3),
+            moments=empty_vectors(self.simd, runs * len(form.fitted_angulars) * form.basis_size + 1),
+            centre=empty_vectors(self.simd, block_columns, 9),
             columns=np.empty(block_columns, dtype=np.int32),
         )
         try:
             column_of[columns] = np.arange(len(columns))
-            compiled(trace_jacobian, form, self.width, parts)(self._tables, layout.blocks, tape, work)
+            compiled(trace_jacobian, form, self.simd, parts)(self._tables, layout.blocks, tape, work)
         finally:
             column_of[columns] = -1
+        forces, virials = forces.swapaxes(1, 2)[:, :3], virials.swapaxes(1, 2)
         return prediction, Jacobian(columns.copy(), energies, forces, virials if parts.virials else None)
+
+    def _zeros(self, *shape: int) -> Array:
+        return np.zeros(shape, self.simd.dtype)
 
     def _columns(self, layout: Layout, wanted: Wanted) -> tuple[Indices, bool]:
         """The wanted entries that the frames touch, and whether any is a radial coefficient."""
@@ -182,20 +192,23 @@ class Engine:
 
     @cached_property
     def _tables(self) -> Packed:
-        return tables_record(self.description, self.schedules, self.parameter_count, self.width).pack()
+        return tables_record(self.description, self.schedules, self.parameter_count, self.simd).pack(
+            self.simd.dtype
+        )
 
     @cached_property
     def _predict_kernel(self) -> Kernel:
-        return compiled(trace_predict, self._form, self.width)
+        return compiled(trace_predict, self._form, self.simd)
 
     @cached_property
     def _pull_back_kernel(self) -> Kernel:
-        return compiled(trace_pull_back, self._form, self.width)
+        return compiled(trace_pull_back, self._form, self.simd)
 
     @cached_property
     def _projections(self) -> list[Packed]:
         return [
-            sums_record(projection_terms(self._form), self.width, directions).pack() for directions in (1, 3)
+            sums_record(projection_terms(self._form), self.simd, directions).pack(self.simd.dtype)
+            for directions in (1, 3)
         ]
 
     @cached_property
@@ -210,7 +223,8 @@ class Engine:
             }
             packed = {
                 schedule: TangentProgram.pack(
-                    sums=sums_record(table.terms, self.width, directions).pack(),
+                    self.simd.dtype,
+                    sums=sums_record(table.terms, self.simd, directions).pack(self.simd.dtype),
                     results=table.results,
                     weight_count=len(table.parameters),
                     parameters=table.parameters,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from tnmlip.arrays import Array, Indices
+from tnmlip.engine.codegen.code import Simd
 from tnmlip.engine.codegen.records import Record, renamed
 from tnmlip.engine.description import Description
 from tnmlip.engine.engine import Engine
@@ -17,11 +18,11 @@ GradeMatrices = Callable[[Indices], tuple[Array, Array]]
 
 
 class FrozenModel:
-    """An engine and its parameters, for vectors of `width` lanes."""
+    """An engine and its parameters, for such vectors."""
 
-    def __init__(self, engine: Engine, parameters: Array, width: int) -> None:
+    def __init__(self, engine: Engine, parameters: Array, simd: Simd) -> None:
         description, count = engine.description, engine.description.species_count
-        self.engine, self.parameters, self.width = engine, np.append(parameters, 0.0), width
+        self.engine, self.parameters, self.simd = engine, np.append(parameters, 0.0), simd
         self.form, self.value_count = description.form, max(each.size for each in engine.schedules)
         self.arrangement = Arrangement(
             run_count=count if description.by_neighbour else 1,
@@ -33,10 +34,11 @@ class FrozenModel:
     def record(self, *, eager: bool) -> Record:
         """`Frozen`. `eager` is as for `sums_record`."""
         engine, description, parameters = self.engine, self.engine.description, self.parameters
-        structure = description, engine.schedules, engine.parameter_count, self.width
+        structure = description, engine.schedules, engine.parameter_count, self.simd
         return Record(
             Frozen,
             tables=tables_record(*structure, forces_only=True, eager=eager),
+            cutoff=[description.cutoff],
             parameters=parameters,
             coefficients=parameters[description.coefficients] if self.arrangement.is_mixed else [],
             offsets=parameters[description.offsets],
@@ -46,8 +48,8 @@ class FrozenModel:
 
     def modules(self, kernel: str, model: str) -> Iterator[str]:
         """LLVM modules that define those two symbols: the kernel, and its first argument."""
-        yield renamed(trace_forces(self.form, self.width, self.arrangement).finish(), kernel)
-        yield from self.record(eager=True).modules(model)
+        yield renamed(trace_forces(self.form, self.simd, self.arrangement).finish(), kernel)
+        yield from self.record(eager=True).modules(model, self.simd.dtype)
 
 
 class FrozenGrades:
@@ -77,7 +79,8 @@ class FrozenGrades:
             tiled.append(np.hstack([inside, outside])[places].reshape(len(rows), -1, TILE).swapaxes(0, 1))
         frozen = Record(
             Frozen,
-            tables=tables_record(engine.description, engine.schedules, engine.parameter_count, model.width),
+            tables=tables_record(engine.description, engine.schedules, engine.parameter_count, model.simd),
+            cutoff=[engine.description.cutoff],
             parameters=model.parameters,
             coefficients=[],
             offsets=[],
@@ -85,7 +88,7 @@ class FrozenGrades:
             value_count=self.value_count,
         )
         sizes = [each.size for each in tiled]
-        yield renamed(trace_grades(model.form, model.width, self._arrangement).finish(), kernel)
+        yield renamed(trace_grades(model.form, model.simd, self._arrangement).finish(), kernel)
         yield from Record(
             Grading,
             model=frozen,
@@ -94,7 +97,7 @@ class FrozenGrades:
             starts=np.cumsum(sizes) - sizes,
             inside_tiles=inside.shape[1] // TILE,
             tiles=len(tiled[0]),
-        ).modules(tables)
+        ).modules(tables, model.simd.dtype)
 
 
 def _groups(description: Description) -> Indices:

@@ -12,7 +12,6 @@ from llvmlite import ir
 from tnmlip.engine.codegen.code import INT32, INT64, Code, Index
 from tnmlip.engine.codegen.lanes import Lanes, Partial, Real
 
-_ROUNDER = 1.5 * 2**52 + 1023
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06  # k times the first is exact
 
 
@@ -28,21 +27,33 @@ def exp(x: Real) -> Real:
     return result
 
 
-def _exponential(x: Lanes) -> Real:
-    """2ᵏ · e^(x − k ln 2), to rounding. LLVM's own would call the C library once for each lane."""
-    rounded = x * np.log2(np.e) + _ROUNDER  # its last bits are the exponent field of 2ᵏ
-    whole = rounded - _ROUNDER
+def _exponential(x: Lanes) -> Lanes:
+    """To rounding. LLVM's own would call the C library once for each lane."""
+
+    def emit(code: Code, double: Any) -> Any:
+        return code.value(_by_series(x, np.float32, 7)) if code.is_single else double
+
+    return Lanes(emit, (_by_series(x, np.float64, 13),))
+
+
+def _by_series(x: Lanes, dtype: type, order: int) -> Real:
+    """2ᵏ · e^(x − k ln 2), with a Taylor series of that order."""
+    kind: Any = np.finfo(dtype)
+    rounder = 1.5 * 2**kind.nmant + kind.maxexp - 1
+    rounded = x * np.log2(np.e) + rounder  # its last bits are the exponent field of 2ᵏ
+    whole = rounded - rounder
     rest = x - whole * _LN2_HIGH - whole * _LN2_LOW
     series: Real = 0.0
-    for order in range(13, -1, -1):
-        series = series * rest + 1 / factorial(order)
+    for each in range(order, -1, -1):
+        series = series * rest + 1 / factorial(each)
 
     def power_of_two(code: Code, value: Any) -> Any:
-        bits = ir.VectorType(INT64, code.width)
-        shifted_bits = code.builder.shl(code.builder.bitcast(value, bits), bits([52] * code.width))
-        return code.builder.bitcast(shifted_bits, code.vector)
+        bits = ir.VectorType(INT32 if code.is_single else INT64, code.width)
+        shift = bits([23 if code.is_single else 52] * code.width)
+        return code.builder.bitcast(code.builder.shl(code.builder.bitcast(value, bits), shift), code.vector)
 
-    return where(x < -708.0, 0.0, where(x > 709.0, np.inf, series * Lanes(power_of_two, (rounded,))))
+    limit = float(int(-np.log(kind.tiny)))
+    return where(x < -limit, 0.0, where(x > limit + 1, np.inf, series * Lanes(power_of_two, (rounded,))))
 
 
 def log(x: Real) -> Real:

@@ -6,13 +6,15 @@ Spare lanes of a slot lie at the cutoff, where they contribute nothing; spare la
 """
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from tnmlip.arrays import Indices
+from tnmlip.arrays import Array, Indices
 from tnmlip.data.neighbours import Pairs
-from tnmlip.engine.codegen.code import Index
-from tnmlip.engine.codegen.memory import Bundle, Integers, Vectors, aligned_empty
+from tnmlip.engine.codegen.code import Index, Simd
+from tnmlip.engine.codegen.memory import Bundle, Integers, Vectors, empty_vectors
 
 
 class Blocks(Bundle):
@@ -34,22 +36,38 @@ class Layout:
     """Some frames, ready for the kernels.
 
     Args:
-        types: Each frame's species, as indices.
-        pairs: Each frame's neighbour list.
+        sizes: Each frame's number of atoms.
+        types: The species of all their atoms, as indices.
+        centre: Of each pair, among all those atoms; and so is `neighbour`.
     """
 
-    def __init__(
-        self, types: Sequence[Indices], pairs: Sequence[Pairs], species_count: int, cutoff: float, width: int
-    ) -> None:
+    @classmethod
+    def of(
+        cls, types: Sequence[Indices], pairs: Sequence[Pairs], species_count: int, cutoff: float, simd: Simd
+    ) -> Self:
+        """From each frame's species and neighbour list."""
         sizes = [len(frame) for frame in types]
-        self.frame_count, self.atom_count, self.width = len(sizes), sum(sizes), width
-        self.types = np.concatenate(types)
-        offsets = np.cumsum([0, *sizes[:-1]])
-        centre = np.concatenate([each.centre + offset for each, offset in zip(pairs, offsets, strict=True)])
-        neighbour = np.concatenate(
-            [each.neighbour + shift for each, shift in zip(pairs, offsets, strict=True)]
+        shifts = np.repeat(np.cumsum([0, *sizes[:-1]]), [len(each.centre) for each in pairs])
+        centre, neighbour, vectors = (
+            np.concatenate([getattr(each, name) for each in pairs])
+            for name in ("centre", "neighbour", "vector")
         )
+        joined = np.concatenate(types), centre + shifts, neighbour + shifts, vectors
+        return cls(sizes, *joined, species_count, cutoff, simd)
 
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        types: Indices,
+        centre: Indices,
+        neighbour: Indices,
+        vectors: Array,
+        species_count: int,
+        cutoff: float,
+        simd: Simd,
+    ) -> None:
+        self.frame_count, self.atom_count, self.types, width = len(sizes), sum(sizes), types, simd.width
+        self._sizes, self._species_count, self._cutoff, self._simd = sizes, species_count, cutoff, simd
         group = centre * species_count + self.types[neighbour]
         counts = np.bincount(group, minlength=self.atom_count * species_count).reshape(-1, species_count)
         atoms, live = _blocks(self.types, counts, width)
@@ -70,11 +88,11 @@ class Layout:
         places = np.empty(len(group), dtype=np.int64)  # slot · width + lane
         places[order] = (first_place - first_pair * width)[group[order]] + np.arange(len(order)) * width
 
-        self.neighbours = np.repeat(atoms.astype(np.int32), lengths.sum(axis=1), axis=0)
+        self._atoms, self._slots = atoms.astype(np.int32), lengths.sum(axis=1)
+        self.neighbours = np.repeat(self._atoms, self._slots, axis=0)
         self.neighbours.ravel()[places] = neighbour
-        self.geometry = aligned_empty(self.slot_count, 4, width)
+        self.geometry = empty_vectors(simd, self.slot_count, 4)
         self.geometry[...] = np.array([[1.0], [0.0], [0.0], [cutoff]])
-        vectors = np.concatenate([each.vector for each in pairs])
         distances = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
         first = places + places // width * (3 * width)
         for row, column in enumerate([*(vectors.T / distances), distances]):
@@ -90,7 +108,18 @@ class Layout:
             "neighbours": self.neighbours,
             "geometry": self.geometry,
         }
-        self.blocks = Blocks.pack(**tables, count=self.block_count)
+        self.blocks = Blocks.pack(simd.dtype, **tables, count=self.block_count)
+
+    @cached_property
+    def in_single(self) -> Self:
+        """The same frames for the kernels of single precision."""
+        *units, distances = self.geometry.swapaxes(0, 1)
+        inside, centres = distances < self._cutoff, np.repeat(self._atoms, self._slots, axis=0)
+        vectors = np.transpose([unit[inside] * distances[inside] for unit in units])
+        pairs = centres[inside].astype(int), self.neighbours[inside], vectors
+        return type(self)(
+            self._sizes, self.types, *pairs, self._species_count, self._cutoff, self._simd.in_single()
+        )
 
 
 def _blocks(types: Indices, counts: Indices, width: int) -> tuple[Indices, np.ndarray]:

@@ -14,7 +14,7 @@ class Polynomial:
         inner = polynomial.sum([(1, first, first), (2, second, polynomial.ONE)])
         polynomial.outputs = [polynomial.sum([(1, polynomial.weight(3), inner)])]
 
-    Slots that no output needs cost nothing.
+    Slots that no output needs cost nothing, and those made of weights alone cost a simulation nothing.
     """
 
     ONE: ClassVar[int] = 0
@@ -55,6 +55,14 @@ class Polynomial:
         self.terms += [(target, factor, left, right) for factor, left, right in products]
         self.depths.append(depth + 1)
         return target
+
+    def constants(self) -> set[int]:
+        """The slots that depend on no density."""
+        moving = set(range(1, 1 + self.density_count))
+        for target, _, left, right in self.terms:
+            if left in moving or right in moving:
+                moving.add(target)
+        return set(range(len(self.depths))) - moving
 
     def needed(self) -> set[int]:
         """The slots on which the outputs depend."""

@@ -105,7 +105,7 @@ class Tangents(NamedTuple):
 
 
 class Schedule:
-    """The tables of one polynomial: `forward` gives its outputs, and `backward` the adjoints."""
+    """The tables of one polynomial: `constant` of weights alone, `forward` to the outputs, `backward` to adjoints."""
 
     def __init__(self, polynomial: Polynomial, *, embedded: bool) -> None:
         self.slots = slots = Slots.of(polynomial.density_count, len(polynomial.outputs))
@@ -158,9 +158,10 @@ class Schedule:
         number = np.zeros(size, dtype=int)
         number[kept] = np.arange(len(kept))
         self.size = len(kept)
-        self.forward, self.backward = (
+        is_constant = np.isin(forward.target, place[list(polynomial.constants())])
+        self.constant, self.forward, self.backward = (
             Terms.of(table.stage, *(number[column] for column in table[1:4]), table.factor)
-            for table in (forward.merged(), backward)
+            for table in (forward.where(is_constant).merged(), forward.where(~is_constant).merged(), backward)
         )
 
     @property

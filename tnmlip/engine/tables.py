@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tnmlip.engine.codegen.code import Simd
 from tnmlip.engine.codegen.records import Record
 from tnmlip.engine.description import Description
 from tnmlip.engine.kernels.arguments import Program, Tables
@@ -15,7 +16,7 @@ def tables_record(
     description: Description,
     schedules: Sequence[Schedule],
     parameter_count: int,
-    width: int,
+    simd: Simd,
     *,
     forces_only: bool = False,
     eager: bool = False,
@@ -28,17 +29,19 @@ def tables_record(
     """
     basis, embedding = description.basis, description.embedding
     sums = {
-        each: [
-            sums_record(table, width, eager=eager)
-            for table in (each.forward, each.backward_to_densities if forces_only else each.backward)
-        ]
+        each: {
+            "constant": sums_record(each.constant, simd),
+            "forward": sums_record(each.forward, simd, eager=eager),
+            "backward": sums_record(
+                each.backward_to_densities if forces_only else each.backward, simd, eager=eager
+            ),
+        }
         for each in dict.fromkeys(schedules)
     }
     programs = [
         Record(
             Program,
-            forward=sums[schedule][0],
-            backward=sums[schedule][1],
+            **sums[schedule],
             weight_count=len(schedule.parameters),
             parameters=schedule.parameters,
             embedding_constants=embedding.constants[species] if embedding else [],

@@ -8,7 +8,7 @@ from tnmlip import limits
 from tnmlip.arrays import Array, Indices
 from tnmlip.data import Frame, neighbour_list
 from tnmlip.data.neighbours import Pairs
-from tnmlip.engine.codegen.memory import aligned_empty
+from tnmlip.engine.codegen.memory import empty_vectors
 from tnmlip.engine.engine import Engine, compiled
 from tnmlip.engine.frozen import FrozenModel
 from tnmlip.engine.kernels.forces import System, trace_forces
@@ -40,9 +40,9 @@ class Follower:
     ) -> None:
         self._types_of, self._check, self._checked_distance = types_of, check, checked_distance
         self._cutoff, self._reach = engine.description.cutoff, engine.description.cutoff + skin
-        self._model, self._threads = FrozenModel(engine, parameters, engine.width), threads
-        self._kernel = compiled(trace_forces, self._model.form, engine.width, self._model.arrangement)
-        self._tables, self._is_eager, self._work = self._model.record(eager=False).pack(), False, 0
+        self._model, self._threads = FrozenModel(engine, parameters, engine.simd), threads
+        self._kernel = compiled(trace_forces, self._model.form, engine.simd, self._model.arrangement)
+        self._tables, self._is_eager, self._work = self._model.record(eager=False).pack(float), False, 0
         self._listing: Listing | None = None
 
     def __call__(self, frame: Frame) -> Prediction:
@@ -65,7 +65,7 @@ class Follower:
     def prepare_long_run(self) -> None:
         """Compile even long tables. It happens by itself once enough work has been done."""
         if not self._is_eager:
-            self._tables, self._is_eager = self._model.record(eager=True).pack(), True
+            self._tables, self._is_eager = self._model.record(eager=True).pack(float), True
 
     def _predict(self, listing: Listing, points: Array, count: int) -> tuple[Prediction, float]:
         model, capacity = self._model, int(listing.counts.max()) + 1
@@ -75,7 +75,7 @@ class Follower:
                 "forces": np.zeros(points.shape),
                 "site_energies": np.zeros(len(points)),
                 "totals": np.zeros(7),
-                "closest": np.full(model.width, self._cutoff),
+                "closest": np.full(model.simd.width, self._cutoff),
             }
             system = System.pack(
                 positions=points,
@@ -86,7 +86,7 @@ class Follower:
                 neighbour_lists=listing.addresses,
                 neighbour_mask=-1,
                 capacity=capacity,
-                room=aligned_empty(model.value_count + capacity * model.room_rows, model.width),
+                room=empty_vectors(model.simd, model.value_count + capacity * model.room_rows),
                 wants_site_energies=0,
                 wants_site_virials=-1,
                 site_virials=[],

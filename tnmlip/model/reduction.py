@@ -28,16 +28,13 @@ _ROUNDING = 32  # roundings on the diagonal, so that those elsewhere cannot make
 
 
 class Reduced(NamedTuple):
-    """Some shards' share of the normal equations.
+    """Some shards' share of JᵀJ.
 
     Attributes:
-        gradients: Columns of the flat vector, and Jᵀr in them.
         shared: Coordinates that many shards touch, and their block of JᵀJ.
         own: Coordinates that few touch, shared ones, and the former's rows of JᵀJ in the columns of both.
     """
 
-    loss: float
-    gradients: list[tuple[Indices, Array]]
     shared: list[tuple[Indices, Array]]
     own: list[tuple[Indices, Indices, Array]]
 
@@ -46,7 +43,7 @@ class ToFactors:
     """Takes rows over the flat vector to the coordinates of a flat space."""
 
     def __init__(self, potential: Potential, space: Space, points: Points) -> None:
-        self._potential, self._space, self._points, parts = potential, space, points, space.slices(points)
+        parts = space.slices(points)
         self._dtype = np.float32 if space.dimension(points) > _LARGEST_EXACT else np.float64
         formats = space.parametrizations.items()
         self._slicers = [
@@ -58,11 +55,9 @@ class ToFactors:
 
     @np.errstate(over="ignore", invalid="ignore")
     def reduce(self, shards: Iterable[Rows]) -> Reduced:
-        loss, gradients, own_blocks = 0.0, [], []
+        own_blocks = []
         gathered: dict[bytes, tuple[Indices, list[Array]]] = {}
-        for shard_loss, columns, rows, residuals in shards:
-            loss += shard_loss
-            gradients.append((columns, residuals @ rows))
+        for columns, rows in shards:
             if not (pieces := self._pieces(columns, rows.T.astype(self._dtype, order="C"))):
                 continue
             sliced, whole = list[Piece](), list[Piece]()
@@ -74,12 +69,12 @@ class ToFactors:
             own_blocks.append((own, shared, pulled[:count] @ pulled.T))
             gathered.setdefault(shared.tobytes(), (shared, []))[1].append(pulled[count:])
         stacks = [(shared, np.hstack(parts)) for shared, parts in gathered.values()]
-        return Reduced(loss, gradients, [(shared, stack @ stack.T) for shared, stack in stacks], own_blocks)
+        return Reduced([(shared, stack @ stack.T) for shared, stack in stacks], own_blocks)
 
-    def add_up(self, parts: Iterable[Reduced]) -> tuple[float, Array, Array]:
-        """The loss, Jᵀr and JᵀJ."""
-        dimension, gradient = len(self._factor_sizes), np.zeros(self._potential.parameter_count)
-        loss, matrix = 0.0, np.zeros((dimension, dimension))
+    def add_up(self, parts: Iterable[Reduced]) -> Array:
+        """JᵀJ."""
+        dimension = len(self._factor_sizes)
+        matrix = np.zeros((dimension, dimension))
         panels: dict[
             bytes, tuple[Indices, Array]
         ] = {}  # every row, in the columns of some shared coordinates
@@ -97,9 +92,6 @@ class ToFactors:
                 matrix[:, shared] += entries
 
         for part in parts:  # half of the matrix, to which its transpose is added at the end
-            loss += part.loss
-            for columns, entries in part.gradients:
-                gradient[columns] += entries
             for shared, block in part.shared:
                 panel(shared)[shared] += block / 2
             for own, shared, block in part.own:
@@ -107,11 +99,7 @@ class ToFactors:
                 panel(shared)[own] += block[:, len(own) :]
         flush()
         matrix[np.diag_indices(dimension)] *= 1 + _ROUNDING * np.finfo(self._dtype).eps.item()
-        return (
-            loss,
-            self._space.pull_back(self._points, self._potential.unflatten(gradient)),
-            matrix + matrix.T,
-        )
+        return matrix + matrix.T
 
     def _pieces(self, columns: Indices, gradients: Array) -> list[Piece]:
         blocks = zip(self._slicers, _entries(columns.astype(np.int32).tobytes(), self._shapes), strict=True)

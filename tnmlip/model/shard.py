@@ -7,11 +7,12 @@ The loss is MLIP's default. With N atoms in a frame, it is the mean over frames 
 where W is the virial. A label that a frame lacks contributes nothing.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from math import isfinite
+from itertools import pairwise
+from math import isfinite, prod
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -42,12 +43,22 @@ class Weights:
 
 
 class Rows(NamedTuple):
-    """A shard's loss, and its weighted Jacobian J over `columns` and residuals r. Its gradient is 2 Jᵀr."""
+    """A shard's weighted Jacobian J over `columns`, to a few digits."""
 
-    loss: float
     columns: Indices
     jacobian: Array
-    residuals: Array
+
+    @classmethod
+    def of(cls, columns: Indices, parts: Iterable[Array | None], roots: Array) -> Self:
+        """Those parts of a Jacobian one below the other, each row times the root of its weight."""
+        given = [part for part in parts if part is not None]
+        ends = np.cumsum([0, *(prod(part.shape[:-1]) for part in given)])
+        rows = np.empty((ends[-1], len(columns)))
+        for part, (first, end) in zip(given, pairwise(ends), strict=True):
+            np.multiply(
+                part, roots[first:end].reshape(*part.shape[:-1], 1), rows[first:end].reshape(part.shape)
+            )
+        return cls(columns, rows)
 
 
 class Shard:
@@ -115,14 +126,10 @@ class Shard:
     @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
         """For the normal equations of the named blocks."""
-        prediction, jacobian = self.potential.jacobian(arrays, self.batch, names, virials=self._fits_virials)
-        parts = [part for part in jacobian[1:] if part is not None]
-        columns = jacobian.columns
-        rows = np.concatenate([part.reshape(np.prod(part.shape[:-1]), len(columns)) for part in parts])
-        roots = np.sqrt(self.weights[: len(rows)])
-        rows *= roots[:, None]
-        residuals = roots * (self._join(prediction) - self._labels)[: len(rows)]
-        return Rows(float(residuals @ residuals), columns, rows, residuals)
+        columns, *parts = self.potential._rough_jacobian(
+            arrays, self.batch, names, virials=self._fits_virials
+        )
+        return Rows.of(columns, parts, np.sqrt(self.weights))
 
     @staticmethod
     def _join(prediction: Prediction) -> Array:

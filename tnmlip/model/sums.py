@@ -155,18 +155,16 @@ class ShardSums:
         place, size = np.cumsum(wanted) - 1, int(wanted.sum())
 
         @np.errstate(over="ignore", invalid="ignore")
-        def multiply(shard: Summand) -> tuple[float, Indices, Array, Array]:
-            loss, columns, rows, residuals = shard.rows(arrays, names)
-            return loss, place[columns], residuals @ rows, rows.T @ rows
+        def multiply(shard: Summand) -> tuple[Indices, Array]:
+            columns, rows = shard.rows(arrays, names)
+            return place[columns], rows.T @ rows
 
-        total, gradient, matrix = 0.0, np.zeros(size), np.zeros((size, size))
+        (loss, gradient), matrix = self.loss_and_gradient(arrays), np.zeros((size, size))
         shards = self.full_shards if size <= _FEW_COLUMNS else self.shards
-        for loss, columns, vector, block in map_in_order(multiply, shards, self.threads):
-            total += loss
-            gradient[columns] += vector
+        for columns, block in map_in_order(multiply, shards, self.threads):
             _add_block(matrix, columns, block)
         matrix *= 2
-        return Quadratic(total, 2 * gradient, matrix)
+        return Quadratic(loss, gradient[wanted], matrix)
 
     @np.errstate(over="ignore", invalid="ignore")
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
@@ -185,9 +183,9 @@ class ShardSums:
             batches(shard.atom_count for shard in self.shards),
             self.threads,
         )
-        loss, gradient, matrix = to_factors.add_up(parts)
+        matrix, (loss, gradient) = to_factors.add_up(parts), self.loss_and_gradient(arrays)
         matrix *= 2
-        return Quadratic(loss, 2 * gradient, matrix)
+        return Quadratic(loss, space.pull_back(points, self.potential.unflatten(gradient)), matrix)
 
 
 def works_in_factors(potential: Potential, space: Space) -> bool:

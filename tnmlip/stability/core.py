@@ -42,7 +42,7 @@ def _floors(potential: EnginePotential, arrays: Arrays, data: Dataset) -> Array:
     for indices in shard_indices(data, mixed=True):
         frames = [data[index] for index in indices]
         layout = potential.prepare(frames)
-        energies = potential.predict(arrays, layout).site_energies - offsets[layout.types]
+        energies = np.asarray(potential.predict(arrays, layout).site_energies) - offsets[layout.types]
         crowdings = np.concatenate([_crowdings(frame, potential.cutoff) for frame in frames])
         np.minimum.at(lowest, layout.types, energies)
         np.maximum.at(onsets, layout.types, crowdings - energies)

@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 
 from tnmlip.engine.codegen.lanes import Lanes, Real
 
 INT32, INT64, DOUBLE, POINTER = ir.IntType(32), ir.IntType(64), ir.DoubleType(), ir.PointerType()
 ENTRY_POINT = "kernel"
+
+
+class Simd(NamedTuple):
+    """A kernel's vectors: how many lanes they have, and whether those hold doubles or single-precision numbers."""
+
+    width: int
+    dtype: type = np.float64
+
+    @property
+    def is_single(self) -> bool:
+        return self.dtype is np.float32
+
+    def in_single(self) -> Simd:
+        """Vectors of as many bytes."""
+        return self if self.is_single else Simd(2 * self.width, np.float32)
 
 
 class Index:
@@ -58,7 +74,7 @@ class Index:
 
 
 class Number:
-    """One double, for the little work that is not done in lanes. Unlike `Lanes`, it is computed at once."""
+    """One number, for the little work that is not done in lanes. Unlike `Lanes`, it is computed at once."""
 
     def __init__(self, code: Code, value: Any) -> None:
         self.code, self.value = code, value
@@ -84,11 +100,12 @@ def integer(index: Index | int) -> Any:
 
 
 class Code:
-    """An LLVM function of `argument_count` addresses, on vectors of `width` doubles."""
+    """An LLVM function of `argument_count` addresses, on such vectors."""
 
-    def __init__(self, argument_count: int, width: int) -> None:
-        self.width = width
-        self.vector = ir.VectorType(DOUBLE, width)
+    def __init__(self, argument_count: int, simd: Simd) -> None:
+        self.width, self.is_single = simd.width, simd.is_single
+        self.real = ir.FloatType() if simd.is_single else DOUBLE
+        self.vector = ir.VectorType(self.real, simd.width)
         self.module = ir.Module()
         signature = ir.FunctionType(ir.VoidType(), [INT64] * argument_count)
         function = ir.Function(self.module, signature, ENTRY_POINT)
@@ -127,15 +144,39 @@ class Code:
         self.compute_now(*sorted((part for part in needed if part.partials), key=lambda part: part.serial))
 
     def lanes(self, indices: Sequence[Index]) -> Lanes:
-        """One whole number for each lane, as doubles."""
+        """One whole number for each lane, as real numbers."""
         vector = ir.VectorType(INT32, self.width)(None)
         for lane, index in enumerate(indices):
             vector = self.builder.insert_element(vector, self.builder.trunc(index.value, INT32), INT32(lane))
         return Lanes(lambda code: code.builder.sitofp(vector, self.vector))
 
+    def converted(self, value: Any, real: Any) -> Any:
+        """An LLVM vector in that precision."""
+        convert = self.builder.fpext if real == DOUBLE else self.builder.fptrunc
+        return value if value.type.element == real else convert(value, ir.VectorType(real, value.type.count))
+
+    def shuffled(self, first: Any, second: Any, places: Iterable[int]) -> Any:
+        """Those entries of two LLVM vectors laid end to end."""
+        mask = [INT32(place) for place in places]
+        return self.builder.shuffle_vector(first, second, ir.VectorType(INT32, len(mask))(mask))
+
+    def transposed(self, vectors: list[Any]) -> list[Any]:
+        """With n vectors, n being a power of two, each n × n square of them transposed."""
+        size = len(vectors)
+        zipped = [
+            lane // size * size + lane % size // 2 + lane % 2 * self.width for lane in range(self.width)
+        ]
+        for _ in range(size.bit_length() - 1):
+            vectors = [
+                self.shuffled(first, second, (place + half for place in zipped))
+                for first, second in zip(vectors[: size // 2], vectors[size // 2 :], strict=True)
+                for half in (0, size // 2)
+            ]
+        return vectors
+
     def intrinsic(self, name: str, *operands: Any) -> Any:
         """Call LLVM's elementwise function of that name."""
-        full_name = f"llvm.{name}.v{self.width}f64"
+        full_name = f"llvm.{name}.v{self.width}f{32 if self.is_single else 64}"
         signature = ir.FunctionType(self.vector, [self.vector] * len(operands))
         function = self.module.globals.get(full_name) or ir.Function(self.module, signature, full_name)
         return self.builder.call(function, operands)

@@ -34,7 +34,7 @@ def _host() -> tuple[str, str, str]:
 
 
 def native_width() -> int:
-    """The number of lanes that suits this CPU."""
+    """The number of doubles in a vector that suits this CPU."""
     return 8 if "+avx512f" in _host()[2] else 4
 
 

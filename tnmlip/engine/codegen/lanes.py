@@ -1,4 +1,4 @@
-"""`Lanes`, a symbolic vector of doubles, and its automatic differentiation.
+"""`Lanes`, a symbolic vector of numbers, and its automatic differentiation.
 
 Arithmetic on `Lanes` records an expression. Instructions are emitted only when a kernel stores a result, so
 unused values cost nothing and each value is computed next to its first use, which keeps registers free.

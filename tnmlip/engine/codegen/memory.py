@@ -1,6 +1,6 @@
 """A kernel's view of arrays, and the bundles in which Python hands them over.
 
-Reading a double is lazy like any `Lanes` expression: it happens where the value is first used. So a kernel
+Reading a number is lazy like any `Lanes` expression: it happens where the value is first used. So a kernel
 must use what it read before overwriting it.
 """
 
@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import ctypes
 from array import array
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from math import prod
 from typing import Any, ClassVar, NoReturn, Self, TypeVar, get_type_hints
 
@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 
 from tnmlip.arrays import Array
-from tnmlip.engine.codegen.code import DOUBLE, INT32, INT64, POINTER, Code, Index, Number, integer
+from tnmlip.engine.codegen.code import DOUBLE, INT32, INT64, POINTER, Code, Index, Number, Simd, integer
 from tnmlip.engine.codegen.lanes import Lanes, Real
 
 CACHE_LINE = 64
@@ -27,7 +27,7 @@ M = TypeVar("M", bound="Memory")
 class Memory:
     """A flat array at an address."""
 
-    dtype: ClassVar[type]
+    dtype: ClassVar[type | None] = None  # None for the kernel's own precision
 
     def __init__(self, code: Code, pointer: Any) -> None:
         self.code, self.pointer = code, pointer
@@ -48,14 +48,15 @@ class Memory:
         return self.code.builder.gep(self.pointer, [integer(index)], source_etype=self.element)
 
     def _load(self, index: Index | int) -> Any:
-        return self.code.builder.load(self._address(index), typ=self.element, align=self._alignment)
+        return self.code.builder.load(self._address(index), typ=self.element, align=4)
 
     def _store(self, index: Index | int, value: Any) -> None:
-        self.code.builder.store(value, self._address(index), align=self._alignment)
+        self.code.builder.store(value, self._address(index), align=4)
 
-    @property
-    def _alignment(self) -> int:
-        return np.dtype(self.dtype).itemsize
+    @classmethod
+    def holding(cls, values: Any, real: type) -> np.ndarray:
+        """Values as a kernel of that precision reads them. An array that is so already is not copied."""
+        return np.ascontiguousarray(values, cls.dtype or real)
 
 
 class Integers(Memory):
@@ -92,14 +93,20 @@ class Addresses(Memory):
 
 
 class Scalars(Memory):
-    """Doubles. Reading one fills every lane with it."""
+    """Real numbers. Reading one fills every lane with it."""
 
-    dtype, element = np.float64, DOUBLE
+    @property
+    def element(self) -> Any:
+        return self.code.real
+
+    @property
+    def _vector(self) -> Any:
+        return ir.VectorType(self.element, self.code.width)
 
     def __getitem__(self, index: Index | int) -> Lanes:
         def broadcast(code: Code) -> Any:
-            first = code.builder.insert_element(code.vector(None), self._load(index), INT32(0))
-            return code.builder.shuffle_vector(first, first, ir.VectorType(INT32, code.width)(None))
+            first = code.builder.insert_element(self._vector(None), self._load(index), INT32(0))
+            return code.shuffled(first, first, [0] * code.width)
 
         return Lanes(broadcast)
 
@@ -113,7 +120,7 @@ class Scalars(Memory):
         """self[indices[lane]] in each lane."""
 
         def emit(code: Code) -> Any:
-            vector = code.vector(None)
+            vector = self._vector(None)
             for lane, index in enumerate(indices):
                 vector = code.builder.insert_element(vector, self._load(index), INT32(lane))
             return vector
@@ -123,39 +130,52 @@ class Scalars(Memory):
     def rows(self, starts: Real, count: int) -> list[Lanes]:
         """self[start + k] for k < count, where each lane has its own start.
 
-        Two entries are read at once, which takes half the instructions of `gather`.
+        Sixteen bytes are read at once, which takes far fewer instructions than `gather`.
 
         Args:
             starts: A list of indices, or `Lanes` that yields one.
         """
         given = starts if isinstance(starts, Lanes) else Lanes(lambda code: starts)
-        width = self.code.width
-        paired = count // 2 * 2 if width.bit_count() == 1 < width else 0
-        twos = [Lanes(self.at(k)._two_entries, (given,)) for k in range(0, paired, 2)]
-        return [Lanes(lambda code, both, k=k: both[k], (two,)) for two in twos for k in (0, 1)] + [
+        width, size = self.code.width, 2 if self.element == DOUBLE else 4
+        whole = count // size * size if width.bit_count() == 1 and width >= size else 0
+        groups = [Lanes(partial(self.at(k)._entries, size), (given,)) for k in range(0, whole, size)]
+        return [Lanes(lambda code, each, k=k: each[k], (group,)) for group in groups for k in range(size)] + [
             Lanes(lambda code, each, k=k: code.value(self.at(k).gather(each)), (given,))
-            for k in range(paired, count)
+            for k in range(whole, count)
         ]
 
-    def _two_entries(self, code: Code, starts: Sequence[Index]) -> list[Any]:
-        def shuffle(first: Any, second: Any, places: Iterable[int]) -> Any:
-            mask = [INT32(place) for place in places]
-            return code.builder.shuffle_vector(first, second, ir.VectorType(INT32, len(mask))(mask))
-
+    def _entries(self, size: int, code: Code, starts: Sequence[Index]) -> list[Any]:
         def joined(parts: list[Any]) -> Any:
-            half = len(parts) // 2
-            return shuffle(joined(parts[:half]), joined(parts[half:]), range(4 * half)) if half else parts[0]
+            if not (half := len(parts) // 2):
+                return parts[0]
+            return code.shuffled(joined(parts[:half]), joined(parts[half:]), range(size * len(parts)))
 
-        two = ir.VectorType(DOUBLE, 2)
-        loaded = [code.builder.load(self._address(start), typ=two, align=8) for start in starts]
-        even, odd = joined(loaded[::2]), joined(loaded[1::2])
-        places = [lane // 2 * 2 + lane % 2 * code.width for lane in range(code.width)]
-        return [shuffle(even, odd, (place + k for place in places)) for k in (0, 1)]
+        short = ir.VectorType(self.element, size)
+        loaded = [code.builder.load(self._address(start), typ=short, align=4) for start in starts]
+        return code.transposed([joined(loaded[first::size]) for first in range(size)])
 
     def scatter_add(self, indices: Sequence[Index], value: Real) -> None:
         """self[indices[lane]] += value, lane after lane, so indices may repeat."""
         for index, scalar in zip(indices, self._scalars(value), strict=True):
             self._store(index, self.code.builder.fadd(self._load(index), scalar))
+
+    def add_to_rows(self, starts: Sequence[Index], values: Sequence[Real]) -> None:
+        """`scatter_add` of values[k] at start + k, with two or four at once."""
+        code, size = self.code, min(1 << len(values).bit_length() - 1, 4)
+        if size == 1 or code.width % size:
+            size = 1
+            self.scatter_add(starts, values[0])
+        else:
+            squares = code.transposed([code.value(value) for value in values[:size]])
+            for lane, start in enumerate(starts):
+                square, first = squares[lane % size], lane // size * size
+                added = code.converted(
+                    code.shuffled(square, square, range(first, first + size)), self.element
+                )
+                old = code.builder.load(self._address(start), typ=added.type, align=4)
+                code.builder.store(code.builder.fadd(old, added), _untyped(self._address(start)), align=4)
+        if values[size:]:
+            self.at(size).add_to_rows(starts, values[size:])
 
     def add_total(self, index: Index | int, value: Real) -> None:
         """self[index] += the sum over the lanes."""
@@ -166,8 +186,29 @@ class Scalars(Memory):
         self._store(index, add(self._load(index), parts[0]))
 
     def _scalars(self, value: Real) -> list[Any]:
-        vector = self.code.value(value)
+        vector = self.code.converted(self.code.value(value), self.element)
         return [self.code.builder.extract_element(vector, INT32(lane)) for lane in range(self.code.width)]
+
+
+class Doubles(Scalars):
+    """Doubles in a kernel of either precision. What is read meets other numbers through `narrowed` or `widened`."""
+
+    dtype, element = np.float64, DOUBLE
+
+
+def narrowed(value: Real) -> Lanes:
+    """In the kernel's own precision."""
+    return Lanes(lambda code, own: code.converted(own, code.real), (value,))
+
+
+def widened(value: Real) -> Lanes:
+    """In double precision."""
+    return Lanes(lambda code, own: code.converted(own, DOUBLE), (value,))
+
+
+def _untyped(pointer: Any) -> Any:
+    pointer.type = POINTER
+    return pointer
 
 
 class LaneScalars:
@@ -188,9 +229,7 @@ class LaneScalars:
 
 
 class Vectors(Memory):
-    """Doubles in rows of one for each lane."""
-
-    dtype = np.float64
+    """Real numbers in rows of one for each lane."""
 
     @property
     def element(self) -> Any:
@@ -217,8 +256,7 @@ def local(code: Code, kind: type[M], count: int) -> M:
     array = kind(code, None)
     with code.builder.goto_entry_block():
         code.builder.position_at_start(code.builder.block)
-        array.pointer = code.builder.alloca(ir.ArrayType(array.element, max(count, 1)))
-    array.pointer.type = POINTER
+        array.pointer = _untyped(code.builder.alloca(ir.ArrayType(array.element, max(count, 1))))
     return array
 
 
@@ -237,12 +275,12 @@ def address_of(values: np.ndarray) -> int:
         return values.ctypes.data
 
 
-def aligned_empty(*shape: int) -> Array:
-    """An uninitialised array that starts on a cache line, so that no vector straddles two."""
-    size = prod(shape)
-    raw = np.empty(size + CACHE_LINE // 8)
-    skip = -address_of(raw) % CACHE_LINE // 8
-    return raw[skip : skip + size].reshape(shape)
+def empty_vectors(simd: Simd, *shape: int) -> Array:
+    """An uninitialised array with a last axis of lanes. It starts on a cache line, so no vector straddles two."""
+    size = prod(shape) * simd.width
+    raw: Array = np.empty(size + CACHE_LINE // 4, simd.dtype)
+    skip = -address_of(raw) % CACHE_LINE // raw.itemsize
+    return raw[skip : skip + size].reshape(*shape, simd.width)
 
 
 class Packed:
@@ -272,8 +310,8 @@ class Bundle:
             setattr(self, name, kind(entry) if issubclass(kind, Bundle) else entry)
 
     @classmethod
-    def pack(cls, **fields: Any) -> Packed:
-        """Arrays of the declared type are shared with the kernel; others are converted, so read-only.
+    def pack(cls, real: type = np.float64, /, **fields: Any) -> Packed:
+        """For a kernel of that precision. Arrays of the right type are shared; others are converted, so read-only.
 
         Further keywords are only kept alive.
         """
@@ -283,7 +321,7 @@ class Bundle:
             if type(entry) is Packed:
                 entry = entry.address
             elif kind is not Index:
-                fields[name] = np.ascontiguousarray(entry, kind.dtype)
+                fields[name] = kind.holding(entry, real)
                 entry = address_of(fields[name])
             entries.append(entry)
         return Packed(entries, fields)

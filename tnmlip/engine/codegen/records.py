@@ -24,25 +24,26 @@ class Record:
     def __init__(self, kind: type[Bundle], **fields: Any) -> None:
         self.kind, self.fields = kind, fields
 
-    def pack(self, known: dict["Record", Packed] | None = None) -> Packed:
-        """Lay it out in memory, and compile its routines. A record that occurs twice is laid out once."""
+    @np.errstate(over="ignore")
+    def pack(self, real: type, known: dict["Record", Packed] | None = None) -> Packed:
+        """Lay it out in that precision, and compile its routines. A record that occurs twice is laid out once."""
         known = {} if known is None else known
         if self not in known:
             owners: list[Any] = []
 
             def placed(value: Any) -> Any:
                 if isinstance(value, Record | Routine):
-                    owners.append(value.pack(known) if isinstance(value, Record) else _compiled(value))
+                    owners.append(value.pack(real, known) if isinstance(value, Record) else _compiled(value))
                     return owners[-1] if isinstance(value, Record) else owners[-1].address
                 return [placed(each).address for each in value] if _are_records(value) else value
 
             fields = {name: placed(value) for name, value in self.fields.items()}
-            known[self] = self.kind.pack(**fields, owners=owners)
+            known[self] = self.kind.pack(real, **fields, owners=owners)
         return known[self]
 
-    def modules(self, symbol: str) -> Iterator[str]:
+    def modules(self, symbol: str, real: type) -> Iterator[str]:
         """LLVM modules that together define `symbol` as what `pack` would make."""
-        writer = _Writer(symbol)
+        writer = _Writer(symbol, real)
         writer.lines.append(f"@{symbol} = hidden alias i64, ptr {writer.record(self)}")
         yield "\n".join(writer.lines)
         for routine, name in writer.routines.items():
@@ -68,7 +69,8 @@ def _are_records(value: Any) -> bool:
 class _Writer:
     """Each method defines a global and returns its name."""
 
-    def __init__(self, prefix: str) -> None:
+    def __init__(self, prefix: str, real: type) -> None:
+        self._real = real
         self.lines: list[str] = []
         self.routines: dict[Routine, str] = {}
         self._records: dict[Record, str] = {}
@@ -82,6 +84,7 @@ class _Writer:
             )
         return self._records[record]
 
+    @np.errstate(over="ignore")
     def _entry(self, kind: Any, value: Any) -> str:
         if isinstance(value, Record):
             name = self.record(value)
@@ -92,7 +95,7 @@ class _Writer:
         elif _are_records(value):
             name = self._table([self._entry(None, each) for each in value])
         else:
-            content = np.ascontiguousarray(value, kind.dtype).tobytes() or bytes(8)
+            content = kind.holding(value, self._real).tobytes() or bytes(8)
             escaped = content.hex("\\")
             name = self._define(f'[{len(content)} x i8] c"\\{escaped}"')
         return f"i64 ptrtoint (ptr {name} to i64)"

@@ -8,6 +8,7 @@ from tnmlip.engine.kernels.sums import Sums
 class Program(Bundle):
     """One centre species' polynomial; see `Schedule`."""
 
+    constant: Sums
     forward: Sums
     backward: Sums
     weight_count: Index

@@ -9,17 +9,19 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-from tnmlip.engine.codegen.code import Code, Index
+from tnmlip.engine.codegen.code import Code, Index, Simd
 from tnmlip.engine.codegen.lanes import Lanes, Real, dot
 from tnmlip.engine.codegen.memory import (
     Addresses,
     Bundle,
+    Doubles,
     Integers,
     LaneScalars,
     Scalars,
     Vectors,
-    accumulators,
     local,
+    narrowed,
+    widened,
 )
 from tnmlip.engine.description import Form
 from tnmlip.engine.functions import sqrt, where
@@ -53,9 +55,10 @@ class Frozen(Bundle):
     """A model. Species are in one *group* if they can share a block."""
 
     tables: Tables
+    cutoff: Doubles
     parameters: Scalars  # θ, then a zero
     coefficients: Scalars  # (species, species, functions, basis), if runs are mixed
-    offsets: Scalars  # (species,)
+    offsets: Doubles  # (species,)
     groups: Integers  # (species,): the first species of its group
     value_count: Index
 
@@ -66,7 +69,7 @@ class System(Bundle):
     `model.c` has the same fields.
     """
 
-    positions: Scalars  # (atoms, 3)
+    positions: Doubles  # (atoms, 3)
     species: Integers  # (atoms,)
     centre_count: Index
     centres: Integers
@@ -75,13 +78,13 @@ class System(Bundle):
     neighbour_mask: Index  # the bits of a list's entry that are an atom's index
     capacity: Index  # more than any neighbour count
     room: Vectors  # see `room_rows`
-    forces: Scalars  # (atoms, 3)
-    totals: Scalars  # the energy and the virial's six entries, in Voigt's order
+    forces: Doubles  # (atoms, 3)
+    totals: Doubles  # the energy and the virial's six entries, in Voigt's order
     closest: Scalars  # (width,): lowered to the shortest distance that each lane meets
     wants_site_energies: Index  # −1 if not
-    site_energies: Scalars  # (atoms,)
+    site_energies: Doubles  # (atoms,)
     wants_site_virials: Index
-    site_virials: Scalars  # (atoms, 3, 3): Σ_i −(x − x_i) ⊗ dE_i/dx
+    site_virials: Doubles  # (atoms, 3, 3): Σ_i −(x − x_i) ⊗ dE_i/dx
 
 
 def room_rows(form: Form, arrangement: Arrangement) -> int:
@@ -89,15 +92,12 @@ def room_rows(form: Form, arrangement: Arrangement) -> int:
     return arrangement.run_count * (5 + ListedBlock.kinds * len(form.radials))
 
 
-def trace_forces(form: Form, width: int, arrangement: Arrangement) -> Code:
+def trace_forces(form: Form, simd: Simd, arrangement: Arrangement) -> Code:
     """kernel(Frozen, System)."""
-    code = Code(2, width)
+    code = Code(2, simd)
     model, system = Frozen(code.arguments[0]), System(code.arguments[1])
-    totals = accumulators(code, 7)
     for block in listed_blocks(code, form, arrangement, model, system):
-        _add_block(block, totals)
-    for entry in range(7):
-        system.totals.add_total(entry, totals[entry])
+        _add_block(block)
     return code
 
 
@@ -128,26 +128,24 @@ def _list_members(model: Frozen, system: System, chunk: Index, group: Index, mem
     return count[0]
 
 
-def _add_block(block: "ListedBlock", totals: Vectors) -> None:
+def _add_block(block: "ListedBlock") -> None:
     code, system = block.code, block.system
     block.fill_slots()
     accumulate_densities(block)
-    energy = block.live * (run_polynomial(block) + block.model.offsets.gather(block.own_species))
-    totals[0] += energy
+    energy = widened(run_polynomial(block)) + block.model.offsets.gather(block.own_species)
+    system.totals.add_total(0, energy := widened(block.live) * energy)
     with code.unless_negative(system.wants_site_energies):
         system.site_energies.scatter_add(block.atoms, energy)
 
     def add_site_virials(pair: Pair, slope: list[Real]) -> None:
         with code.unless_negative(system.wants_site_virials):
-            rows = [neighbour * 9 for neighbour in pair.neighbours]
-            for entry in range(9):
-                system.site_virials.at(entry).scatter_add(rows, -pair.vector[entry // 3] * slope[entry % 3])
+            entries = [-along * each for along in pair.vector for each in slope]
+            system.site_virials.add_to_rows([neighbour * 9 for neighbour in pair.neighbours], entries)
 
     own = pull_back_to_pairs(block, system.forces, add_site_virials)
-    for axis in range(3):
-        system.forces.at(axis).scatter_add([atom * 3 for atom in block.atoms], own[axis])
+    system.forces.add_to_rows([atom * 3 for atom in block.atoms], own.take(3))
     for entry in range(6):
-        totals[1 + entry] += own[3 + entry]
+        system.totals.add_total(1 + entry, own[3 + entry])
 
 
 class ListedBlock(Neighbourhood):
@@ -220,7 +218,7 @@ class ListedBlock(Neighbourhood):
             ends[run] = system.capacity * (run * code.width)
         atom = self._members[(self._left - 1).at_most(lane)]
         centre = [system.positions.number(atom * 3 + axis) for axis in range(3)]
-        cutoff, listed = self.tables.cutoff.number(0), system.neighbour_lists.follow(atom, Integers)
+        cutoff, listed = self.model.cutoff.number(0), system.neighbour_lists.follow(atom, Integers)
         reach = cutoff * cutoff
         for place in code.loop(0, system.neighbour_counts[atom] * self._left.holds(">", lane)):
             neighbour = listed[place] & system.neighbour_mask
@@ -239,7 +237,7 @@ class ListedBlock(Neighbourhood):
         """A spare lane has the centre as its neighbour, and gets the cutoff as its distance."""
         cutoff, closest = self.tables.cutoff[0], self.system.closest.view(Vectors)
         vector = [
-            end - start
+            narrowed(end - start)
             for end, start in zip(self._positions(self.neighbours.lanes(slot)), centre, strict=True)
         ]
         distance = where(is_pair, sqrt(dot(vector, vector)), cutoff)

@@ -4,7 +4,7 @@ An atom's *row* is its site energy's gradient by the parameters that it touches:
 coefficients for each species of neighbour. Its grade follows from that row times a matrix.
 """
 
-from tnmlip.engine.codegen.code import Code, Index
+from tnmlip.engine.codegen.code import Code, Index, Simd
 from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.codegen.memory import Addresses, Bundle, Scalars, Vectors, accumulators
 from tnmlip.engine.description import Form
@@ -27,9 +27,9 @@ class Grading(Bundle):
     tiles: Index
 
 
-def trace_grades(form: Form, width: int, arrangement: Arrangement) -> Code:
+def trace_grades(form: Form, simd: Simd, arrangement: Arrangement) -> Code:
     """kernel(Grading, System). It adds the grades to the system's site energies. Each species has its own run."""
-    code = Code(2, width)
+    code = Code(2, simd)
     grading, system = Grading(code.arguments[0]), System(code.arguments[1])
     for block in listed_blocks(code, form, arrangement, grading.model, system):
         block.fill_slots()

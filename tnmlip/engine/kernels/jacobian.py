@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnmlip.engine.codegen.code import Code, Index
+from tnmlip.engine.codegen.code import Code, Index, Simd
 from tnmlip.engine.codegen.memory import Addresses, Bundle, Integers, Scalars, Vectors
 from tnmlip.engine.description import Form
 from tnmlip.engine.kernels.arguments import Outputs, TangentProgram
@@ -33,7 +33,7 @@ class Parts(NamedTuple):
 class JacobianWork(Bundle):
     """The rows to add to, and room to work."""
 
-    rows: Outputs  # each with a last axis of column_count
+    rows: Outputs  # (frames, columns), (atoms, columns, 4) and (frames, columns, 6)
     column_count: Index
     column_of: Integers  # like θ with its trailing zero; −1 where not wanted
     programs: Addresses  # (species,) of TangentProgram
@@ -57,9 +57,9 @@ def projection_terms(form: Form) -> Terms:
     return terms.completed(np.arange(form.function_count * len(n)), 0)
 
 
-def trace_jacobian(form: Form, width: int, parts: Parts) -> Code:
+def trace_jacobian(form: Form, simd: Simd, parts: Parts) -> Code:
     """kernel(Tables, Blocks, Tape, JacobianWork)."""
-    code = Code(4, width)
+    code = Code(4, simd)
     work = JacobianWork(code.arguments[3])
     for block in Block.each(code, form):
         rows = BlockJacobian(block, work, parts)
@@ -93,14 +93,17 @@ class BlockJacobian:
         return self.work.moments.at(run.position * (len(self.form.fitted_angulars) * self.form.basis_size))
 
     def _scatter(self, rows: Scalars, owners: list[Index], count: int, source: Vectors, stride: int) -> None:
-        """rows[owner, e, column] += source[column, e] for e < count, over the wanted columns."""
-        starts = [owner * count * self.work.column_count for owner in owners]
+        """rows[owner, column, e] += source[column, e] for e < count, over the wanted columns.
+
+        A force has a fourth entry, which is not used, so that one instruction adds to all of it.
+        """
+        entries = [0, 1, 2, 2] if count == 3 else range(count)
+        starts = [owner * len(entries) * self.work.column_count for owner in owners]
         for local in self.code.loop(0, self.column_count):
             column = self.work.columns[local]
             with self.code.unless_negative(column):
-                for entry in range(count):
-                    target = rows.at(column + self.work.column_count * entry)
-                    target.scatter_add(starts, source[local * stride + entry])
+                values = source.at(local * stride).take(count)
+                rows.at(column * len(entries)).add_to_rows(starts, [values[entry] for entry in entries])
 
     def accumulate_moments(self) -> None:
         """A[a, n] = Σ_j Y_a Q_n, for each run."""

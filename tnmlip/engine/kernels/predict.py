@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.code import Code, Simd
 from tnmlip.engine.codegen.lanes import Lanes, Real, dot, gradient
 from tnmlip.engine.codegen.memory import Bundle, Scalars, Vectors, accumulators
 from tnmlip.engine.description import Form
@@ -22,9 +22,9 @@ class Predicted(Bundle):
     site_energies: Scalars
 
 
-def trace_predict(form: Form, width: int) -> Code:
+def trace_predict(form: Form, simd: Simd) -> Code:
     """kernel(Tables, Blocks, Tape, Predicted)."""
-    code = Code(4, width)
+    code = Code(4, simd)
     predicted = Predicted(code.arguments[3])
     outputs = predicted.outputs
     for block in Block.each(code, form):
@@ -34,10 +34,8 @@ def trace_predict(form: Form, width: int) -> Code:
         predicted.site_energies.scatter_add(block.atoms, energy)
         outputs.energies.scatter_add(block.frames, energy)
         totals = pull_back_to_pairs(block, outputs.forces)
-        for axis in range(3):
-            outputs.forces.at(axis).scatter_add([atom * 3 for atom in block.atoms], totals[axis])
-        for entry in range(6):
-            outputs.virials.at(entry).scatter_add([frame * 6 for frame in block.frames], totals[3 + entry])
+        outputs.forces.add_to_rows([atom * 3 for atom in block.atoms], totals.take(3))
+        outputs.virials.add_to_rows([frame * 6 for frame in block.frames], totals.at(3).take(6))
     return code
 
 
@@ -103,6 +101,7 @@ def load_weights(code: Code, tables: Tables, program: Program, parameters: Scala
     values[0] = 1.0
     for weight in code.loop(0, program.weight_count):
         values[tables.weights + weight] = parameters[program.parameters[weight]]
+    run_sums(code, program.constant, values, values, values)
 
 
 def run_polynomial(block: Neighbourhood) -> Real:
@@ -148,10 +147,9 @@ def pull_back_to_pairs(
             along -= dot(across, pair.unit)
             slope = [along * unit + component for unit, component in zip(pair.unit, across, strict=True)]
 
-            rows = [neighbour * 3 for neighbour in pair.neighbours]
+            forces.add_to_rows([neighbour * 3 for neighbour in pair.neighbours], [-each for each in slope])
             for axis in range(3):
                 totals[axis] += slope[axis]
-                forces.at(axis).scatter_add(rows, -slope[axis])
             for entry, (first, second) in enumerate(VOIGT):
                 totals[3 + entry] -= slope[first] * pair.vector[second]
             if also:

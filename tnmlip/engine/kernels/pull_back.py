@@ -5,7 +5,7 @@ displacement δ = F̄_i − F̄_j − W̄·vector of each pair. The result is d/
 tangent of the site energy under δ: forward mode over the reverse pass that gave the forces.
 """
 
-from tnmlip.engine.codegen.code import Code
+from tnmlip.engine.codegen.code import Code, Simd
 from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.codegen.memory import Addresses, Bundle, Scalars, Vectors, local
 from tnmlip.engine.description import Form
@@ -24,9 +24,9 @@ class PullBack(Bundle):
     displacements: Vectors  # (longest block, 3, width)
 
 
-def trace_pull_back(form: Form, width: int) -> Code:
+def trace_pull_back(form: Form, simd: Simd) -> Code:
     """kernel(Tables, Blocks, Tape, PullBack)."""
-    code = Code(4, width)
+    code = Code(4, simd)
     work = PullBack(code.arguments[3])
     for block in Block.each(code, form):
         program = TangentProgram(work.programs[block.species])

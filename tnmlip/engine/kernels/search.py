@@ -1,6 +1,6 @@
 """The inner loop of a neighbour search: which of each centre's candidates are within reach."""
 
-from tnmlip.engine.codegen.code import Code, Index
+from tnmlip.engine.codegen.code import Code, Index, Simd
 from tnmlip.engine.codegen.memory import Addresses, Bundle, Integers, Scalars, local
 
 COLUMNS = 9
@@ -21,7 +21,7 @@ class Search(Bundle):
 
 def trace_search() -> Code:
     """kernel(Search)."""
-    code = Code(1, 1)
+    code = Code(1, Simd(1))
     search, end = Search(code.arguments[0]), local(code, Addresses, 1)
     end[0], reach = 0, search.reach.number(0) * search.reach.number(0)
     for number in code.loop(0, search.centre_count):

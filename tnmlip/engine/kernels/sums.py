@@ -9,7 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from tnmlip.engine.codegen.code import ENTRY_POINT, Code, Index
+from tnmlip.engine.codegen.code import ENTRY_POINT, Code, Index, Simd
 from tnmlip.engine.codegen.memory import Bundle, Integers, Scalars, Vectors, accumulators
 from tnmlip.engine.codegen.records import Record, Routine
 from tnmlip.engine.schedule import Terms
@@ -51,7 +51,7 @@ def run_sums(
             result[direction] = totals[direction]
 
 
-def sums_record(terms: Terms, width: int, directions: int = 1, *, eager: bool = False) -> Record:
+def sums_record(terms: Terms, simd: Simd, directions: int = 1, *, eager: bool = False) -> Record:
     """A table as `Sums`.
 
     Args:
@@ -60,7 +60,7 @@ def sums_record(terms: Terms, width: int, directions: int = 1, *, eager: bool = 
     products = len(terms.target) * directions
     if products in (_EAGERLY_UNROLLED if eager else UNROLLED_PRODUCTS):
         terms = terms.where(np.lexsort((terms.factor, terms.target, terms.stage)))
-        routine = Routine(_unrolled(terms, width, directions))
+        routine = Routine(_unrolled(terms, simd, directions))
         return Record(Sums, unrolled=routine, count=0, target=[], first_term=[], left=[], right=[], factor=[])
     # Within a stage, sums of one length go together, so that the CPU predicts where each ends.
     length = np.bincount(terms.target)[terms.target]
@@ -70,14 +70,14 @@ def sums_record(terms: Terms, width: int, directions: int = 1, *, eager: bool = 
     return Record(Sums, unrolled=-1, count=len(first), first_term=np.r_[first, len(terms.target)], **columns)
 
 
-def _unrolled(terms: Terms, width: int, directions: int) -> str:
+def _unrolled(terms: Terms, simd: Simd, directions: int) -> str:
     """`run_sums` for one table. It is written as text, since tracing it would slow every start."""
     columns = (terms.target, terms.factor, terms.left, terms.right)
     rows = groupby(zip(*(column.tolist() for column in columns), strict=True), key=lambda term: term[0])
-    functions = [_Function(width)]
+    functions = [_Function(simd)]
     for target, row in rows:
         if len(functions[-1].lines) > _FUNCTION_LINES:
-            functions.append(_Function(width))
+            functions.append(_Function(simd))
         functions[-1].add_sum(target, [term[1:] for term in row], directions)
     calls = [f"call void @part{number}({_POINTERS})" for number in range(len(functions))]
     bodies = {f"internal void @part{number}": each.lines for number, each in enumerate(functions)}
@@ -90,9 +90,10 @@ def _unrolled(terms: Terms, width: int, directions: int) -> str:
 class _Function:
     """Lines of LLVM assembly for some sums."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, simd: Simd) -> None:
         self.lines: list[str] = []
-        self._vector = f"<{width} x double>"
+        self._dtype, self._real = simd.dtype, "float" if simd.is_single else "double"
+        self._vector = f"<{simd.width} x {self._real}>"
 
     def add_sum(self, target: int, terms: list[tuple[float, int, int]], directions: int) -> None:
         """Terms of one factor are added up first, and multiplied by it once."""
@@ -106,13 +107,13 @@ class _Function:
                     self._add_product(part, scale, source)
                     for part, source in zip(parts, sources, strict=True)
                 ]
-            constant = f"splat (double 0x{struct.pack('>d', factor).hex()})"
+            constant = f"splat ({self._real} 0x{struct.pack('>d', self._dtype(factor)).hex()})"
             totals = [
                 self._add_product(total, part, constant) for total, part in zip(totals, parts, strict=True)
             ]
         for direction, total in enumerate(totals):
             address = self._address("target", target * directions + direction)
-            self.lines.append(f"store {self._vector} {total}, ptr {address}, align 8")
+            self.lines.append(f"store {self._vector} {total}, ptr {address}, align 4")
 
     def _emit(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
@@ -123,7 +124,7 @@ class _Function:
         return self._emit(f"getelementptr {self._vector}, ptr %{array}, i64 {row}")
 
     def _load(self, array: str, row: int) -> str:
-        return self._emit(f"load {self._vector}, ptr {self._address(array, row)}, align 8")
+        return self._emit(f"load {self._vector}, ptr {self._address(array, row)}, align 4")
 
     def _add_product(self, total: str, first: str, second: str) -> str:
         product = self._emit(f"fmul contract {self._vector} {first}, {second}")

@@ -65,13 +65,10 @@ class ProbeShard:
 
         It has some curvature even for what is now allowed, since a step would soon take that out of bounds.
         """
-        prediction, jacobian = self._potential.jacobian(arrays, self._batch, names, virials=self._is_squeezed)
-        value, roots, residuals = self._terms(prediction)
-        parts = [jacobian.forces.reshape(self._labels.size, len(jacobian.columns))]
-        parts += [jacobian.energies, _WORK @ jacobian.virials] if jacobian.virials is not None else []
-        rows = np.concatenate(parts)
-        rows *= roots[: len(rows), None]
-        return Rows(value, jacobian.columns, rows, residuals[: len(rows)])
+        roots = self._terms(self._potential.predict(arrays, self._batch))[1]
+        rough = self._potential._rough_jacobian(arrays, self._batch, names, virials=self._is_squeezed)
+        cells = [] if rough.virials is None else [rough.energies, _WORK @ rough.virials]
+        return Rows.of(rough.columns, [rough.forces, *cells], roots)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _terms(self, prediction: Prediction) -> tuple[float, Array, Array]:

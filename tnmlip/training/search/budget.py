@@ -9,7 +9,7 @@ from tnmlip.optimize import BFGS, LBFGS, OPTIMIZERS, LevenbergMarquardt, Optimiz
 LARGEST_MATRIX = 6000
 """Past this many unknowns a factorisation costs more than the gradients that it saves."""
 _OUR_MATRICES = 8  # besides the optimiser's: the prior's, the guard's, a shard's, and those of the evidence
-_BYTES_PER_PAIR = 56  # a layout's geometry and indices, with padding
+_BYTES_PER_PAIR = 90  # the geometry and indices of a layout in each precision, with padding
 LARGEST_SEARCH = 3000
 """Unknowns. A search takes dozens of factorisations, and BFGS a matrix update at every step."""
 
