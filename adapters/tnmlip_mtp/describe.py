@@ -1,16 +1,19 @@
 """An MTP in the engine's terms."""
 
 from collections import defaultdict
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 
 from tnmlip.arrays import Indices
 from tnmlip.engine import Description, Monomials, Polynomial
+from tnmlip_mtp.harmonic import Moment, NotInvariantError, harmonic_basis
 from tnmlip_mtp.radial import Radial
 from tnmlip_mtp.table import MomentTable
 
-Moment = tuple[int, int, int, int]
+Terms = list[tuple[float, int, int]]
+_LONG_TABLES = range(1000, 500_000)  # rows. Harmonics gain nothing below level 18.
 
 
 def describe(
@@ -23,9 +26,7 @@ def describe(
         summed.append((table.function_count + radial.size, 0, 0, 0))
         coefficients = np.pad(coefficients, [(0, 0), (0, 0), (0, 0), (0, 1)], constant_values=-1)
 
-    shared = Polynomial(len(summed))
-    scalars = _scalars(shared, table, basic, summed)
-    terms = [(1.0, shared.weight(index), slot) for index, slot in zip(weights.tolist(), scalars, strict=True)]
+    shared, terms = _energy(table, basic, summed, weights.tolist())
     if radial.repulsive:
         terms.append((1.0, shared.density(len(summed) - 1), shared.ONE))
     shared.outputs = [shared.sum(terms)]
@@ -57,6 +58,24 @@ def _summed_moments(basic: list[Moment]) -> list[Moment]:
     return sorted(reduced if len(reduced) < len(set(basic)) else set(basic))
 
 
+def _energy(
+    table: MomentTable, basic: list[Moment], summed: list[Moment], weights: list[int]
+) -> tuple[Polynomial, Terms]:
+    """The terms of the energy, by the table's own products or by harmonics, whichever are fewer."""
+    own = Polynomial(len(summed))
+    scalars = _scalars(own, table, basic, summed)
+    with suppress(NotInvariantError):
+        if len(table.times) in _LONG_TABLES:
+            harmonic, users = Polynomial(len(summed)), defaultdict(list)
+            functions = harmonic_basis(harmonic, table, summed)
+            if len(harmonic.terms) < len(own.terms):
+                for index, shares in zip(weights, functions, strict=True):
+                    for share, invariant in shares:
+                        users[invariant].append((share, harmonic.weight(index), harmonic.ONE))
+                return harmonic, [(1.0, harmonic.sum(each), invariant) for invariant, each in users.items()]
+    return own, [(1.0, own.weight(index), slot) for index, slot in zip(weights, scalars, strict=True)]
+
+
 def _scalars(
     polynomial: Polynomial, table: MomentTable, basic: list[Moment], summed: list[Moment]
 ) -> list[int]:
@@ -75,7 +94,7 @@ def _scalars(
         ]
         return polynomial.sum((sign, slot, one) for sign, slot in parts)
 
-    pending: dict[int, list[tuple[float, int, int]]] = defaultdict(list)
+    pending: dict[int, Terms] = defaultdict(list)
 
     @cache
     def complete(index: int) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnmlip import InputError, limits
-from tnmlip.arrays import Indices
+from tnmlip.arrays import Array, Indices
 
 # These bound the code that is compiled for a file. Level 28 has degree 10, 6 functions and 866 basic moments.
 MAX_DEGREE = 20
@@ -36,6 +36,16 @@ class MomentTable(NamedTuple):
         """The number of slots."""
         last = max(self.times[:, [0, 1, 3]].max(initial=0), self.mapping.max())
         return max(len(self.basic), int(last) + 1)
+
+    def evaluate(self, basic: Array) -> tuple[list[tuple[tuple[int, ...], int]], Array]:
+        """Each basis function's radial functions and total rank, and its values, given rows of basic moments."""
+        kinds = {slot: ((mu,), sum(powers)) for slot, (mu, *powers) in enumerate(self.basic.tolist())}
+        values = np.pad(basic, [(0, self.moment_count - len(basic)), (0, 0)])
+        for left, right, weight, target in self.times.tolist():
+            values[target] += weight * values[left] * values[right]
+            (first, rank), (second, more) = kinds.get(left, ((), 0)), kinds.get(right, ((), 0))
+            kinds[target] = tuple(sorted(first + second)[:MAX_DEGREE]), rank + more
+        return [kinds.get(slot, ((), 0)) for slot in self.mapping.tolist()], values[self.mapping]
 
     def keeping(self, kept: np.ndarray) -> tuple["MomentTable", Indices]:
         """The table of only the `kept` basis functions, and the radial functions that it still uses."""

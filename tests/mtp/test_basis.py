@@ -6,6 +6,8 @@ import pytest
 import tnmlip
 from tnmlip_mtp import basis
 from tnmlip_mtp.basis import generate, moment_table
+from tnmlip_mtp.describe import _energy, _summed_moments
+from tnmlip_mtp.table import MomentTable
 
 # Radial functions, basis functions and basic moments of MLIP's templates.
 SIZES = {
@@ -96,3 +98,39 @@ def test_an_export_has_its_products_in_three_waves(level, alloys, tmp_path):
             waves, ready = waves + 1, previous[3]
     assert waves == 3
     assert again.predict(alloys[4])[0].forces == pytest.approx(model.predict(alloys[4])[0].forces, rel=1e-8)
+
+
+def energy_terms(table):
+    basic = [tuple(row) for row in table.basic.tolist()]
+    summed = _summed_moments(basic)
+    return summed, *_energy(table, basic, summed, list(range(len(table.mapping))))
+
+
+@pytest.mark.parametrize(("level", "share"), [(18, 1.0), (20, 1.0), (20, 0.6)])
+def test_harmonics_give_a_long_tables_functions_from_fewer_products(level, share):
+    table = moment_table(level)
+    table = table.keeping(np.random.default_rng(0).random(len(table.mapping)) < share)[0]
+    summed, polynomial, terms = energy_terms(table)
+    assert len(polynomial.terms) < 0.99 * len(table.times) + 2 * len(table.mapping)
+    assert len(terms) != len(table.mapping), "the table's own products were used"
+
+    densities = basis_values(
+        MomentTable(np.array(summed), np.empty((0, 4), int), np.arange(len(summed))), None, 5
+    )
+    weights, slots = (
+        np.random.default_rng(2).normal(size=len(table.mapping)),
+        np.zeros((len(polynomial.depths), 5)),
+    )
+    slots[0], slots[1 : 1 + len(summed)] = 1.0, densities.T
+    slots[list(polynomial.weights)] = weights[list(polynomial.weights.values()), None]
+    for target, factor, left, right in polynomial.terms:
+        slots[target] += factor * slots[left] * slots[right]
+    energies = sum(factor * slots[left] * slots[right] for factor, left, right in terms)
+    np.testing.assert_allclose(energies, basis_values(table, None, 5) @ weights, rtol=1e-11)
+
+
+def test_a_long_table_that_is_not_invariant_keeps_its_own_products():
+    table = moment_table(18)
+    times = table.times.copy()
+    times[times[:, 3] == np.bincount(times[:, 3]).argmax(), 2] = 1  # the longest sum loses its weights
+    assert len(energy_terms(table._replace(times=times))[2]) == len(table.mapping)
