@@ -64,6 +64,19 @@ def test_the_objectives_gradient_is_that_of_its_parameters(alloys, patchy, metho
     )
 
 
+def test_rough_normal_equations_have_the_exact_loss_and_gradient(model, alloys):
+    exact, rough = (
+        sums.LocalSums(model.potential, 3 * list(alloys), Weights(), 1, each).normal_equations(
+            model.arrays, model.arrays
+        )
+        for each in (False, True)
+    )
+    assert rough.loss == exact.loss
+    np.testing.assert_array_equal(rough.gradient, exact.gradient)
+    scales = np.sqrt(exact.matrix.diagonal())
+    assert 1e-9 < np.abs((rough.matrix - exact.matrix) / np.outer(scales, scales)).max() < 1e-5
+
+
 @pytest.mark.parametrize("kind", [Skeleton(2), TensorTrain((2, 3, 2))])
 def test_projecting_rows_first_gives_the_same_normal_equations(model, alloys, monkeypatch, kind):
     space, local = (

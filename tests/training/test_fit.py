@@ -73,6 +73,7 @@ def test_a_planted_model_is_recovered_from_nearby_and_the_prior_fades(model, all
     assert result.prior < 1e-4
 
 
+@pytest.mark.may_be_unsafe
 def test_the_seed_decides_the_model_and_threads_and_validation_do_not(alloys):
     def parameters(**options):
         return tnmlip.fit(alloys[:20], keep=0.5, max_iter=2, **SMALL, **options).model.parameters

@@ -27,6 +27,8 @@ from tnmlip.engine.results import Jacobian, Prediction
 from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import InputError
 
+_ATOMS_FOR_SINGLE = 32  # of each species
+
 
 class EnginePotential(Potential):
     """A potential that only describes itself, and gets the SIMD kernels, every derivative and a prior.
@@ -177,8 +179,9 @@ class EnginePotential(Potential):
     def _rough_jacobian(
         self, arrays: Arrays, batch: Layout, names: Collection[str], *, virials: bool
     ) -> Jacobian:
-        """In single precision, unless that overflows or a subclass has a Jacobian of its own."""
-        if type(self).jacobian is EnginePotential.jacobian:
+        """In single precision, unless the atoms cannot fill its lanes, it overflows, or a subclass has its own."""
+        is_large = batch.atom_count >= _ATOMS_FOR_SINGLE * len(batch.centre_species)
+        if is_large and type(self).jacobian is EnginePotential.jacobian:
             engine, parameters = self._engine.in_single, self._parameters(arrays)
             rough = engine.jacobian(
                 parameters, batch.in_single, self._wanted(engine, names), virials=virials

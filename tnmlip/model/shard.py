@@ -43,7 +43,7 @@ class Weights:
 
 
 class Rows(NamedTuple):
-    """A shard's weighted Jacobian J over `columns`, to a few digits."""
+    """A shard's weighted Jacobian J over `columns`."""
 
     columns: Indices
     jacobian: Array
@@ -62,10 +62,16 @@ class Rows(NamedTuple):
 
 
 class Shard:
-    """Frames whose residuals are one vector: all energies, then all forces, then all virials."""
+    """Frames whose residuals are one vector: all energies, then all forces, then all virials.
 
-    def __init__(self, potential: Potential, frames: Sequence[Frame], weights: Weights) -> None:
-        self.potential, self.frames = potential, frames
+    Args:
+        rough: Its `rows` need only a few digits, since a prior holds the directions that the others would decide.
+    """
+
+    def __init__(
+        self, potential: Potential, frames: Sequence[Frame], weights: Weights, rough: bool = False
+    ) -> None:
+        self.potential, self.frames, self._is_rough = potential, frames, rough
         self.batch = potential.prepare(frames)
         self.sizes = sizes = np.array([len(frame) for frame in frames])
         self.atom_count = int(sizes.sum())
@@ -126,8 +132,11 @@ class Shard:
     @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
         """For the normal equations of the named blocks."""
-        columns, *parts = self.potential._rough_jacobian(
-            arrays, self.batch, names, virials=self._fits_virials
+        potential, given = self.potential, (arrays, self.batch, names)
+        columns, *parts = (
+            potential._rough_jacobian(*given, virials=self._fits_virials)
+            if self._is_rough
+            else potential.jacobian(*given, virials=self._fits_virials)[1]
         )
         return Rows.of(columns, parts, np.sqrt(self.weights))
 

@@ -207,32 +207,42 @@ def _add_block(matrix: Array, columns: Indices, block: Array) -> None:
 class LocalSums(ShardSums):
     """`Sums` over frames in this process. Shards of one set of elements each are made when first needed.
 
+    Args:
+        rough: As for `Shard`.
+
     Attributes:
         indices: The frames of each of `full_shards`.
     """
 
     full_shards: list[Shard]
 
-    def __init__(self, potential: Potential, frames: Sequence[Frame], weights: Weights, threads: int) -> None:
+    def __init__(
+        self,
+        potential: Potential,
+        frames: Sequence[Frame],
+        weights: Weights,
+        threads: int,
+        rough: bool = False,
+    ) -> None:
         self.potential, self.threads, self._frames, self._weights = potential, threads, frames, weights
+        self._is_rough = rough
         self._by_elements, mixed = shard_indices(frames), shard_indices(frames, mixed=True)
         self.indices = mixed if 2 * len(mixed) < len(self._by_elements) else self._by_elements
         self.full_shards = self._prepared(self.indices)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LocalSums, (
-            self.potential,
-            self._frames,
-            self._weights,
-            self.threads,
-        )  # batches hold addresses
+        """Batches hold addresses, so a copy makes its own."""
+        return LocalSums, (self.potential, self._frames, self._weights, self.threads, self._is_rough)
 
     @cached_property
     def shards(self) -> list[Shard]:  # type: ignore[override]
         return self.full_shards if self.indices is self._by_elements else self._prepared(self._by_elements)
 
     def _prepared(self, indices: list[list[int]]) -> list[Shard]:
-        return [Shard(self.potential, [self._frames[k] for k in each], self._weights) for each in indices]
+        return [
+            Shard(self.potential, [self._frames[k] for k in each], self._weights, self._is_rough)
+            for each in indices
+        ]
 
     def error_sums(self, arrays: Arrays) -> Array:
         arrays = self.potential.joined(arrays)

@@ -118,7 +118,8 @@ def working(inputs: Inputs, options: FitOptions, checkpoint: Checkpoint | None =
         return bool(options.callback and options.callback(Progress(WAITING, 0, 0, np.nan)))
 
     threads = thread_count(options.threads)
-    with computing(potential, options.weights, threads, options.scheduler, gives_up) as make_sums:
+    has_prior = options.strength(potential) != 0
+    with computing(potential, options.weights, threads, options.scheduler, gives_up, has_prior) as make_sums:
         yield Work(
             inputs, options, Runner(potential, make_sums, options.callback, checkpoint), budget, isolated
         )

@@ -67,10 +67,11 @@ class _Part:
         frames: list[Frame],
         weights: Weights,
         version: str,
+        rough: bool = False,
     ) -> None:
         check_version(describe_versions(adapter)(), version, "a Dask worker")  # it may have joined late
-        self._recipe = adapter, species, settings, frames, weights, version
-        self.sums = LocalSums(adapter.from_settings(species, settings), frames, weights, threads=1)
+        self._recipe = adapter, species, settings, frames, weights, version, rough
+        self.sums = LocalSums(adapter.from_settings(species, settings), frames, weights, 1, rough)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Part, self._recipe  # the shards hold addresses, which mean nothing in another process
@@ -109,12 +110,17 @@ class ClusterSums:
         frames: Sequence[Frame],
         weights: Weights,
         gives_up: Callable[[], bool] = bool,
+        rough: bool = False,
     ) -> None:
         """`gives_up` is asked every second while there is no worker."""
         self._client, self._gives_up = client, gives_up
-        self._parts = self._patiently(lambda: self._share_out(potential, frames, weights), _WORKER_PATIENCE)
+        self._parts = self._patiently(
+            lambda: self._share_out(potential, frames, weights, rough), _WORKER_PATIENCE
+        )
 
-    def _share_out(self, potential: Potential, frames: Sequence[Frame], weights: Weights) -> list[Any]:
+    def _share_out(
+        self, potential: Potential, frames: Sequence[Frame], weights: Weights, rough: bool
+    ) -> list[Any]:
         client, describe = self._client, describe_versions(type(potential))
         client.wait_for_workers(1)
         version = describe()
@@ -126,7 +132,8 @@ class ClusterSums:
         form = type(potential), potential.species, potential.settings()
         parts = ([frames[index] for shard in shards[part::count] for index in shard] for part in range(count))
         return [
-            client.submit(_make, _Recipe(*form, chosen, weights, version), pure=False) for chosen in parts
+            client.submit(_make, _Recipe(*form, chosen, weights, version, rough), pure=False)
+            for chosen in parts
         ]
 
     def loss(self, arrays: Arrays) -> float:

@@ -26,7 +26,12 @@ class Frames(NamedTuple):
 
 @contextmanager
 def computing(
-    potential: Potential, weights: Weights, threads: int, scheduler: Any, gives_up: Callable[[], bool] = bool
+    potential: Potential,
+    weights: Weights,
+    threads: int,
+    scheduler: Any,
+    gives_up: Callable[[], bool],
+    rough: bool,
 ) -> Iterator[Callable[[Sequence[Frame]], Sums]]:
     """Gives a maker of sums, on threads or on a cluster.
 
@@ -37,9 +42,9 @@ def computing(
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1, user_api="blas"))
         if scheduler is None:
-            yield lambda frames: LocalSums(potential, frames, weights, threads)
+            yield lambda frames: LocalSums(potential, frames, weights, threads, rough)
         else:
             from tnmlip.training.objective.cluster import ClusterSums, connect
 
             client = stack.enter_context(connect(scheduler))
-            yield lambda frames: ClusterSums(client, potential, frames, weights, gives_up)
+            yield lambda frames: ClusterSums(client, potential, frames, weights, gives_up, rough)
