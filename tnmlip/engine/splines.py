@@ -32,12 +32,10 @@ class _Hermite:
         position = where(inside, position, 0.0)  # keeps the lookup within the table
         interval = floor(position)
         t = position - interval
-        knots = lookup(constants, _HEADER + 2 * self.size * interval, 4 * self.size)
-        rise = t * t * (3.0 - 2.0 * t)
-        shapes = [where(inside, s, 0.0) for s in (1.0 - rise, t * (1.0 - t) ** 2, rise, t * t * (t - 1.0))]
+        cubics = lookup(constants, _HEADER + 4 * self.size * interval, 4 * self.size)
         return [
-            sum(shape * knot for shape, knot in zip(shapes, knots[n :: self.size], strict=True))
-            for n in range(self.size)
+            where(inside, a + t * (b + t * (c + t * d)), 0.0)
+            for a, b, c, d in zip(*[iter(cubics)] * 4, strict=True)
         ]
 
 
@@ -49,7 +47,7 @@ def spline_basis(tables: Sequence[Knots], rows: Indices | None = None) -> Radial
         rows: The table for each (centre, neighbour) species; None if there is just one.
     """
     size = tables[0].values.shape[1]
-    constants = np.zeros((len(tables), _HEADER + 2 * size * max(len(table.values) for table in tables)))
+    constants = np.zeros((len(tables), _HEADER + 4 * size * max(len(table.values) for table in tables)))
     for row, table in zip(constants, tables, strict=True):
         intervals = len(table.values) - 1
         if intervals < 1 or not table.cutoff > 0 or {table.values.shape[1], table.slopes.shape[1]} != {size}:
@@ -57,6 +55,10 @@ def spline_basis(tables: Sequence[Knots], rows: Indices | None = None) -> Radial
                 "each spline table needs a positive cutoff, two knots and equally many functions"
             )
         step = table.cutoff / intervals
-        data = np.hstack([table.values, step * table.slopes]).ravel()
+        rise, first, last = np.diff(table.values, axis=0), step * table.slopes[:-1], step * table.slopes[1:]
+        # As powers: in single precision, the difference of two knots would leave few digits of a slope.
+        data = np.stack(
+            [table.values[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise], -1
+        ).ravel()
         row[: _HEADER + len(data)] = np.r_[1 / step, intervals, data]
     return RadialBasis(_Hermite(size), constants, rows)
