@@ -1,6 +1,6 @@
 """`pair_style tnmlip` beside LAMMPS's own styles and the ASE calculator. `docs/speed.md` has the results.
 
-python benchmarks/lammps_speed.py stock ranks size elements calculator grades
+python benchmarks/lammps_speed.py stock single ranks size elements calculator grades
 
 TNMLIP_PROGRAMS must name a folder with conda-forge's `lmp`, which has `mlip` and `pace`.
 """
@@ -41,14 +41,12 @@ def published(name):
     return tnmlip.load(data_path(f"potentials/{name}"), PUBLISHED[name])
 
 
-def native(folder, model, **options):
-    model.export(folder / "model.so", **options)
-    return (
-        f"plugin load ./tnmlipplugin.so\npair_style tnmlip\npair_coeff * * model.so {' '.join(model.species)}"
-    )
+def native(folder, model, precision="double", **options):
+    model.export(folder / f"{precision}.so", precision=precision, **options)
+    return f"plugin load ./tnmlipplugin.so\npair_style tnmlip\npair_coeff * * {precision}.so {' '.join(model.species)}"
 
 
-def run(folder, style, types, steps, cells=10, ranks=None):
+def run(folder, style, types, steps, cells=10, ranks=None, after=""):
     """Microseconds for an atom and a step of NVE, the whole loop included, and the peak memory in GB."""
     mixing = [
         f"set type 1 type/fraction {kind} {1 / (types + 2 - kind)} {kind}" for kind in range(2, types + 1)
@@ -67,6 +65,7 @@ def run(folder, style, types, steps, cells=10, ranks=None):
         timestep 0.002
         run {min(steps, 50)}
         run {steps}
+        {after}
     """
     (folder / "input").write_text(script)
     command, environment = (
@@ -93,18 +92,62 @@ def least(*arguments, **options):
 
 
 def stock(folder):
+    """In turns, so that a slow spell of the machine hits all alike."""
+
+    def rows():
+        for name in PUBLISHED:
+            model, path = published(name), data_path(f"potentials/{name}")
+            lines = [line for line in model.potential.lammps_lines(str(path)) if not line.startswith("#")]
+            styles = [
+                ("\n".join(lines), 10),
+                *((native(folder, model, each), 200) for each in ("double", "single")),
+            ]
+            theirs, double, single = np.min(
+                [
+                    [run(folder, style, len(model.species), steps)[0] for style, steps in styles]
+                    for _ in range(REPEATS)
+                ],
+                axis=0,
+            )
+            yield (
+                name,
+                *(f"{each:.3g}" for each in (theirs, double, theirs / double, single, theirs / single)),
+            )
+
+    print_table(
+        ["Potential", "`mlip` or `pace`, µs", "`tnmlip`, µs", "Ratio", "In single, µs", "Ratio"], rows()
+    )
+
+
+def single(folder):
+    """The forces of both precisions on a hot structure, and the drift of the energy over 100 ps."""
+
     def rows():
         for name in PUBLISHED:
             model = published(name)
-            path, count = data_path(f"potentials/{name}"), len(model.species)
-            lines = [line for line in model.potential.lammps_lines(str(path)) if not line.startswith("#")]
-            theirs, ours = (
-                least(folder, "\n".join(lines), count, 10),
-                least(folder, native(folder, model), count, 200),
+            exact = native(folder, model).partition("\n")[2]
+            dump = "write_dump all custom {} fx fy fz modify sort id format float %.12g"
+            after = f"""variable total equal etotal/atoms
+                fix mean all ave/time 10 100 1000 v_total file totals format " %.12g"
+                run 50000
+                unfix mean
+                {dump.format("rough")}
+                {exact}
+                run 0
+                {dump.format("exact")}"""
+            run(folder, native(folder, model, "single"), len(model.species), 1000, cells=4, after=after)
+            misses = np.subtract(*(np.loadtxt(folder / each, skiprows=9) for each in ("rough", "exact")))
+            totals = np.loadtxt(folder / "totals")[:, 1]
+            drift = np.polyfit(np.linspace(0, 1, len(totals)), totals, 1)[0]
+            yield (
+                name,
+                *(
+                    f"{1000 * each:.2g}"
+                    for each in (np.sqrt(np.mean(misses**2)), np.abs(misses).max(), drift)
+                ),
             )
-            yield name, f"{theirs:.1f}", f"{ours:.2f}", f"{theirs / ours:.1f}"
 
-    print_table(["Potential", "`mlip` or `pace`, µs", "`tnmlip`, µs", "Ratio"], rows())
+    print_table(["Potential", "Force error, meV/Å", "The largest", "Drift, meV/atom"], rows())
 
 
 def ranks(folder):
@@ -189,7 +232,7 @@ def grades(folder):
     )
 
 
-PARTS = {part.__name__: part for part in (stock, ranks, size, elements, calculator, grades)}
+PARTS = {part.__name__: part for part in (stock, single, ranks, size, elements, calculator, grades)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

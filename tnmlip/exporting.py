@@ -6,22 +6,28 @@ from tnmlip import limits
 from tnmlip.adapter import EnginePotential, Potential
 from tnmlip.data import Source, read
 from tnmlip.deploy import library
+from tnmlip.deploy.precision import checked_rounding
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike, write_atomic
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
 
 
-def export(model: Model, path: PathLike, *, drop_core: bool, cpu: str | None, grades: Source | None) -> None:
+def export(
+    model: Model, path: PathLike, *, drop_core: bool, cpu: str | None, grades: Source | None, precision: str
+) -> float | None:
+    if precision not in ("double", "single"):
+        raise InputError(f"--precision is {precision!r}; use double or single")
     suffix = Path(path).suffix.lower()
     if drop_core and model.potential.core is not None:
         model = Model(model.potential.with_core(None), model.factors, model.record)
     model.require_finite(path)
     if suffix == library.SUFFIX:
-        write_atomic(path, _compiled(model, str(path), cpu or "native", grades))
-        return
-    if cpu is not None:
-        raise InputError(f"{path}: --cpu is for a compiled model, whose name ends in .so; leave it out")
+        error = checked_rounding(model, str(path)) if precision == "single" else None
+        write_atomic(path, _compiled(model, str(path), cpu or "native", grades, single=precision == "single"))
+        return error
+    if flag := "--cpu" if cpu is not None else "--precision" * (precision == "single"):
+        raise InputError(f"{path}: {flag} is for a compiled model, whose name ends in .so; leave it out")
     _check_foreign(model.potential, path)
     if grades is None:
         if suffix == ".almtp":
@@ -33,12 +39,14 @@ def export(model: Model, path: PathLike, *, drop_core: bool, cpu: str | None, gr
         write_atomic(path, almtp(model, read(grades, model.species)))
     else:
         raise InputError(f"{path}: only a .so or an .almtp can hold grades; leave --grades out")
+    return None
 
 
-def _compiled(model: Model, place: str, cpu: str, grades: Source | None) -> bytes:
+def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, single: bool) -> bytes:
     potential, matrices = model.potential, None
     description = f"{potential.name} of {' '.join(model.species)}, cutoff {model.cutoff:g}"
     description += "" if potential.core is None else ", with a ZBL core"
+    description += ", in single precision" * single
     if grades is not None:
         from tnmlip.active import ActiveSet
 
@@ -48,7 +56,7 @@ def _compiled(model: Model, place: str, cpu: str, grades: Source | None) -> byte
                 f"{limits.MAX_GRADE_BYTES / 2**20:.0f}; dump frames, and give them to `tnmlip grade`"
             )
         matrices, description = ActiveSet(model, grades).matrices, f"{description}, with grades"
-    return library.compile_library(potential, model.arrays, description, cpu, place, matrices)
+    return library.compile_library(potential, model.arrays, description, cpu, place, matrices, single=single)
 
 
 def _check_foreign(potential: Potential, path: PathLike) -> None:

@@ -2,6 +2,7 @@ import json
 import platform
 import subprocess
 
+import numpy as np
 import pytest
 from ase import Atoms
 
@@ -28,9 +29,9 @@ int main(void) {
 """
 
 
-def run_dimer(model, folder, cpu):
+def run_dimer(model, folder, cpu, **options):
     """A C program that needs nothing but the header and the library."""
-    model.export(folder / "model.so", cpu=cpu)
+    model.export(folder / "model.so", cpu=cpu, **options)
     (folder / "dimer.c").write_text(DIMER)
     subprocess.run(
         ["cc", f"-I{SOURCE}", "dimer.c", folder / "model.so", "-o", "dimer"], cwd=folder, check=True
@@ -82,3 +83,46 @@ def test_the_source_goes_into_a_lammps_tree(tmp_path, capsys):
     assert main(["plugin", "-o", str(tmp_path), "--source", "--json"]) == 0
     assert len(json.loads(capsys.readouterr().out)["output"]) == 3
     assert "PairStyle(tnmlip,PairTnmlip)" in (tmp_path / "pair_tnmlip.h").read_text()
+
+
+def test_single_precision_keeps_large_energies_and_says_what_it_costs(compilers, model, tmp_path, capsys):
+    potential, arrays = model.potential, {**model.arrays, "species": model.arrays["species"] - 12345.678}
+    tnmlip.Model(potential, type(model.factors).dense(potential, arrays)).save(tmp_path / "deep.tnmlip")
+    deep = tnmlip.load(tmp_path / "deep.tnmlip")
+    status, _, *numbers = run_dimer(deep, tmp_path, None, precision="single")
+    (expected,) = deep.predict(Atoms("CuAu", [(0, 0, 0), (2.4, 0, 0)]))
+    misses = np.abs(np.array(numbers, dtype=float) - [expected.energy, expected.forces[1, 0]])
+    assert status == "0"
+    assert 1e-10 < misses.max() < 2e-5
+    words = [
+        "export",
+        str(tmp_path / "deep.tnmlip"),
+        "-o",
+        str(tmp_path / "a.so"),
+        "--precision",
+        "single",
+        "--json",
+    ]
+    assert main(words) == 0
+    assert 1e-9 < json.loads(capsys.readouterr().out)["rounding"] < 1e-4
+
+
+def test_single_precision_is_refused_where_it_matters(model, tmp_path):
+    potential, arrays = model.potential, model.arrays
+    degrees = [
+        len(factors) for factors, _ in potential.table.evaluate(np.ones((len(potential.table.basic), 1)))[0]
+    ]
+    rescaled = {
+        **arrays,
+        "radial": 1e15 * arrays["radial"],
+        "moments": arrays["moments"] / 1e15 ** np.array(degrees),
+    }
+    with pytest.raises(tnmlip.InputError, match="cancel or overflow"):
+        tnmlip.Model(potential, type(model.factors).dense(potential, rescaled)).export(
+            tmp_path / "a.so", precision="single"
+        )
+    with pytest.raises(tnmlip.InputError, match="--precision is for a compiled model"):
+        model.export(tmp_path / "a.mtp", precision="single")
+    with pytest.raises(tnmlip.InputError, match="use double or single"):
+        model.export(tmp_path / "a.so", precision="half")
+    assert not list(tmp_path.iterdir())

@@ -52,6 +52,17 @@ def other(model, compilers, tmp_path_factory):
     return changed, path
 
 
+def test_single_precision_loses_no_digits_far_from_the_origin(each_kind, lammps, tmp_path):
+    (model, _), atoms = each_kind, crystal()
+    model.export(tmp_path / "single.so", precision="single")
+    away = "change_box all x delta 1e4 1e4 remap units box\n"
+    (energy,), forces = lammps.measure(atoms, away + style("single.so"), "pe", "fx fy fz")
+    (expected,) = model.predict(atoms)
+    bound = 1e-4 * max(1, np.abs(forces).max())
+    assert energy == pytest.approx(expected.energy, abs=bound * len(atoms))
+    assert 1e-9 < np.abs(forces - expected.forces).max() < bound
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_it_agrees_with_the_calculator_and_with_the_kernel_that_fits(each_kind, lammps, ranks):
     (model, library), atoms = each_kind, crystal()

@@ -18,6 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
         help="for .so, the oldest CPU that is to run it, such as x86-64-v3; by default this machine's",
     )
     parser.add_argument(
+        "--precision",
+        choices=["double", "single"],
+        default="double",
+        help="for .so; single is faster, and measures its own error",
+    )
+    parser.add_argument(
         "--drop-core", action="store_true", help="leave out a ZBL core, which .mtp cannot hold"
     )
     parser.add_argument(
@@ -36,11 +42,18 @@ def run(arguments: argparse.Namespace) -> int:
     )
     model = load(arguments.model, arguments.species)
     train = arguments.grades and options.read_data_for(arguments, arguments.grades, model)
-    model.export(arguments.output, drop_core=arguments.drop_core, cpu=arguments.cpu, grades=train)
+    error = model.export(
+        arguments.output, grades=train, **options.given(arguments, ["drop_core", "cpu", "precision"])
+    )
     if arguments.json:
         lines = lammps_lines(model, Path(arguments.output), grades=bool(train))
-        print_json({"output": arguments.output, "species": model.species, "lammps": lines})
+        print_json(
+            {"output": arguments.output, "species": model.species, "lammps": lines}
+            | ({} if error is None else {"rounding": error})
+        )
     else:
+        if error is not None:
+            print(f"Single precision changes forces on sample cells by at most {1000 * error:.2g} meV/Å.")
         print_usage(model, Path(arguments.output), grades=bool(train))
     return DONE
 

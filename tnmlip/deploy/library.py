@@ -62,8 +62,10 @@ def compile_library(
     cpu: str,
     place: str,
     grades: GradeMatrices | None = None,
+    *,
+    single: bool = False,
 ) -> bytes:
-    """The library's content. `place` is its name, for messages."""
+    """The library's content. `place` is its name, for messages. Grades are in double precision in any case."""
     if not isinstance(potential, EnginePotential):
         raise InputError(
             f"{place}: only a potential on tnmlip's engine can be compiled, and {potential.name} has its own code; "
@@ -71,7 +73,7 @@ def compile_library(
         )
     compiler = find_compiler("CC", f"{place}: a compiled model")
     target = find_target(cpu, compiler)
-    model, checked = potential.frozen(arrays, target.width), potential.checked_distance
+    model, checked = potential.frozen(arrays, target.width, single=single), potential.checked_distance
     sizes = {
         "SPECIES": json.dumps(potential.species)[1:-1],
         "CUTOFF": float(potential.description.cutoff).hex(),
@@ -79,13 +81,14 @@ def compile_library(
         "DESCRIPTION": json.dumps(description),
         "CPU": json.dumps(target.name),
         "NEEDED_INSTRUCTIONS": " ".join(f'NEED("{name}")' for name in target.instructions),
-        "WIDTH": model.width,
+        "WIDTH": model.simd.width,
+        "REAL": "float" if single else "double",
         "VALUE_COUNT": model.value_count,
         "ROOM_ROWS": model.room_rows,
     }
     modules = [*model.modules("tnmlip_kernel", "tnmlip_tables")]
     if grades:
-        graded = FrozenGrades(model, grades)
+        graded = FrozenGrades(potential.frozen(arrays, target.width), grades)
         sizes |= {"GRADE_VALUE_COUNT": graded.value_count, "GRADE_ROOM_ROWS": graded.room_rows}
         modules += graded.modules("tnmlip_grade_kernel", "tnmlip_grade_tables")
     with tempfile.TemporaryDirectory() as name:

@@ -204,18 +204,28 @@ class Model:
         write_atomic(path, encode(self.potential, self.factors, self.record))
 
     def export(
-        self, path: PathLike, *, drop_core: bool = False, cpu: str | None = None, grades: Source | None = None
-    ) -> None:
+        self,
+        path: PathLike,
+        *,
+        drop_core: bool = False,
+        cpu: str | None = None,
+        grades: Source | None = None,
+        precision: str = "double",
+    ) -> float | None:
         """Write a file for other programs: a compiled `.so`, or `.mtp` for an MTP and `.yace` for an ACE.
 
         Args:
             drop_core: Leave out a ZBL core. Without this, a format that cannot hold one is refused.
             cpu: For `.so`, the oldest CPU that is to run it, such as "x86-64-v3"; by default this machine's.
             grades: The training structures. A `.so` or an `.almtp` then holds their active set, and can grade.
+            precision: For `.so`, "single" is faster. It is refused for a model that it would spoil.
+
+        Returns:
+            In single precision, the largest error that this gave a force on some sample cells, in eV/Å.
         """
         from tnmlip.exporting import export
 
-        export(self, path, drop_core=drop_core, cpu=cpu, grades=grades)
+        return export(self, path, drop_core=drop_core, cpu=cpu, grades=grades, precision=precision)
 
     def summary(self) -> dict[str, Any]:
         """What `tnmlip inspect` shows, as JSON values."""

@@ -27,9 +27,9 @@ EXPORTED const char *tnmlip_missing_instructions(void) {
 
 typedef void Kernel(const int64_t *model, const int64_t *system);
 
-/* `totals` are the energy and the virial, and `closest` is the shortest distance in each lane. */
+/* `totals` are the energy and the virial, and the kernel lowers the distance in each lane of `closest`. */
 static int run(Kernel *kernel, const int64_t *tables, int64_t value_count, int64_t room_rows,
-               const tnmlip_system *system, const tnmlip_result *result, double *totals, double *closest) {
+               const tnmlip_system *system, const tnmlip_result *result, double *totals, void *closest) {
   if (tnmlip_missing_instructions()) return TNMLIP_WRONG_CPU;
 
   int64_t capacity = 1;
@@ -38,10 +38,9 @@ static int run(Kernel *kernel, const int64_t *tables, int64_t value_count, int64
     if (count >= capacity) capacity = count + 1;
   }
   void *room;
-  if (posix_memalign(&room, 64, sizeof(double) * WIDTH * (value_count + capacity * room_rows)))
+  if (posix_memalign(&room, 64, sizeof(REAL) * WIDTH * (value_count + capacity * room_rows)))
     return TNMLIP_NO_MEMORY;
 
-  for (int lane = 0; lane < WIDTH; lane++) closest[lane] = CUTOFF;
   const int64_t arguments[] = { /* `System` of tnmlip.engine.kernels.forces */
       ADDRESS(system->positions), ADDRESS(system->species), system->centre_count, ADDRESS(system->centres),
       ADDRESS(system->neighbour_counts), ADDRESS(system->neighbours), system->neighbour_mask, capacity,
@@ -59,7 +58,7 @@ Kernel tnmlip_grade_kernel;
 
 EXPORTED int tnmlip_grade(const tnmlip_system *system, double *grades) {
   const tnmlip_result result = {.site_energies = grades};
-  double closest[WIDTH];
+  double closest[WIDTH] = {0};
   for (int place = 0; place < system->centre_count; place++) grades[system->centres[place]] = 0;
   int status =
       run(tnmlip_grade_kernel, tnmlip_grade_tables, GRADE_VALUE_COUNT, GRADE_ROOM_ROWS, system, &result, NULL, closest);
@@ -70,7 +69,9 @@ EXPORTED int tnmlip_grade(const tnmlip_system *system, double *grades) {
 #endif
 
 EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) {
-  double totals[7] = {0}, closest[WIDTH];
+  double totals[7] = {0};
+  REAL closest[WIDTH];
+  for (int lane = 0; lane < WIDTH; lane++) closest[lane] = CUTOFF;
   int status = run(tnmlip_kernel, tnmlip_tables, VALUE_COUNT, ROOM_ROWS, system, result, totals, closest);
   if (status) return status;
 

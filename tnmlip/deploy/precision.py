@@ -1,0 +1,48 @@
+"""What single precision does to a model's forces. A model whose large terms nearly cancel loses many digits."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from ase.build import bulk
+
+from tnmlip.adapter import EnginePotential
+from tnmlip.data import Frame, frame_from_atoms
+from tnmlip.errors import InputError
+from tnmlip.model import Model
+from tnmlip.stability.cells import accepted
+
+_MOST_ERROR = 1e-3  # in eV/Å, or of the forces if those are above 1 eV/Å
+
+
+def checked_rounding(model: Model, place: str) -> float | None:
+    """The largest error of a force in eV/Å, on the sample cells that are most like the model's data."""
+    potential, frames = model.potential, list(_sample_cells(model))
+    if not isinstance(potential, EnginePotential):
+        return None
+    engine, found = potential.frozen(model.arrays, 1).engine, []
+    for number in range(len(frames)):
+        for _, layout in accepted(lambda indices: potential.prepare([frames[indices[0]]]), [number]):
+            exact = engine.predict(model.parameters, layout).forces
+            with np.errstate(over="ignore"):
+                rough = engine.in_single.predict(model.parameters, layout.in_single).forces
+            found.append((np.sqrt(np.mean(exact**2)), np.abs(rough - exact).max()))
+    force, error = np.max(sorted(found)[: -(-len(found) // 2)], axis=0, initial=0.0)  # the rest are strained
+    if not error <= _MOST_ERROR * max(force, 1.0):
+        raise InputError(
+            f"{place}: single precision would change this model's forces by {1000 * error:.2g} meV/Å, since its "
+            "terms nearly cancel or overflow; leave --precision out"
+        )
+    return float(error)
+
+
+def _sample_cells(model: Model) -> Iterator[Frame]:
+    """Rattled lattices of random elements, from the model's shortest distance outwards."""
+    rng, nearest = np.random.default_rng(0), model.potential.min_distance or model.cutoff / 3
+    for lattice, spacing in product(("bcc", "fcc", "diamond"), np.geomspace(1.15, 2.0, 6) * nearest):
+        atoms = bulk("H", lattice, a=1.0, cubic=True).repeat(2)
+        scale = min(spacing, 0.75 * model.cutoff) / atoms.get_distances(0, range(1, len(atoms))).min()
+        atoms.set_cell(scale * atoms.cell, scale_atoms=True)
+        atoms.symbols = rng.choice(model.species, len(atoms))
+        atoms.rattle(0.03 * spacing, rng=rng)
+        yield frame_from_atoms(atoms)
