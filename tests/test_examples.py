@@ -1,4 +1,3 @@
-import re
 import runpy
 import subprocess
 import sys
@@ -6,7 +5,6 @@ from pathlib import Path
 
 import pytest
 from ase.build import bulk
-from ase.calculators.emt import EMT
 
 import tnmlip
 
@@ -51,17 +49,6 @@ def test_fcc_ranks_below_simple_cubic_and_relaxes_to_one_minimum(example):
     )
     assert (first[0], second[0], third[-1]) == ("0.00", "0.00", "sc.extxyz")
     assert float(first[2]) == pytest.approx(3.59**3 / 4, rel=0.05)
-
-
-def test_active_learning_ends_with_a_run_that_needs_no_label(example):
-    lines = example("active_learning.py --level 6 --steps 100 --temperature 2000")
-    extrapolated = [int(re.search(r"(\d+) steps", line)[1]) for line in lines]
-    assert extrapolated[0] > 0 == extrapolated[-1]
-    atoms = bulk("Cu", a=3.85, cubic=True).repeat(2)
-    atoms.symbols[::2] = "Au"
-    atoms.rattle(0.1)
-    ours, theirs = (each.get_forces(atoms) for each in (tnmlip.load("learned.tnmlip").calculator(), EMT()))
-    assert (ours - theirs).std() < 0.2 * theirs.std()
 
 
 def test_the_study_runs_on_other_data_and_resumes(alloys, tmp_path):

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from tnmlip.crystals.properties import properties
     from tnmlip.data import Dataset, read, write
     from tnmlip.inspection import inspect
+    from tnmlip.learning import LearnResult, learn
     from tnmlip.model import Ensemble, Errors, Model, load
     from tnmlip.optimize import minimize
     from tnmlip.reporting import report
@@ -39,6 +40,7 @@ _HOMES = {
     **dict.fromkeys(["FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
     **dict.fromkeys(["Stability", "check_stability"], "tnmlip.stability"),
     **dict.fromkeys(["Properties", "properties"], "tnmlip.crystals"),
+    **dict.fromkeys(["LearnResult", "learn"], "tnmlip.learning"),
     "inspect": "tnmlip.inspection",
     "minimize": "tnmlip.optimize",
     "report": "tnmlip.reporting",
@@ -53,6 +55,7 @@ __all__ = [
     "FitError",
     "FitResult",
     "InputError",
+    "LearnResult",
     "Model",
     "Properties",
     "SimulationError",
@@ -63,6 +66,7 @@ __all__ = [
     "compress",
     "fit",
     "inspect",
+    "learn",
     "load",
     "minimize",
     "properties",

@@ -15,6 +15,10 @@ Leave --method out, and --keep or --rank auto compares them on your data."""
 
 EXAMPLES = {
     "demo": {"write made-up data and two models to a new folder": "demo"},
+    "learn": {
+        "solid and molten, from ASE's EMT": "learn POSCAR --labeller emt --temperature 300:2000 -o copper.tnmlip",
+        "with DFT in a queue": "learn POSCAR --labeller files --temperature 300:900 --labels 80 -o alloy.tnmlip",
+    },
     "fit": {
         "fit every run in a folder, and report on a tenth of the frames": "fit runs --valid 0.1 -o alloy.tnmlip",
         "with half the radial parameters": "fit train.extxyz --keep 0.5 -o half.tnmlip",

@@ -184,13 +184,14 @@ def _prior(text: str) -> str | float:
     return text
 
 
-def add_search(parser: Parser) -> argparse._ArgumentGroup:
-    parser.add_argument(
-        "--valid",
-        action="append",
-        metavar="FILE|SHARE",
-        help="frames to report errors on; may be repeated. A share such as 0.1 holds them out",
-    )
+def add_search(parser: Parser, *, validates: bool = True) -> argparse._ArgumentGroup:
+    if validates:
+        parser.add_argument(
+            "--valid",
+            action="append",
+            metavar="FILE|SHARE",
+            help="frames to report errors on; may be repeated. A share such as 0.1 holds them out",
+        )
     group = parser.add_argument_group("the optimisation")
     group.add_argument(
         "--prior",
@@ -202,7 +203,7 @@ def add_search(parser: Parser) -> argparse._ArgumentGroup:
         "--max-iter", type=int, metavar="N", help="the most iterations; default 60 for lm, else 2000"
     )
     group.add_argument("--seed", type=int, metavar="N", help="of the random start; default 0")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers hold the data")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers share the work")
     group.add_argument(
         "--trust-units", action="store_true", help="fit even if the magnitudes suggest wrong units"
     )
@@ -210,17 +211,17 @@ def add_search(parser: Parser) -> argparse._ArgumentGroup:
     return group
 
 
-def add_fitting(parser: Parser) -> argparse._ArgumentGroup:
-    """What `fit`, `compress` and `prune` share."""
+def add_fitting(parser: Parser, *, validates: bool = True) -> argparse._ArgumentGroup:
+    """What `fit`, `compress`, `prune` and `learn` share."""
     add_output(parser, "MODEL", "the .tnmlip file to write")
     add_json(parser)
-    group = add_search(parser)
+    group = add_search(parser, validates=validates)
     group.add_argument(
         "--optimizer",
         choices=list(OPTIMIZERS),
         help="default lm (Levenberg-Marquardt), where the size allows",
     )
-    group.add_argument("--resume", action="store_true", help="go on from the checkpoint of a stopped run")
+    group.add_argument("--resume", action="store_true", help="go on with a run that was stopped")
     safety = parser.add_argument_group("safety in molecular dynamics")
     safety.add_argument(
         "--guard",

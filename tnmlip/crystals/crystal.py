@@ -41,8 +41,8 @@ class Crystal:
 
     def __init__(self, atoms: Atoms, calculator: Any) -> None:
         self._calculator, self.visited = calculator, list[Atoms]()
-        relaxed = self.relaxed(_standard(atoms, primitive=True), FINE, cell="free")
-        self.primitive, self.conventional = (_standard(relaxed, primitive=each) for each in (True, False))
+        relaxed = self.relaxed(standard_cell(atoms, primitive=True), FINE, cell="free")
+        self.primitive, self.conventional = (standard_cell(relaxed, primitive=each) for each in (True, False))
         self.energy = relaxed.get_potential_energy() / len(relaxed)
         self.volume: float = relaxed.get_volume() / len(relaxed)
 
@@ -79,17 +79,20 @@ def repeats_for(atoms: Atoms, width: float) -> Indices:
     return np.ceil(width * atoms.cell.reciprocal().lengths() - 1e-6).astype(int)
 
 
-def _standard(atoms: Atoms, *, primitive: bool) -> Atoms:
+def standard_cell(atoms: Atoms, *, primitive: bool, tolerance: float = _SYMMETRY) -> Atoms:
+    """The primitive or the conventional cell, in the same axes."""
     cell, scaled, numbers = _with_spglib(
-        spglib.standardize_cell, atoms, to_primitive=primitive, no_idealize=True
+        spglib.standardize_cell, atoms, tolerance, to_primitive=primitive, no_idealize=True
     )
     return Atoms(numbers, scaled_positions=scaled, cell=cell, pbc=True)
 
 
-def _with_spglib(function: Callable[..., Any], atoms: Atoms, **options: Any) -> Any:
+def _with_spglib(
+    function: Callable[..., Any], atoms: Atoms, tolerance: float = _SYMMETRY, **options: Any
+) -> Any:
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of how it reports errors
         found = function(
-            (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers), symprec=_SYMMETRY, **options
+            (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers), symprec=tolerance, **options
         )
     if found is None:
         raise NotRelaxedError("its atoms lie on top of each other")

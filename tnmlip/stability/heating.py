@@ -89,10 +89,9 @@ class Heater:
         predict = self._potential.predictor(arrays, min(_MEMORY * _STRIDE, self._potential.cutoff), 1)
         steps: list[tuple[Frame, Array]] = []
         motion = rng.normal(size=frame.positions.shape)  # in units of the thermal velocity
-        kept = np.exp(-1 / _MEMORY)
         for step, kelvin in enumerate(temperatures.tolist(), 1):
             energy = units.kB * kelvin
-            stride = min(_STRIDE, _PHASE * np.sqrt(energy / max(self.reference.stiffness, 1e-6)))
+            stride = stride_for(energy, self.reference)
             try:
                 forces = predict(frame).forces
                 has_fused = step % _MEMORY == 0 and _has_fused(frame, self.reference)
@@ -100,14 +99,26 @@ class Heater:
                 return Run(steps, round(kelvin))
             steps += [(frame, forces)] if keep else []
             motion += forces * (stride / energy)
-            if has_fused or not np.einsum("ij,ij->i", motion, motion).max() < 2 * _RUNAWAY:
+            if has_fused or has_run_away(motion):
                 return Run(steps, round(kelvin))
-            stirred = kept * motion + np.sqrt(1 - kept**2) * rng.normal(size=motion.shape)
-            frame, motion = (
-                replace(frame, positions=frame.positions + stride * (motion + stirred) / 2),
-                stirred,
-            )
+            moved = stirred(motion, rng)
+            frame, motion = replace(frame, positions=frame.positions + stride * (motion + moved) / 2), moved
         return Run(steps, None)
+
+
+def stride_for(energy: float, reference: Reference) -> float:
+    """In Å, at that kT in eV."""
+    return float(min(_STRIDE, _PHASE * np.sqrt(energy / max(reference.stiffness, 1e-6))))
+
+
+def stirred(motion: Array, rng: np.random.Generator) -> Array:
+    """After a step in the heat bath. Motion is in units of the thermal velocity."""
+    kept = np.exp(-1 / _MEMORY)
+    return kept * motion + np.sqrt(1 - kept**2) * rng.normal(size=motion.shape)
+
+
+def has_run_away(motion: Array) -> bool:
+    return not np.einsum("ij,ij->i", motion, motion).max() < 2 * _RUNAWAY
 
 
 def _has_fused(frame: Frame, reference: Reference) -> bool:

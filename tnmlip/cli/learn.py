@@ -1,0 +1,60 @@
+"""`tnmlip learn`."""
+
+import argparse
+from collections.abc import Sequence
+
+from tnmlip.cli import DONE, options
+from tnmlip.cli.output import note, print_json, print_table
+from tnmlip.learning import learn
+
+_OWN = ("labeller", "temperature", "pressure", "labels", "atoms", "output", "resume", "force", "species")
+
+
+def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    parser.add_argument("structures", nargs="+", metavar="STRUCTURE", help="crystals, alloys or molecules")
+    group = parser.add_argument_group("what to learn")
+    group.add_argument(
+        "--labeller",
+        required=True,
+        metavar="LABELLER",
+        help="emt, a model, file.py:name for a function that returns an ASE calculator, or files",
+    )
+    group.add_argument("--temperature", required=True, metavar="LOW:HIGH", help="in K")
+    group.add_argument("--pressure", metavar="LOW:HIGH", help="in GPa; default 0")
+    group.add_argument("--labels", type=int, metavar="N", help="ask for at most N; default 300")
+    group.add_argument("--atoms", type=int, metavar="N", help="about N in a cell; default 32")
+    group.add_argument(
+        "--data", action="append", metavar="FILE", help="frames that have this labeller's labels already"
+    )
+    options.add_potential(parser, words)
+    options.add_size(parser)
+    options.add_fitting(parser, validates=False)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    structures, data = (
+        paths and options.read_data(arguments, paths) for paths in (arguments.structures, arguments.data)
+    )
+    names = [*_OWN, "potential", "cutoff", *options.SIZE, *options.SEARCH, *options.SAFETY]
+    try:
+        result = learn(
+            structures, data=data, **options.given(arguments, names), **options.adapter_options(arguments)
+        )
+    except KeyboardInterrupt:
+        note("no label is lost: repeat the command with --resume to go on")
+        raise
+    if arguments.json:
+        print_json(result.summary() | {"output": arguments.output if result.model else None})
+    elif result.model:
+        page = result.data.with_name(result.data.name.replace("-labels.extxyz", "-learning")) / "curve.html"
+        print_table(["", ""], (result.facts() | {"saved": f"{arguments.output}, and {page}"}).items(), left=2)
+    else:
+        print(
+            f"Calculate the structure in each of these {len(result.waiting)} folders, with forces and stress."
+        )
+        print(
+            "Leave the output there, and repeat this command. It goes on once half are done.",
+            *result.waiting,
+            sep="\n",
+        )
+    return DONE
