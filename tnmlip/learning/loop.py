@@ -265,12 +265,17 @@ class _Run:
                 )
 
     def _refit(self, model: Model | None, number: int) -> Model:
-        """From a new start whenever the rounds have doubled, since a minimum that few frames chose may be poor."""
+        """From a new start whenever the rounds have doubled, since a minimum that few frames chose may be poor.
+
+        In between it only takes a few steps, at the same prior. The next runs will find any hole that this opens.
+        """
         shared = {each.name for each in fields(FitOptions)} | {
             f"{each}_weight" for each in ("energy", "force", "stress")
         }
         is_new = model is None or (number + 1).bit_count() == 1
         options = {name: value for name, value in self._options.items() if is_new or name in shared}
+        if model and not is_new:
+            options |= {"prior": model.record["prior"], "guard": "off"}
         options["max_iter"] = min(_STEPS * (1 + is_new), options.get("max_iter") or 2 * _STEPS)
         with self._timed("fitting"), _quietly():
             return fit(
