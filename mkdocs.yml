@@ -39,10 +39,12 @@ nav:
       - index.md
       - comparison.md
   - Tutorials:
+      - tutorials/from-a-structure.md
       - tutorials/first-potential.md
       - tutorials/faster-mtp.md
       - tutorials/pytorch-model.md
   - How to:
+      - learning.md
       - data.md
       - fitting.md
       - elements.md
