@@ -38,7 +38,7 @@ def due_penalty(labels: Array, seen: Array, unseen: Array, unmixed: float = 0.0)
     loss, gap = np.minimum(each, np.quantile(each, 1 - _ODD_SHARE, 1, method="lower", keepdims=True)) @ labels
     by_heart = 1 - loss / (loss + gap) if gap > 0 else 0.0
     logger.debug("the loss is %.3g, and %.2f of the held-out loss is gap", loss, by_heart)
-    return float(loss * (_LEAST_PART + by_heart**5 + _FOR_MIXTURES * unmixed))
+    return float(loss * (_LEAST_PART + by_heart**3 + _FOR_MIXTURES * unmixed))
 
 
 def strength_for(due: float, penalty_at: Callable[[float], float], strength: float) -> float:
