@@ -140,7 +140,7 @@ def test_a_stress_without_a_volume_is_left_out(read_text):
 def test_a_cut_within_the_last_number_is_noticed(read_text):
     text = "2\n\nH 0.00000 0.00000 0.00000\nH 0.00000 0.00000 0.74000"
     assert read_text(text)[0].positions[1, 2] == 0.74
-    with pytest.warns(TnmlipWarning, match="line 4.*truncated"):
+    with pytest.raises(InputError, match=r"line 4.*truncated"):
         read_text(text[:-4])
 
 

@@ -36,9 +36,17 @@ def test_a_cell_that_is_lost_within_a_run(programs):
 @pytest.mark.parametrize(("factor", "jump"), [(-1, 0), (51.4, 0), (1, 0.5)], ids=["sign", "unit", "jump"])
 @pytest.mark.parametrize("run", ["MOLECULE", "BREATHING"])
 def test_energies_must_follow_the_work_of_the_forces(programs, run, factor, jump):
+    """EMT's labels are made ten times as steep, since a miss of a few meV is no cause for a warning."""
+    steep = [
+        replace(
+            f, energy=10 * f.energy, forces=10 * f.forces, virial=None if f.virial is None else 10 * f.virial
+        )
+        for f in getattr(programs, run)
+    ]
+    read_anew(steep)
     frames = [
         replace(frame, forces=factor * frame.forces, energy=frame.energy + jump * (index == 2))
-        for index, frame in enumerate(getattr(programs, run))
+        for index, frame in enumerate(steep)
     ]
     with pytest.warns(TnmlipWarning, match="disagree with the work"):
         data = read_anew(frames)

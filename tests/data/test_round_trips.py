@@ -52,6 +52,7 @@ def samples(folder, make_structures):
     return {suffix: (folder / f"sample.{suffix}").read_text("utf-8") for suffix in SUFFIXES}
 
 
+@pytest.mark.filterwarnings("ignore:.*the likely cause")  # drawn labels obey no physics
 @given(st.lists(frames(), min_size=1, max_size=3), st.sampled_from(["", ".gz", ".xz", ".bz2"]))
 def test_round_trip(folder, assert_same, originals, packing):
     for suffix in SUFFIXES:

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from ase import Atoms
-from ase.io.jsonio import decode
 
 from tnmlip import limits
 from tnmlip.data.atoms import labelled_frame
@@ -39,6 +38,8 @@ def read_aselmdb(member: Member, context: Context) -> Iterator[Frame]:
 
 
 def _atoms(packed: bytes, origin: str) -> Atoms:
+    from ase.io.jsonio import decode  # it is slow to import
+
     try:
         unpacker = zlib.decompressobj()
         text = unpacker.decompress(packed, limits.FREELY_UNPACKED_BYTES + 1)

@@ -165,6 +165,6 @@ def refuse_cut(text: str, name: str) -> None:
         raise CutShortError(f"{name}: {MAY_BE_CUT}")
 
 
-def format_row(values: Iterable[float], width: int = 22) -> str:
+def format_row(values: Iterable[float], width: int = 24) -> str:
     """Numbers in the fewest digits that read back exactly."""
     return " ".join(f"{float(value)!r:>{width}}" for value in values)
