@@ -112,6 +112,14 @@ def warn_of_odd_stresses(potential: Potential, arrays: Arrays, data: Dataset, *,
             return
         arrays = _quick_fit(potential, arrays, sample)
     predicted = Model(potential, Factors.dense(potential, arrays)).predict(sample, threads=1)
+    pairs = [
+        [ours.forces, each.forces]
+        for ours, each in zip(predicted, sample, strict=True)
+        if each.forces is not None
+    ]
+    ours, labels = np.concatenate(pairs, axis=1) if pairs else np.zeros((2, 1))
+    if np.linalg.norm(ours - labels) > np.linalg.norm(labels) / 2:
+        return  # a model that misses the forces says nothing of the stresses
     if fault := stress_fault(_shears(predicted), _shears(sample)):
         warn(f"against what the energies and forces imply, the stresses {fault}")
 
