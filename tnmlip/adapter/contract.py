@@ -153,10 +153,10 @@ class Potential(ABC):
         """The prediction and its derivatives by the named blocks. Adds Levenberg-Marquardt and linear solves."""
         raise NotImplementedError
 
-    def _rough_jacobian(
-        self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
+    def _steering(
+        self, arrays: Arrays, batch: Any, names: Collection[str], virials: bool, rough: bool
     ) -> Jacobian:
-        """What Gauss-Newton matrices are made of. They only shape a fit's steps, so a few digits will do."""
+        """What Gauss-Newton matrices are made of. They only shape a fit's steps, so a `rough` one may do."""
         return self.jacobian(arrays, batch, names, virials=virials)[1]
 
     def site_gradients(self, arrays: Arrays, batch: Any) -> tuple[Indices, Array]:

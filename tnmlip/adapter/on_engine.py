@@ -176,19 +176,19 @@ class EnginePotential(Potential):
         wanted = self._wanted(self._engine, names)
         return self._engine.jacobian(self._parameters(arrays), batch, wanted, virials=virials)
 
-    def _rough_jacobian(
-        self, arrays: Arrays, batch: Layout, names: Collection[str], *, virials: bool
+    def _steering(
+        self, arrays: Arrays, batch: Layout, names: Collection[str], virials: bool, rough: bool
     ) -> Jacobian:
-        """In single precision, unless the atoms cannot fill its lanes, it overflows, or a subclass has its own."""
-        is_large = batch.atom_count >= _ATOMS_FOR_SINGLE * len(batch.centre_species)
-        if is_large and type(self).jacobian is EnginePotential.jacobian:
+        """In single precision, unless a subclass has its own, the atoms cannot fill the lanes, or it overflows."""
+        is_ours = type(self).jacobian is EnginePotential.jacobian
+        if rough and is_ours and batch.atom_count >= _ATOMS_FOR_SINGLE * len(batch.centre_species):
             engine, parameters = self._engine.in_single, self._parameters(arrays)
-            rough = engine.jacobian(
+            found = engine.jacobian(
                 parameters, batch.in_single, self._wanted(engine, names), virials=virials
             )[1]
-            if np.isfinite(rough.forces.sum() + rough.energies.sum()):
-                return rough
-        return super()._rough_jacobian(arrays, batch, names, virials=virials)
+            if np.isfinite(found.forces.sum() + found.energies.sum()):
+                return found
+        return self.jacobian(arrays, batch, names, virials=virials)[1]
 
     def site_gradients(self, arrays: Arrays, batch: Layout) -> tuple[Indices, Array]:
         return self._engine.site_gradients(self._parameters(arrays), batch)

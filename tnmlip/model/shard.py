@@ -132,11 +132,8 @@ class Shard:
     @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
         """For the normal equations of the named blocks."""
-        potential, given = self.potential, (arrays, self.batch, names)
-        columns, *parts = (
-            potential._rough_jacobian(*given, virials=self._fits_virials)
-            if self._is_rough
-            else potential.jacobian(*given, virials=self._fits_virials)[1]
+        columns, *parts = self.potential._steering(
+            arrays, self.batch, names, self._fits_virials, self._is_rough
         )
         return Rows.of(columns, parts, np.sqrt(self.weights))
 

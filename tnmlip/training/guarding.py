@@ -17,7 +17,7 @@ from tnmlip.stability.squeezing import Press, ground_states, squeezed_cells
 from tnmlip.threads import thread_count
 from tnmlip.training.objective.guard import Guard
 from tnmlip.training.plan import stream
-from tnmlip.training.work import Work
+from tnmlip.training.work import Work, is_rough
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +62,11 @@ class Examiner:
             [cell for cell in cells if (len(cell.frame) > 2) == is_large] for is_large in (False, True)
         ):
             probes += first_of(squeezed_probes(group, grounds, energies, reference, rng), self._atoms / 3)
-        empty = Guard(ShardSums(work.potential, [], self._threads), WORTH / self._atoms)
+        empty = Guard(
+            ShardSums(work.potential, [], self._threads),
+            WORTH / self._atoms,
+            is_rough(work.inputs, work.options),
+        )
         return empty.with_probes(probes) if probes else None
 
     def examine(self, factors: Factors, purpose: str, *, closely: bool) -> Findings | None:

@@ -26,6 +26,8 @@ from tnmlip.training.running.progress import WAITING, Progress
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP, Optimized, Runner
 from tnmlip.training.search.budget import Budget, can_solve_linear
 
+_LEAST_ROUGH_ATOMS = 2000
+
 
 class Draft(NamedTuple):
     """Where a fit stands, and the prior's strength and the guard under which it goes on."""
@@ -99,6 +101,11 @@ class Work:
         return draft._replace(factors=self.optimize(stage, data, draft, optimizer, max_iter).factors)
 
 
+def is_rough(inputs: Inputs, options: FitOptions) -> bool:
+    """Whether Jacobians in single precision will do, and will repay compiling their kernels."""
+    return options.strength(inputs.potential) != 0 and inputs.data.atom_count >= _LEAST_ROUGH_ATOMS
+
+
 def iterations_for(optimizer: Optimizer, steps: int) -> int:
     """As many as are worth that many steps of Levenberg-Marquardt."""
     return steps if isinstance(optimizer, LevenbergMarquardt) else steps * GRADIENTS_PER_STEP
@@ -118,8 +125,9 @@ def working(inputs: Inputs, options: FitOptions, checkpoint: Checkpoint | None =
         return bool(options.callback and options.callback(Progress(WAITING, 0, 0, np.nan)))
 
     threads = thread_count(options.threads)
-    has_prior = options.strength(potential) != 0
-    with computing(potential, options.weights, threads, options.scheduler, gives_up, has_prior) as make_sums:
+    with computing(
+        potential, options.weights, threads, options.scheduler, gives_up, is_rough(inputs, options)
+    ) as make_sums:
         yield Work(
             inputs, options, Runner(potential, make_sums, options.callback, checkpoint), budget, isolated
         )

@@ -33,7 +33,8 @@ class ProbeShard:
     Its residuals are the force components, then each probe's energy, then its pressure × volume.
     """
 
-    def __init__(self, potential: Potential, probes: Sequence[Probe]) -> None:
+    def __init__(self, potential: Potential, probes: Sequence[Probe], rough: bool) -> None:
+        self._is_rough = rough
         self._potential, self._batch = potential, potential.prepare([probe.frame for probe in probes])
         self._labels, sizes = (
             np.vstack([probe.forces for probe in probes]),
@@ -66,9 +67,9 @@ class ProbeShard:
         It has some curvature even for what is now allowed, since a step would soon take that out of bounds.
         """
         roots = self._terms(self._potential.predict(arrays, self._batch))[1]
-        rough = self._potential._rough_jacobian(arrays, self._batch, names, virials=self._is_squeezed)
-        cells = [] if rough.virials is None else [rough.energies, _WORK @ rough.virials]
-        return Rows.of(rough.columns, [rough.forces, *cells], roots)
+        found = self._potential._steering(arrays, self._batch, names, self._is_squeezed, self._is_rough)
+        cells = [] if found.virials is None else [found.energies, _WORK @ found.virials]
+        return Rows.of(found.columns, [found.forces, *cells], roots)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _terms(self, prediction: Prediction) -> tuple[float, Array, Array]:
@@ -88,21 +89,22 @@ class ProbeShard:
 
 @dataclass(frozen=True)
 class Guard:
-    """Probes, and the weight of each of their atoms."""
+    """Probes, and the weight of each of their atoms. `rough` is as for `Shard`."""
 
     sums: ShardSums
     weight: float
+    rough: bool = False
 
     def with_probes(self, probes: Sequence[Probe], factor: float = 1.0) -> Self:
         """With these too, and the weight times `factor`. Probes that the potential refuses are left out."""
         potential, shards = self.sums.potential, list(self.sums.shards)
 
         def prepare(indices: list[int]) -> ProbeShard:
-            return ProbeShard(potential, [probes[index] for index in indices])
+            return ProbeShard(potential, [probes[index] for index in indices], self.rough)
 
         for indices in shard_indices([probe.frame for probe in probes]):
             shards += [shard for _, shard in accepted(prepare, indices)]
-        return type(self)(ShardSums(potential, shards, self.sums.threads), factor * self.weight)
+        return type(self)(ShardSums(potential, shards, self.sums.threads), factor * self.weight, self.rough)
 
     def factor(self, arrays: Arrays) -> float:
         """1 + G."""
