@@ -221,7 +221,9 @@ class Paper:
 
     def _study(self, frames, **options):
         return Study(
-            self._arguments.folder, *frames, **options | self._scaled({}, {"max_iter": 3, "prior": 0.01})
+            self._arguments.folder,
+            *frames,
+            **options | self._scaled({}, {"max_iter": 3, "prior": 0.01, "guard": "off"}),
         )
 
     def _frames(self, files, default):

@@ -13,7 +13,7 @@ from ase.build import bulk
 from matplotlib.figure import Figure
 from public_data import alloy, data_path
 from stability import DENSE, SEEDS, study
-from study import print_table
+from study import Study, print_table
 
 import tnmlip
 
@@ -21,8 +21,11 @@ SHRINKINGS = {"Half size": (tnmlip.compress, {"keep": 0.5}), "Pruned": (tnmlip.p
 
 
 def molybdenum(folder):
-    """Means over three seeds. The smaller models are made from the dense ones."""
+    """Means over three seeds. The smaller models are made from the dense ones, which have seen no stresses."""
     work = study(folder, "zuo/Mo")
+    stressed = Study(
+        folder, tnmlip.read(data_path("zuo/Mo_training.json.gz"), shear_order="xy,xz,yz"), work.valid
+    )
 
     def measured(model):
         found = tnmlip.properties(model, bulk("Mo"), threads=1)
@@ -38,7 +41,7 @@ def molybdenum(folder):
         ]
 
     def of_seed(name, seed):
-        model = work.model(**DENSE, seed=seed)
+        model = (stressed if name == "With stresses" else work).model(**DENSE, seed=seed)
         if name in SHRINKINGS:
             shrink, options = SHRINKINGS[name]
             model = shrink(model, work.train, stress_weight=0, max_iter=10, threads=1, **options).model
@@ -53,7 +56,7 @@ def molybdenum(folder):
 
     def rows():
         yield "The published MTP", *cells([measured(tnmlip.load(data_path("zuo/Mo.mtp"), "Mo"))])
-        for name in ("Dense", *SHRINKINGS):
+        for name in ("Dense", *SHRINKINGS, "With stresses"):
             yield (
                 name,
                 *cells([work.kept({name: seed}, lambda n=name, s=seed: of_seed(n, s)) for seed in SEEDS[:3]]),

@@ -23,7 +23,7 @@ SHORT = {"prior": 0.01, "max_iter": 2}
 )
 @pytest.mark.may_be_unsafe
 def test_lammps_runs_a_fitted_model(lammps_agrees, alloys, options):
-    lammps_agrees(tnmlip.fit(alloys[:10], **SHORT, **options).model)
+    lammps_agrees(tnmlip.fit(alloys[:10], guard="off", **SHORT, **options).model)
 
 
 @pytest.mark.parametrize(

@@ -78,6 +78,7 @@ def test_every_method_fits_the_example(example):
         forces, errors = np.vstack([frame.forces for frame in data]), {}
         for method in METHODS:
             settings = {"method": method, "rank": {"dense": None, "sparse": 36}.get(method, 2), "max_iter": 1000}
+            settings["prior"] = "auto" if method == "mf" else "off"  # one guarded fit will do
             model = tnmlip.fit(data, potential="pair", basis_size=4, **settings).model
             model.save(f"{method}.tnmlip")
             calculator = tnmlip.load(f"{method}.tnmlip").calculator()

@@ -50,6 +50,7 @@ def test_reported_errors_leave_the_probes_out(model, alloys):
     assert model.record["errors"]["train"] == pytest.approx(vars(model.evaluate(alloys)))
 
 
+@pytest.mark.may_be_unsafe
 def test_the_plain_loss_has_no_guard_unless_one_is_asked_for(alloys):
     plain, guarded = (
         tnmlip.fit(alloys[:10], level=6, prior="off", max_iter=3, guard=each) for each in (None, "auto")
@@ -122,7 +123,7 @@ def test_someone_elses_potential_is_found_unsafe_and_repaired(melt, tmp_path, ca
 
     runs = []
     for seed in range(3):  # so few frames leave some rare holes, and which ones is chance
-        repaired = tnmlip.fit(train, start=path, prior=1e-3, max_iter=20, stress_weight=0, seed=seed)
+        repaired = tnmlip.fit(train, start=path, prior=1e-3, stress_weight=0, seed=seed)
         assert repaired.train.force_rmse < 1.03 * theirs.train.force_rmse
         repaired.model.export(tmp_path / "repaired.mtp")
         after = tnmlip.check_stability(tmp_path / "repaired.mtp", train, max_temperature=6000, seed=1)

@@ -27,6 +27,9 @@ class Phonons(NamedTuple):
     corners: Array
     names: list[str]
 
+    def __repr__(self) -> str:
+        return f"<phonons from {self.frequencies.min():.2f} to {self.frequencies.max():.2f} THz>"
+
 
 def phonons(crystal: Crystal) -> Phonons:
     """From finite displacements. The long-range field of an ionic crystal, which splits LO from TO, is left out."""
