@@ -109,6 +109,11 @@ def where(condition: Real, if_true: Real, if_false: Real) -> Real:
     )
 
 
+def is_single(like: Real) -> Real:
+    """1 where that value is computed in single precision, else 0."""
+    return Lanes(lambda code: code.value(code.is_single)) if isinstance(like, Lanes) else 0.0
+
+
 def shifted(constants: Any, count: int) -> Any:
     """The constants after the first `count`."""
     return constants[count:] if isinstance(constants, np.ndarray) else constants.at(count)

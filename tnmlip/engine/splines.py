@@ -9,7 +9,7 @@ import numpy as np
 from tnmlip.arrays import Array, Indices
 from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.description import RadialBasis
-from tnmlip.engine.functions import floor, lookup, where
+from tnmlip.engine.functions import floor, is_single, lookup, where
 
 _HEADER = 2  # intervals per Å, and their number
 
@@ -24,6 +24,12 @@ class Knots(NamedTuple):
 
 @dataclass(frozen=True)
 class _Hermite:
+    """Its table has each knot's values and slopes, and is as small as can be, since it barely fits the cache.
+
+    In single precision the difference of two knots would have few digits. So a second table follows, with the values,
+    the slopes, that difference and the next slopes for each interval.
+    """
+
     size: int
 
     def __call__(self, r: Real, constants: Any) -> list[Real]:
@@ -32,10 +38,17 @@ class _Hermite:
         position = where(inside, position, 0.0)  # keeps the lookup within the table
         interval = floor(position)
         t = position - interval
-        cubics = lookup(constants, _HEADER + 4 * self.size * interval, 4 * self.size)
+        single, rise = is_single(r), t * t * (3.0 - 2.0 * t)
+        knots = lookup(
+            constants,
+            _HEADER + 2 * self.size * (interval + single * (interval + intervals + 1.0)),
+            4 * self.size,
+        )
+        shapes = (1.0 - (1.0 - single) * rise, t * (1.0 - t) ** 2, rise, t * t * (t - 1.0))
+        masked = [where(inside, shape, 0.0) for shape in shapes]
         return [
-            where(inside, a + t * (b + t * (c + t * d)), 0.0)
-            for a, b, c, d in zip(*[iter(cubics)] * 4, strict=True)
+            sum(shape * knot for shape, knot in zip(masked, knots[n :: self.size], strict=True))
+            for n in range(self.size)
         ]
 
 
@@ -47,7 +60,7 @@ def spline_basis(tables: Sequence[Knots], rows: Indices | None = None) -> Radial
         rows: The table for each (centre, neighbour) species; None if there is just one.
     """
     size = tables[0].values.shape[1]
-    constants = np.zeros((len(tables), _HEADER + 4 * size * max(len(table.values) for table in tables)))
+    constants = np.zeros((len(tables), _HEADER + 6 * size * max(len(table.values) for table in tables)))
     for row, table in zip(constants, tables, strict=True):
         intervals = len(table.values) - 1
         if intervals < 1 or not table.cutoff > 0 or {table.values.shape[1], table.slopes.shape[1]} != {size}:
@@ -55,10 +68,8 @@ def spline_basis(tables: Sequence[Knots], rows: Indices | None = None) -> Radial
                 "each spline table needs a positive cutoff, two knots and equally many functions"
             )
         step = table.cutoff / intervals
-        rise, first, last = np.diff(table.values, axis=0), step * table.slopes[:-1], step * table.slopes[1:]
-        # As powers: in single precision, the difference of two knots would leave few digits of a slope.
-        data = np.stack(
-            [table.values[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise], -1
-        ).ravel()
+        values, slopes = table.values, step * table.slopes
+        second = np.hstack([values[:-1], slopes[:-1], np.diff(values, axis=0), slopes[1:]])
+        data = np.concatenate([np.hstack([values, slopes]), second], axis=None)
         row[: _HEADER + len(data)] = np.r_[1 / step, intervals, data]
     return RadialBasis(_Hermite(size), constants, rows)
