@@ -166,7 +166,9 @@ def _volumes(data: Dataset, relaxed: float | None) -> Iterator[str]:
     if volumes := [frame.volume / len(frame) for frame in data if is_bulk(frame)]:
         least, most = (f"{each:.3g}" for each in (min(volumes), max(volumes)))
         span = f"all have {least}" if least == most else f"cover {least} to {most}"
-        note = f"The {len(volumes)} bulk frames of this data {span} Å³ an atom. Its errors hold only there."
+        note = (
+            f"The {len(volumes)} periodic frames of this data {span} Å³ an atom. Its errors hold only there."
+        )
         yield from shown(figures.volumes(volumes, relaxed), "Volumes", note)
 
 
