@@ -13,7 +13,7 @@ from ase.build import bulk
 from matplotlib.figure import Figure
 from public_data import alloy, data_path
 from stability import DENSE, SEEDS, study
-from study import Study, print_table
+from study import Study, print_table, spread
 
 import tnmlip
 
@@ -49,10 +49,7 @@ def molybdenum(folder):
 
     def cells(values):
         digits = 3, 0, 0, 0, 2, 2, 0, 1
-        return [
-            f"{each.mean():.{count}f}" + f" ± {each.std(ddof=1):.{count}f}" * (len(each) > 1)
-            for each, count in zip(np.transpose(values), digits, strict=True)
-        ]
+        return [spread(each, count) for each, count in zip(np.transpose(values), digits, strict=True)]
 
     def rows():
         yield "The published MTP", *cells([measured(tnmlip.load(data_path("zuo/Mo.mtp"), "Mo"))])
