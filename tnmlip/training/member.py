@@ -87,10 +87,8 @@ class Member:
         if work.inputs.is_fitted or not start.is_dense:
             stored = Factors({**start.formats, **plan.scout}, start.points)
             self._move_to(stored if plan.scout else Factors.dense(work.potential, start.arrays))
-            if plan.tunes and work.inputs.is_fitted:  # too strong a first prior would spoil the model
-                self.draft = self.draft._replace(
-                    strength=min(plan.strength, self._folds.strength(self.draft))
-                )
+            if plan.tunes and work.inputs.is_fitted:
+                self.draft = self.draft._replace(strength=self._folds.first_strength(self.draft))
         else:
             self._move_to(self._random_start(plan.scout))
             if plan.scouts:

@@ -70,6 +70,18 @@ class CrossValidation:
         self._unmixed = 1 - richest_mixture(data) / len(data.species)
         self._lone = [] if judges.all() else [work.runner.frames(data[~judges]).sums]
 
+    def first_strength(self, draft: Draft) -> float:
+        """For a model that is fitted already, and that too strong a prior would spoil. At most the draft's.
+
+        Such a prior would also cause the very loss that it is then judged by. So the look starts where the penalty
+        is no more than the model's own loss.
+        """
+        arrays, most = draft.factors.arrays, draft.strength
+        loss = sum(part.loss(arrays) for part in (*self._folds, *self._lone))
+        penalty = self._work.prior.penalty(self._work.potential.flatten(arrays))[0]
+        start = float(f"{max(loss / penalty, most / 10**_DECADES):.0e}") if loss < most * penalty else most
+        return min(most, self.strength(draft._replace(strength=start)))
+
     def strength(self, draft: Draft) -> float:
         """The one that the draft should go on with. The guard has no say in it."""
         (factors, strength, _), potential, rows = draft, self._work.potential, []
