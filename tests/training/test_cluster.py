@@ -27,7 +27,7 @@ def client():
 
 
 def test_two_workers_give_the_local_sums(client, model, alloys):
-    from tnmlip.training.objective.cluster import ClusterSums
+    from tnmlip.cluster import ClusterSums
 
     remote, local = (
         ClusterSums(client, model.potential, alloys, Weights()),

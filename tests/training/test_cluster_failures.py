@@ -11,7 +11,7 @@ import pytest
 
 import tnmlip
 from tnmlip.cli import main
-from tnmlip.training.objective import cluster as cluster_module
+from tnmlip.cluster import sums as cluster_module
 from tnmlip.training.running.runner import Runner
 
 pytest.importorskip("distributed")

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from tnmlip.cluster import connect
 from tnmlip.data import Dataset, Frame, Source, read
 from tnmlip.errors import FitError, InputError, TnmlipWarning
 from tnmlip.files import PathLike, check_writable
@@ -102,8 +103,6 @@ def learn(
     settings |= {**conditions._asdict(), "atoms": atoms}  # type: ignore[dict-item]
     with ExitStack() as stack:
         if scheduler is not None:
-            from tnmlip.training.objective.cluster import connect
-
             run.client = stack.enter_context(connect(scheduler))
         result = run.to_its_end(Notebook(path, settings, resume=resume, force=force), labels)
     if result.model:

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from tnmlip.adapter import Potential
 from tnmlip.arrays import Arrays
+from tnmlip.cluster import ClusterSums, connect
 from tnmlip.data import Frame
 from tnmlip.model.metrics import Errors
 from tnmlip.model.shard import Weights
@@ -44,7 +45,5 @@ def computing(
         if scheduler is None:
             yield lambda frames: LocalSums(potential, frames, weights, threads, rough)
         else:
-            from tnmlip.training.objective.cluster import ClusterSums, connect
-
             client = stack.enter_context(connect(scheduler))
             yield lambda frames: ClusterSums(client, potential, frames, weights, gives_up, rough)

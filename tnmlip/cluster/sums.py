@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, wait
-from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from tnmlip.adapter import Potential, Settings
 from tnmlip.arrays import Array, Arrays
+from tnmlip.cluster.versions import check_version, describe_versions
 from tnmlip.data import Frame
-from tnmlip.errors import ClusterError, InputError, TnmlipError
+from tnmlip.errors import ClusterError, TnmlipError
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums, Quadratic, add_up, shard_indices
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
-from tnmlip.training.objective.versions import check_version, describe_versions
 
 _WORKER_PATIENCE = 600  # seconds; a batch queue may be slow to start the first
 _LOSS_PATIENCE = 60  # seconds; a worker that was restarted is back by then
@@ -27,33 +26,6 @@ _POLL = 1.0
 _PARTS_PER_THREAD = 2
 
 logger = logging.getLogger(__name__)
-
-
-@contextmanager
-def connect(scheduler: Any) -> Iterator[Any]:
-    """A client for an address. One that is given is used as it is, and stays open."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask; install tnmlip with its extra: pip install '.[dask]'"
-        ) from None
-    if isinstance(scheduler, Client):
-        yield scheduler
-        return
-    if not isinstance(scheduler, str):
-        raise InputError(f"the scheduler is {scheduler!r}; give a Dask Client or an address")
-    try:
-        client = Client(scheduler, timeout=15, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler {scheduler}: {error}; check that a Dask scheduler runs there"
-        ) from error
-    try:
-        yield client
-    finally:
-        with suppress(Exception):  # a scheduler that is gone cannot be taken leave of
-            client.close(timeout=5)
 
 
 class _Part:
@@ -152,8 +124,8 @@ class ClusterSums:
     def error_sums(self, arrays: Arrays) -> Array:
         return np.sum(list(self._each("error_sums", arrays)), axis=0)
 
-    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
-        return np.vstack(list(self._each("frame_losses", arrays, changes)))
+    def frame_losses(self, arrays: Arrays, change: Array) -> Array:
+        return np.vstack(list(self._each("frame_losses", arrays, change)))
 
     def _each(self, name: str, *arguments: Any) -> Iterator[Any]:
         """The parts' results in order, fetched one at a time, since each may hold a large matrix."""
