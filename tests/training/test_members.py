@@ -6,6 +6,7 @@ import pytest
 import tnmlip
 from tnmlip.optimize import Stop
 from tnmlip.training.guarding import Examiner
+from tnmlip.training.running import runner
 
 SMALL = {"level": 8, "min_dist": 1.5}
 
@@ -73,3 +74,18 @@ def test_a_start_cannot_gain_an_element(model, alloys, tmp_path):
         pytest.raises(tnmlip.InputError, match="cannot gain a new element"),
     ):
         tnmlip.fit(silver, start=tmp_path / "a.mtp", species="Ni,Cu,Au,Ag")
+
+
+@pytest.mark.may_be_unsafe
+def test_a_leg_goes_on_with_the_damping_that_the_last_one_left(alloys, monkeypatch):
+    """A leg that began anew took such small steps that it seemed to have converged."""
+    legs, real = [], runner.run
+
+    def run(optimizer, *arguments, **keywords):
+        legs.append((optimizer.initial_damping, outcome := real(optimizer, *arguments, **keywords)))
+        return outcome
+
+    monkeypatch.setattr(runner, "run", run)
+    tnmlip.fit(alloys[:12], max_iter=8, **SMALL)
+    assert len(legs) > 2
+    assert [first for first, _ in legs[1:]] == [each.memory["relative_damping"] for _, each in legs[:-1]]

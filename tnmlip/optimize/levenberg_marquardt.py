@@ -67,7 +67,8 @@ class LevenbergMarquardt(Optimizer):
                 if loss < iterate.loss:  # Nielsen's rule: the better the promise was kept, the less damping
                     gain = min((iterate.loss - loss) / promised, 1.0)
                     damping *= max(1 / 3, 1 - (2 * gain - 1) ** 3)
-                    return Iterate(points, loss, {"damping": np.array(damping)})
+                    memory = {"damping": np.array(damping), "relative_damping": np.array(damping / curvature)}
+                    return Iterate(points, loss, memory)
             damping, growth = damping * growth, 2 * growth
         return Stop.STALLED
 

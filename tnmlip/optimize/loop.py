@@ -1,7 +1,7 @@
 """The loop around an optimiser: stopping, callbacks, resuming and rank augmentation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 
 from tnmlip.arrays import Arrays
@@ -16,13 +16,19 @@ from tnmlip.optimize.state import State, checked, current, restored, started, st
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Where an optimisation ended, and why. `history` is the loss at the start and after each iteration."""
+    """Where an optimisation ended, and why.
+
+    Attributes:
+        history: The loss at the start and after each iteration.
+        memory: What the optimiser remembered at the end.
+    """
 
     points: dict[str, Point]
     loss: float
     iterations: int
     stop: Stop
     history: tuple[float, ...]
+    memory: Arrays = field(default_factory=dict, repr=False, kw_only=True)
 
 
 def run(
@@ -67,7 +73,9 @@ def run(
         while growing := growing_blocks(space, points):
             points = augment(problem, space, points, growing[0])
         state = started(optimizer.name, optimizer.start(problem, space, points), state.history[:-1])
-    return Outcome(state.points, state.loss, state.iteration, stop, state.history)
+    return Outcome(
+        state.points, state.loss, state.iteration, stop, state.history, memory=current(state)[0].memory
+    )
 
 
 def _advance(

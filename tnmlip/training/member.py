@@ -93,7 +93,7 @@ class Member:
             self._move_to(self._random_start(plan.scout))
             if plan.scouts:
                 gentle = self.draft._replace(strength=min(FIRST_STRENGTH, plan.strength))
-                self._move_to(work.refit("first steps", plan.sample, gentle).factors)
+                self.draft = work.refit("first steps", plan.sample, gentle)._replace(strength=plan.strength)
         self._original = (
             self.draft
         )  # a tolerance judges what the ranks cost this, and not what the guard does
@@ -117,7 +117,7 @@ class Member:
         elif plan.restarts:
             self._move_to(self._random_start(formats))
         elif plan.scout == {name: kind.storage for name, kind in formats.items()}:
-            self._move_to(Factors({**factors.formats, **formats}, factors.points))
+            self.draft = self.draft._replace(factors=Factors({**factors.formats, **formats}, factors.points))
         elif plan.scout:  # a stand-in
             self._move_to(Factors.decomposed(work.potential, formats, factors.arrays))
         else:
@@ -149,7 +149,7 @@ class Member:
             stage = stage or (f"prior {self.draft.strength:g}" if self.draft.strength else "dense fit")
             leg = work.optimize(stage, data, self.draft, optimizer, steps, leg if main else None)
             left = budget - leg.outcome.iterations if main else left - steps
-            draft, purpose = self.draft._replace(factors=leg.factors), f"{stage}, {left} left"
+            draft, purpose = self.draft.after(leg), f"{stage}, {left} left"
             found = self._examiner.examine(leg.factors, purpose, closely=bool(main)) if tests else None
             if main and not left:
                 return leg, found and found.stability
@@ -195,4 +195,4 @@ class Member:
         )
 
     def _move_to(self, factors: Factors) -> None:
-        self.draft = self.draft._replace(factors=factors)
+        self.draft = self.draft._replace(factors=factors, damping=None)

@@ -30,11 +30,20 @@ _LEAST_ROUGH_ATOMS = 2000
 
 
 class Draft(NamedTuple):
-    """Where a fit stands, and the prior's strength and the guard under which it goes on."""
+    """Where a fit stands, and the prior's strength and the guard under which it goes on.
+
+    Attributes:
+        damping: Where Levenberg-Marquardt left it. Beginning anew would waste the first steps of every leg.
+    """
 
     factors: Factors
     strength: float
     guard: Guard | None = None
+    damping: float | None = None
+
+    def after(self, leg: Optimized) -> Self:
+        damping = float(leg.outcome.memory.get("relative_damping", 0.0))
+        return self._replace(factors=leg.factors, damping=damping or self.damping)
 
 
 @dataclass(frozen=True)
@@ -90,6 +99,8 @@ class Work:
         start = self.isolated.applied(draft.factors) if self.isolated else draft.factors
         watched = [self.runner.frames(each) for each in (data, self.inputs.valid) if each]
         problem = self.problem(data, draft)
+        if draft.damping and isinstance(optimizer, LevenbergMarquardt):
+            optimizer = replace(optimizer, initial_damping=draft.damping)
         return self.runner.optimize(
             stage, problem, draft.strength, start, optimizer, max_iter, watched, earlier
         )
@@ -98,7 +109,7 @@ class Work:
         """A short optimisation on the way, by whichever optimiser suits it."""
         optimizer = self.budget.automatic(draft.factors.formats)
         max_iter = min(iterations_for(optimizer, steps), self.options.iteration_cap)
-        return draft._replace(factors=self.optimize(stage, data, draft, optimizer, max_iter).factors)
+        return draft.after(self.optimize(stage, data, draft, optimizer, max_iter))
 
 
 def is_rough(inputs: Inputs, options: FitOptions) -> bool:

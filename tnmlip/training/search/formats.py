@@ -154,7 +154,11 @@ class Trials:
 
     def advance(self, candidate: Candidate, steps: int = LEG) -> None:
         run_leg(
-            self._work, self._plan, self._draft._replace(factors=self.point_of(candidate)), candidate, steps
+            self._work,
+            self._plan,
+            self._draft._replace(factors=self.point_of(candidate), damping=None),
+            candidate,
+            steps,
         )
 
     def point_of(self, candidate: Candidate) -> Factors:
