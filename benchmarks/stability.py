@@ -22,7 +22,7 @@ from tnmlip.lammps import Simulation
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 from npt_density import density, supercell
 
-SEEDS = range(20, 25)  # none of these was used to choose the defaults
+SEEDS = range(30, 35)  # none of these was used to choose the defaults
 DENSE, HALF = {"level": 14}, {"level": 14, "keep": 0.5}
 SIZES = {"dense": DENSE, "half": HALF}
 SETS = ("vconi", 100, "oxalic-acid", "zuo/Mo", 500, "kcl-thcl4", "3bpa", "zuo/Si")

@@ -34,7 +34,11 @@ def draw_speed(panel):
         )
         panel.bar_label(bars, padding=2, fontsize=9)
     panel.set_yticks(range(len(names)), names)
-    panel.set(xlabel="µs for an atom and a step", title="The same potentials in LAMMPS", xlim=(0, 1.2 * max(numbers(columns["mlip or pace"]))))
+    panel.set(
+        xlabel="µs for an atom and a step",
+        title="The same potentials in LAMMPS",
+        xlim=(0, 1.2 * max(numbers(columns["mlip or pace"]))),
+    )
     panel.set_ylim(len(names) - 0.5, -1.0)
     panel.legend(frameon=False, loc="upper right", fontsize=9)
 

@@ -55,7 +55,7 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
 def test_the_priors_part_grows_with_the_gap_and_a_few_odd_frames_cannot_sway_it():
     labels, seen = np.full(100, 30.0), np.full(100, 0.01)
     parts = [due_penalty(labels, seen, ratio * seen) for ratio in (0.9, 1, 2, 1e9)]
-    assert parts == pytest.approx([0.005, 0.005, 0.13, 1.005])
+    assert parts == pytest.approx([0.005, 0.005, 0.0675, 0.505])
     assert due_penalty(labels, seen, seen, unmixed=0.5) == pytest.approx(0.08)
     odd = np.r_[1e9, np.nan, 50, 2 * seen[3:]]
     assert due_penalty(labels, np.r_[5.0, seen[1:]], odd) == pytest.approx(parts[2])
@@ -70,10 +70,21 @@ def test_the_strength_is_that_of_the_due_penalty_as_far_as_there_is_one():
 def test_linearised_losses_are_exact_for_a_change_of_the_linear_weights(model, alloys):
     potential, sums = model.potential, LocalSums(model.potential, alloys, Weights(), 1)
     vector = potential.flatten(model.arrays)
-    changes = np.outer([0.0, 0.3], vector * potential.mask(["moments"]))
-    expected = [sums.loss(potential.unflatten(vector + change)) for change in changes]
-    labels = 3 * alloys.atom_count + 7 * len(alloys)
-    assert sums.frame_losses(model.arrays, changes).sum(axis=0) == pytest.approx([labels, *expected])
+    change = 0.3 * vector * potential.mask(["moments"])
+    expected = 3 * alloys.atom_count + 7 * len(alloys), sums.loss(potential.unflatten(vector + change))
+    assert sums.frame_losses(model.arrays, change).sum(axis=0) == pytest.approx(expected)
+
+
+def test_a_huge_change_that_only_rescales_the_functions_leaves_the_linearised_losses_alone(model, alloys):
+    """Cross-validation makes such changes, and a one-sided difference took their curvature for an error."""
+    potential, sums = model.potential, LocalSums(model.potential, alloys, Weights(), 1)
+    batch, doubled = potential.prepare(alloys[:1]), {**model.arrays, "radial": 2 * model.arrays["radial"]}
+    before, after = (potential.site_gradients(each, batch)[1][0, -9:] for each in (model.arrays, doubled))
+    moments = -np.log2(after / before) * model.arrays["moments"]
+    change = potential.flatten({**model.arrays, "species": np.zeros(3), "moments": moments})
+    assert sums.frame_losses(model.arrays, 10 * change)[:, 1].sum() == pytest.approx(
+        sums.loss(model.arrays), rel=1e-3
+    )
 
 
 @pytest.mark.may_be_unsafe

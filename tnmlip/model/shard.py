@@ -24,7 +24,7 @@ from tnmlip.errors import InputError
 VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 MULTIPLICITY = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
 """How often each of the six entries occurs among the nine."""
-_NUDGE = 1e-4  # of a change, for a finite difference
+_NUDGE = 1e-6  # of a change, for a central difference. A change can be huge in directions that the data leaves free.
 
 
 @dataclass(frozen=True)
@@ -111,15 +111,15 @@ class Shard:
         return float(np.einsum("i,i,i", self.weights, residuals, residuals))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
+    def frame_losses(self, arrays: Arrays, change: Array) -> Array:
         """As in `Sums`."""
         numbers, vector = np.arange(len(self.frames)), self.potential.flatten(arrays)
         owners = np.r_[numbers, np.repeat(numbers, 3 * self.sizes), np.repeat(numbers, 6)]
-        residuals, columns = self.residuals(arrays), [1.0 * (self.weights > 0)]
-        for change in changes:
-            slopes = (self.residuals(self.potential.unflatten(vector + _NUDGE * change)) - residuals) / _NUDGE
-            columns.append(self.weights * (residuals + slopes) ** 2)
-        return np.transpose([np.bincount(owners, column) for column in columns])
+        ahead, behind = (
+            self.residuals(self.potential.unflatten(vector + nudge * change)) for nudge in (_NUDGE, -_NUDGE)
+        )
+        losses = self.weights * ((ahead + behind) / 2 + (ahead - behind) / (2 * _NUDGE)) ** 2
+        return np.transpose([np.bincount(owners, column) for column in (1.0 * (self.weights > 0), losses)])
 
     @np.errstate(over="ignore", invalid="ignore")
     def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]:

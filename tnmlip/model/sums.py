@@ -49,10 +49,10 @@ class Sums(Protocol):
     def error_sums(self, arrays: Arrays) -> Array:
         """What `Errors.of` takes."""
 
-    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
-        """A row for each frame, in any order: how many of its labels count, and then its losses.
+    def frame_losses(self, arrays: Arrays, change: Array) -> Array:
+        """A row for each frame, in any order: how many of its labels count, and then its loss.
 
-        Those are of the model as linearised at `arrays`, after each row of `changes` to the flat vector.
+        That is of the model as linearised at `arrays`, after a `change` to the flat vector.
         """
 
 
@@ -88,8 +88,8 @@ class Folds:
     def error_sums(self, arrays: Arrays) -> Array:
         return np.sum([part.error_sums(arrays) for part in self.parts], axis=0)
 
-    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
-        return np.vstack([part.frame_losses(arrays, changes) for part in self.parts])
+    def frame_losses(self, arrays: Arrays, change: Array) -> Array:
+        return np.vstack([part.frame_losses(arrays, change) for part in self.parts])
 
 
 def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[int]]:
@@ -249,8 +249,6 @@ class LocalSums(ShardSums):
         parts = map_in_order(lambda shard: error_sums(shard, arrays), self.full_shards, self.threads)
         return np.sum(list(parts), axis=0)
 
-    def frame_losses(self, arrays: Arrays, changes: Array) -> Array:
-        parts = map_in_order(
-            lambda shard: shard.frame_losses(arrays, changes), self.full_shards, self.threads
-        )
+    def frame_losses(self, arrays: Arrays, change: Array) -> Array:
+        parts = map_in_order(lambda shard: shard.frame_losses(arrays, change), self.full_shards, self.threads)
         return np.vstack(list(parts))

@@ -29,7 +29,8 @@ SCOUTING_LEGS = 4
 """At most, and as many repairs. The main fit keeps one part in that many of its iterations in hand for those."""
 FIRST_STRENGTH = 3e-3
 """A weak prior lets the first steps find a good minimum."""
-HELD_OUT_SHARE = 0.2
+FOLDS = 5
+"""One frame in that many is held out, to judge by."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def inner_split(data: Dataset, rng: np.random.Generator) -> tuple[Dataset, Datas
             spare.append(index)
         elif judges[index]:
             seen |= pairs
-    held = np.isin(np.arange(len(data)), spare[: max(1, round(HELD_OUT_SHARE * len(data)))])
+    held = np.isin(np.arange(len(data)), spare[: max(1, round(len(data) / FOLDS))])
     return (data[~held], data[held]) if held.any() else (data, data)
 
 

@@ -1,8 +1,7 @@
 """`--prior auto`: the more of its frames a fit has learned by heart, the larger the prior's part in its loss.
 
 Five-fold cross-validation of the linearised model tells how much that is, with no further fits. The strength of least
-held-out loss would be a poor choice: once odd frames are discounted that loss is flat over decades, whereas the
-error on mixtures and distances that the data lacks is not.
+held-out loss would be too weak: no fold shows the error on mixtures and distances that the data lacks.
 """
 
 import logging
@@ -15,13 +14,13 @@ from tnmlip.data import Dataset
 from tnmlip.data.sampling import can_be_held_out, richest_mixture
 from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.factors import space_of
-from tnmlip.model.sums import add_up
+from tnmlip.model.sums import Sums, add_up
 from tnmlip.training.objective.prior import prior_model
+from tnmlip.training.plan import FOLDS
 from tnmlip.training.work import Draft, Work
 
 logger = logging.getLogger(__name__)
 
-_FOLDS = 5
 _ODD_SHARE = 0.04
 """Of the frames: the worst count as no worse than the rest."""
 _LEAST_PART, _FOR_MIXTURES = 0.005, 0.15
@@ -38,7 +37,7 @@ def due_penalty(labels: Array, seen: Array, unseen: Array, unmixed: float = 0.0)
     loss, gap = np.minimum(each, np.quantile(each, 1 - _ODD_SHARE, 1, method="lower", keepdims=True)) @ labels
     by_heart = 1 - loss / (loss + gap) if gap > 0 else 0.0
     logger.debug("the loss is %.3g, and %.2f of the held-out loss is gap", loss, by_heart)
-    return float(loss * (_LEAST_PART + by_heart**3 + _FOR_MIXTURES * unmixed))
+    return float(loss * (_LEAST_PART + by_heart**3 / 2 + _FOR_MIXTURES * unmixed))
 
 
 def strength_for(due: float, penalty_at: Callable[[float], float], strength: float) -> float:
@@ -49,10 +48,8 @@ def strength_for(due: float, penalty_at: Callable[[float], float], strength: flo
     factor = 10.0 if penalty < due else 0.1
     for _ in range(_DECADES):
         further = penalty_at(factor * strength)
-        if not 0 < further < np.inf or (
-            factor > 1 and further <= penalty
-        ):  # a stronger prior has no more to take
-            break
+        if not 0 < further < np.inf or (factor > 1 and further <= penalty):
+            break  # a stronger prior has no more to take
         if (further > due) != (penalty > due):
             strength *= factor ** (np.log(due / penalty) / np.log(further / penalty))
             break
@@ -65,7 +62,7 @@ class CrossValidation:
 
     def __init__(self, work: Work, data: Dataset) -> None:
         order, judges = np.random.default_rng(0).permutation(len(data)), can_be_held_out(data)
-        folds = [np.sort(order[judges[order]][first::_FOLDS]) for first in range(_FOLDS)]
+        folds = [np.sort(order[judges[order]][first::FOLDS]) for first in range(FOLDS)]
         self._work, self._folds = work, [work.runner.frames(data[fold]).sums for fold in folds if len(fold)]
         self._unmixed = 1 - richest_mixture(data) / len(data.species)
         self._lone = [] if judges.all() else [work.runner.frames(data[~judges]).sums]
@@ -84,7 +81,7 @@ class CrossValidation:
 
     def strength(self, draft: Draft) -> float:
         """The one that the draft should go on with. The guard has no say in it."""
-        (factors, strength, _), potential, rows = draft, self._work.potential, []
+        factors, strength, potential = draft.factors, draft.strength, self._work.potential
         if len(self._folds) < 2:
             return strength
         space, points = space_of(potential, factors.formats), factors.points
@@ -101,11 +98,11 @@ class CrossValidation:
             change = step(strength)
             return float(strength * (prior.loss + change @ (prior.gradient + prior.matrix @ change / 2)))
 
+        def losses(fold: Sums, change: Array) -> Array:
+            return fold.frame_losses(factors.arrays, potential.flatten(space.differential(points, change)))
+
         whole = step(strength)
-        for fold, own in zip(self._folds, models, strict=False):
-            changes = space.differential(points, np.array([whole, step(strength, *own[1:])])).values()
-            rows.append(
-                fold.frame_losses(factors.arrays, np.hstack([each.reshape(2, -1) for each in changes]))
-            )
-        labels, seen, unseen = np.vstack(rows).T
+        labels, seen = np.vstack([losses(fold, whole) for fold in self._folds]).T
+        without = zip(self._folds, models, strict=False)
+        _, unseen = np.vstack([losses(fold, step(strength, *own[1:])) for fold, own in without]).T
         return strength_for(due_penalty(labels, seen, unseen, self._unmixed), penalty_at, strength)
