@@ -62,6 +62,10 @@ def test_marks_of_joined_files_and_of_dos_are_dropped():
     assert decode(codecs.BOM_UTF8 + TEXT.encode("cp1252"), "a") == TEXT
 
 
+def test_a_terminals_colours_are_dropped():
+    assert decode(b"\x1b[1;32m energy\x1b[0m = 1\x1b[m\n", "here") == " energy = 1\n"
+
+
 def test_damaged_text_is_refused():
     with pytest.raises(InputError, match="a: the UTF-16 text is truncated"):
         decode(TEXT.encode("utf-16")[:-1], "a")

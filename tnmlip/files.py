@@ -104,6 +104,8 @@ def decode(data: bytes, place: str) -> str:
         text = data.decode("cp1252", errors="replace")
     # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").removeprefix("ï»¿").removesuffix("\x1a")
+    if "\x1b" in text:  # the colours of a log that was captured from a terminal
+        text = re.sub(r"\x1b\[[0-9;]*m", "", text)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
