@@ -11,12 +11,13 @@ from tnmlip.engine.codegen.lanes import Lanes, tangents
 from tnmlip.engine.description import Description, RadialFormula
 from tnmlip.engine.polynomial import Polynomial
 
-# In units of one product of the polynomial with its adjoints, fitted to the calculator's times for fifteen MTPs,
-# ACEs and ETNs at two densities, which they give to within 8 %.
+# In units of one product of a short polynomial with its adjoints. They are fitted to the times of the kernel for
+# simulations, for two dozen MTPs, ACEs and ETNs, which they give to within 8 %.
 _ATOM = 265.0
+_CACHED_PRODUCTS, _MISSES = 2000, 0.07  # each doubling past so many makes a product dearer by that share
 _PAIR = 11.0  # these five for each neighbour
 _BASIS_OPERATION = 0.39
-_COEFFICIENT = 0.34
+_COEFFICIENTS = 0.07, 0.34  # for one species, and where each pair must look its own up
 _ANGULAR = 0.47
 _DENSITY = 0.25
 
@@ -46,10 +47,12 @@ def count_costs(description: Description, shares: Array, neighbours: float) -> C
     costs[_NO_WEIGHT] = _ATOM + neighbours * (_PAIR + _BASIS_OPERATION * _operations(form.basis))
     radials, angulars, densities = (defaultdict[int, int](int) for _ in range(3))
     for polynomial in dict.fromkeys(description.polynomials):
-        share = float(shares[[each is polynomial for each in description.polynomials]].sum())
+        share = float(shares[[own is polynomial for own in description.polynomials]].sum())
         products, users = _users(polynomial)
-        for served in filter(None, products):
-            costs[served] += share
+        products = [*filter(None, products)]
+        each = share * (1 + _MISSES * np.log2(1 + len(products) / _CACHED_PRODUCTS))
+        for served in products:
+            costs[served] += each
         for number in range(polynomial.density_count):
             densities[number % len(form.densities)] |= users[polynomial.density(number)]
     for number, (radial, angular) in enumerate(form.densities):
@@ -60,7 +63,7 @@ def count_costs(description: Description, shares: Array, neighbours: float) -> C
     for served in angulars.values():
         costs[served] += neighbours * _ANGULAR
     for served in radials.values():
-        costs[served] += neighbours * _COEFFICIENT * form.basis_size
+        costs[served] += neighbours * _COEFFICIENTS[description.species_count > 1] * form.basis_size
     parts = {_indices(served): cost for served, cost in costs.items() if served and not served & _NO_WEIGHT}
     return Costs(sum(costs.values()) - sum(parts.values()), parts)
 
