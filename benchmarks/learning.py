@@ -23,7 +23,6 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.data.s22 import create_s22_system
 from ase.eos import EquationOfState
-from ase.md.nptberendsen import NPTBerendsen
 from ase.md.velocitydistribution import thermalize_momenta
 from ase.neighborlist import natural_cutoffs, neighbor_list
 from public_data import split
@@ -56,25 +55,24 @@ def learned(folder, name, seed, structure, labeller, temperature, **options):
     return tnmlip.load(path), summary
 
 
-def own_runs(path, atoms, make, stages, steps, femtoseconds=5):
-    """Frames of the labeller's own dynamics at 1 bar. A stage is a temperature, and whether its frames are kept."""
+def own_runs(path, atoms, make, stages, steps):
+    """Every fourth frame of the labeller's own dynamics at 1 bar, under Berendsen's baths.
+
+    A stage is a temperature, and whether its frames are kept. ASE's integrator would ask the labeller twice a step.
+    """
     if not path.exists():
-        atoms, frames, atoms.calc = atoms.copy(), [], (calculator := make())
+        atoms, frames, calculator, femtoseconds = atoms.copy(), [], make(), 5
         for number, (kelvin, is_kept) in enumerate(stages):
             thermalize_momenta(atoms, kelvin, rng=np.random.default_rng(number))
-            bath = {
-                "temperature_K": kelvin,
-                "taut": 50 * units.fs,
-                "taup": 300 * units.fs,
-                "pressure_au": 0.0,
-            }
-            dynamics = NPTBerendsen(
-                atoms, femtoseconds * units.fs, compressibility_au=0.01 / units.GPa, **bath
-            )
-            dynamics.run(steps // 4)
-            for _ in range(3 * steps // 40):
-                dynamics.run(10)
-                frames += [labelled(frame_from_atoms(atoms.copy()), calculator)[0]] * is_kept
+            for step in range(steps):
+                frame = labelled(frame_from_atoms(atoms.copy()), calculator)[0]
+                frames += [frame] * (is_kept and step >= steps // 4 and step % 4 == 0)
+                heating = np.sqrt(1 + femtoseconds / 50 * (kelvin / atoms.get_temperature() - 1))
+                atoms.set_momenta(heating * atoms.get_momenta() + femtoseconds * units.fs * frame.forces)
+                atoms.positions += femtoseconds * units.fs * atoms.get_velocities()
+                work = np.trace(frame.virial) / 3 + len(atoms) * units.kB * kelvin
+                growth = femtoseconds / 200 * work / frame.volume / (100 * units.GPa)
+                atoms.set_cell(atoms.cell * (1 + growth / 3), scale_atoms=True)
         tnmlip.write(path, frames)
     return tnmlip.read(path)
 
@@ -135,7 +133,7 @@ def emt(folder, seeds):
     def measure(name, given, large, seed):
         model, summary = learned(folder, name, seed, given, "emt", (300, 2000), labels=150)
         runs = own_runs(
-            folder / f"{name}.extxyz", large, EMT, [(300, 1), (900, 1), (3000, 0), (2000, 1)], 300
+            folder / f"{name}.extxyz", large, EMT, [(300, 1), (900, 1), (3000, 0), (2000, 1)], 240
         )
         errors = [model.evaluate(part) for part in (runs[: 2 * len(runs) // 3], runs[2 * len(runs) // 3 :])]
         ours = tnmlip.properties(model, given, reference="emt", threads=1)
@@ -188,16 +186,22 @@ TAUGHT = {
 }
 
 
+def teachers_runs(folder, name):
+    """Those to draw frames from, with cells as small as `learn`'s, and those to judge by."""
+    crystal, _, stages = TAUGHT[name]
+    return [
+        own_runs(folder / f"{name}-{steps}.extxyz", crystal.repeat(size), chgnet, stages, steps)
+        for size, steps in (((2, 2, 1), 200), (2, 100))
+    ]
+
+
 def teachers(folder, seeds):
     """The direct fit has as many frames, from runs like those that judge both."""
 
     def measure(name, seed):
-        crystal, hottest, stages = TAUGHT[name]
+        crystal, hottest, _ = TAUGHT[name]
         model, summary = learned(folder, name, seed, crystal, chgnet, (300, hottest))
-        start = crystal.repeat(2)
-        pool = own_runs(folder / f"{name}-pool.extxyz", start, chgnet, stages, 400, 3)
-        start.rattle(0.05)
-        test = own_runs(folder / f"{name}-test.extxyz", start, chgnet, stages, 160, 3)
+        pool, test = teachers_runs(folder, name)
         drawn = pool[np.random.default_rng(seed).permutation(len(pool))[: summary["labels"]]]
         direct = tnmlip.fit(drawn, seed=seed, threads=1).model
         hot = test[-1:].unlabelled().to_atoms()[0]

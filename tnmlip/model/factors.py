@@ -22,6 +22,11 @@ def space_of(potential: Potential, formats: Formats) -> Space:
     return Space({name: block.shape for name, block in potential.blocks.items()}, formats)
 
 
+def storage_of(formats: Formats) -> Formats:
+    """The flat formats in which these keep their factors."""
+    return {name: kind.storage for name, kind in formats.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Factors:
     """A format and a point for every block, in the potential's order."""

@@ -70,11 +70,8 @@ class Cell:
     def __init__(self, frame: Frame, reference: Reference) -> None:
         self.frame, self._list = frame, neighbour_list(frame, reference.cutoff)
         centres, neighbours, _, vectors = self._list
-        types, count, self.distances = (
-            reference.types(frame),
-            len(reference.species),
-            np.linalg.norm(vectors, axis=1),
-        )
+        types, count = reference.types(frame), len(reference.species)
+        self.distances = np.linalg.norm(vectors, axis=1)
         usable = (types[centres] <= types[neighbours]) & (centres != neighbours)
         codes = np.where(usable, types[centres] * count + types[neighbours], -1)
         self.pairs = {}

@@ -140,8 +140,7 @@ def squeezed_probes(
         own = np.array(reference.strain(scaled(grounds[number], volume))) - rest
         rise = FIRMNESS * np.clip(np.array(reference.strain(frame)) - rest, (1 - FIRMNESS) * own, own)
         noise = SLACK / 3 * volume ** (1 / 3) * rng.normal(size=frame.positions.shape) * (len(frame) > 2)
-        probe = as_probe(replace(frame, positions=frame.positions + noise), reference) or as_probe(
-            frame, reference
-        )
+        rattled = replace(frame, positions=frame.positions + noise)
+        probe = as_probe(rattled, reference) or as_probe(frame, reference)
         if probe and rise.min() > 0 and np.isfinite(energies[number]):
             yield probe._replace(least=(energies[number] + rise[0], rise[1]), leeway=tuple(rise / 2))

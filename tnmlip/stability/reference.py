@@ -73,9 +73,8 @@ class Reference:
         right = design.T @ np.concatenate(blank._labels, axis=None)
         free = np.flatnonzero(np.arange(len(right)) % (KNOTS + 1) < KNOTS)
         matrix, values = sparse.csr_array(matrix)[free][:, free], np.zeros(len(right))
-        values[free] = cg(matrix, right[free], rtol=1e-6, maxiter=500, M=sparse.diags(1 / matrix.diagonal()))[
-            0
-        ]
+        scaling = sparse.diags(1 / matrix.diagonal())
+        values[free], _ = cg(matrix, right[free], rtol=1e-6, maxiter=500, M=scaling)
         fitted = cls(frames.species, cutoff, shortest, values.reshape(-1, KNOTS + 1)[kinds], frames)
         vars(fitted)["_neighbourhoods"] = blank._neighbourhoods
         return fitted

@@ -69,9 +69,8 @@ def ground_states(model: Model, data: Dataset, reference: Reference) -> list[Fra
     energies -= fractions @ np.linalg.lstsq(fractions, np.nan_to_num(energies))[0]
     groups = defaultdict(list)
     for index in np.argsort(energies, kind="stable"):
-        groups[tuple(np.ceil(2 * fractions[index]))].append(
-            frames[index]
-        )  # absent, a minority or the majority
+        shares = tuple(np.ceil(2 * fractions[index]))  # absent, a minority or the majority
+        groups[shares].append(frames[index])
     grounds, atoms = [], SAMPLE_ATOMS / len(SHARES)
     for key in sorted(groups, key=lambda key: -len(groups[key])):
         is_pure = np.count_nonzero(key) == 1

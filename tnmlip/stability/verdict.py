@@ -63,9 +63,8 @@ class Stability:
 
     def worst_barriers(self, count: int) -> list[tuple[str, Barrier]]:
         """The pairs with the lowest barriers before a hole, and then those without one."""
-        return sorted(self.barriers.items(), key=lambda item: (item[1].distance is None, item[1].height))[
-            :count
-        ]
+        ranked = sorted(self.barriers.items(), key=lambda item: (item[1].distance is None, item[1].height))
+        return ranked[:count]
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""

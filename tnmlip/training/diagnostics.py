@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from itertools import combinations_with_replacement, permutations
+from typing import Any
 
 import numpy as np
 from ase import units
@@ -112,10 +113,8 @@ def warn_of_odd_stresses(potential: Potential, arrays: Arrays, data: Dataset, *,
             return
         arrays = _quick_fit(potential, arrays, sample)
     predicted = Model(potential, Factors.dense(potential, arrays)).predict(sample, threads=1)
-    pairs = [
-        [ours.forces, each.forces]
-        for ours, each in zip(predicted, sample, strict=True)
-        if each.forces is not None
+    pairs: list[Any] = [
+        [a.forces, b.forces] for a, b in zip(predicted, sample, strict=True) if b.forces is not None
     ]
     ours, labels = np.concatenate(pairs, axis=1) if pairs else np.zeros((2, 1))
     if np.linalg.norm(ours - labels) > np.linalg.norm(labels) / 2:
@@ -135,10 +134,8 @@ def stress_fault(ours: Array, theirs: Array) -> str:
     }
     best = min(misfits, key=misfits.__getitem__)
     if len(ours) > 3 and 4 * misfits[best] < misfits[VASP_ORDER[3:]] - 1e-6:
-        order = ",".join(best)
-        return (
-            f"have their shears mixed up: those read as xy,yz,xz fit as {order}. Give --shear-order {order}"
-        )
+        order, usual = ",".join(best), "xy,yz,xz"
+        return f"have their shears mixed up: those read as {usual} fit as {order}. Give --shear-order {order}"
     agreement, ratio = _cosine(ours, theirs), np.linalg.norm(theirs) / np.linalg.norm(ours)
     causes = ["have the opposite sign"] if agreement < 0 else []
     if not 0.125 < ratio < 8:
@@ -158,9 +155,8 @@ def _quick_fit(potential: Potential, arrays: Arrays, sample: Dataset) -> Arrays:
     prior = potential.prior(arrays, sample) if potential.provides("prior") else None
     problem = LeastSquaresProblem(potential, sums, len(sample), prior, 1.0)
     steps = LEG if potential.parameter_count <= LARGEST_SEARCH else 0
-    return space.to_dense(
-        run(LevenbergMarquardt(), problem, space, space.decompose(arrays), max_iter=steps).points
-    )
+    outcome = run(LevenbergMarquardt(), problem, space, space.decompose(arrays), max_iter=steps)
+    return space.to_dense(outcome.points)
 
 
 def _shears(frames: Dataset) -> Array:

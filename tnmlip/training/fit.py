@@ -107,12 +107,10 @@ def fit(
         with refusing_new_elements():
             original = Original.of(start, data, valid, species, settings)
         inputs, labelled = original.inputs, original.labelled
-    keeps_ranks = method is rank is keep is None and not inputs.start.is_dense
-    size = (
-        Size(inputs.start.formats)
-        if keeps_ranks
-        else parse_size(inputs.potential, method, rank, keep, options=mfra)
-    )
+    if method is rank is keep is None and not inputs.start.is_dense:
+        size = Size(inputs.start.formats)
+    else:
+        size = parse_size(inputs.potential, method, rank, keep, options=mfra)
     with working(inputs, settings, open_checkpoint(inputs, settings, size, ensemble, labelled)) as work:
         return fit_members(work, size, ensemble)
 

@@ -62,11 +62,8 @@ class Examiner:
             [cell for cell in cells if (len(cell.frame) > 2) == is_large] for is_large in (False, True)
         ):
             probes += first_of(squeezed_probes(group, grounds, energies, reference, rng), self._atoms / 3)
-        empty = Guard(
-            ShardSums(work.potential, [], self._threads),
-            WORTH / self._atoms,
-            is_rough(work.inputs, work.options),
-        )
+        sums = ShardSums(work.potential, [], self._threads)
+        empty = Guard(sums, WORTH / self._atoms, is_rough(work.inputs, work.options))
         return empty.with_probes(probes) if probes else None
 
     def examine(self, factors: Factors, purpose: str, *, closely: bool) -> Findings | None:

@@ -59,10 +59,8 @@ def fitted_frames(data: Dataset, weights: Weights) -> Dataset:
     """The frames that contribute to the loss. The others would only dilute its mean."""
 
     def counts(frame: Frame) -> bool:
-        labels, factors = (
-            (frame.energy, frame.forces, frame.virial),
-            (weights.energy, weights.force, weights.stress),
-        )
+        labels = frame.energy, frame.forces, frame.virial
+        factors = weights.energy, weights.force, weights.stress
         return any(
             label is not None and a * b > 0
             for label, a, b in zip(labels, factors, frame.weights, strict=True)
@@ -141,18 +139,7 @@ def new_inputs(
 
 
 def inputs_from(model: Model, data: Dataset, valid: Dataset | None) -> Inputs:
-    """For a fit that starts from a model."""
-    has_core = (
-        model.potential.core is not None
-    )  # it changes nothing on the data, so it is put back at the end
+    """For a fit that starts from a model. A core changes nothing on the data, so it is put back at the end."""
+    has_core, isolated = model.potential.core is not None, model.record.get("isolated_energies", {})
     potential = model.potential.with_core(None) if has_core else model.potential
-    return Inputs(
-        potential,
-        model.factors,
-        True,
-        data,
-        valid,
-        model.distances,
-        has_core,
-        model.record.get("isolated_energies", {}),
-    )
+    return Inputs(potential, model.factors, True, data, valid, model.distances, has_core, isolated)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from tnmlip.data import Dataset
 from tnmlip.model import Errors
-from tnmlip.model.factors import Factors, Formats
+from tnmlip.model.factors import Factors, Formats, storage_of
 from tnmlip.optimize import Optimizer, Stop
 from tnmlip.stability import Stability
 from tnmlip.training.guarding import Examiner, bounded
@@ -68,12 +68,8 @@ class Member:
             optimized, stability = self._improve(data, optimizer, budget, name)
         except Interrupted as stopped:
             return Fitted(stopped.optimized)
-        return Fitted(
-            optimized,
-            stability,
-            self._examiner if stability else None,
-            evidence(work.potential, self._compared),
-        )
+        examiner = self._examiner if stability else None
+        return Fitted(optimized, stability, examiner, evidence(work.potential, self._compared))
 
     def scout(self) -> None:
         """Reach a fitted point in the scout's formats, with a strength and a guard that suit it."""
@@ -94,9 +90,7 @@ class Member:
             if plan.scouts:
                 gentle = self.draft._replace(strength=min(FIRST_STRENGTH, plan.strength))
                 self.draft = work.refit("first steps", plan.sample, gentle)._replace(strength=plan.strength)
-        self._original = (
-            self.draft
-        )  # a tolerance judges what the ranks cost this, and not what the guard does
+        self._original = self.draft  # a tolerance judges what the ranks cost this, and not the guard
         if work.options.is_guarded:
             self.draft = self.draft._replace(guard=self._examiner.first_guard(self.draft.factors))
         if plan.scouts:
@@ -116,7 +110,7 @@ class Member:
             self._compared = trials.compared
         elif plan.restarts:
             self._move_to(self._random_start(formats))
-        elif plan.scout == {name: kind.storage for name, kind in formats.items()}:
+        elif plan.scout == storage_of(formats):
             self.draft = self.draft._replace(factors=Factors({**factors.formats, **formats}, factors.points))
         elif plan.scout:  # a stand-in
             self._move_to(Factors.decomposed(work.potential, formats, factors.arrays))
@@ -138,13 +132,8 @@ class Member:
         tests = options.heats and (options.is_judged if main else self.draft.guard is not None)
         tunes = self._plan.tunes and work.budget.affords_lm(self.draft.factors.formats)
         in_hand = budget // SCOUTING_LEGS if tunes or (tests and self.draft.guard) else 0
-        steps, left, stage, leg, repairs = (
-            budget - in_hand if main else min(share, budget),
-            budget,
-            main,
-            None,
-            0,
-        )
+        steps = budget - in_hand if main else min(share, budget)
+        left, stage, leg, repairs = budget, main, None, 0
         while True:
             stage = stage or (f"prior {self.draft.strength:g}" if self.draft.strength else "dense fit")
             leg = work.optimize(stage, data, self.draft, optimizer, steps, leg if main else None)
@@ -153,10 +142,8 @@ class Member:
             found = self._examiner.examine(leg.factors, purpose, closely=bool(main)) if tests else None
             if main and not left:
                 return leg, found and found.stability
-            if tunes:
-                wanted = self._folds.strength(
-                    draft
-                )  # the main fit has no steps left to recover from a stronger one
+            if tunes:  # the main fit has no steps left to recover from a stronger prior
+                wanted = self._folds.strength(draft)
                 draft = draft._replace(strength=min(wanted, draft.strength) if main else wanted)
             fails = found and (
                 found.stability.has_failed or (not main and found.stability.breakdown_temperature)
@@ -190,9 +177,8 @@ class Member:
     def _random_start(self, formats: Formats) -> Factors:
         """Without a prior a fit begins as in the paper."""
         potential, arrays = self._work.potential, self._work.inputs.start.arrays
-        return Factors.decomposed(
-            potential, formats, alike(potential, arrays) if self._plan.strength else arrays
-        )
+        arrays = alike(potential, arrays) if self._plan.strength else arrays
+        return Factors.decomposed(potential, formats, arrays)
 
     def _move_to(self, factors: Factors) -> None:
         self.draft = self.draft._replace(factors=factors, damping=None)

@@ -46,10 +46,8 @@ def fit_members(
                     "the prior is only tuned where Levenberg-Marquardt can run, so it has the strength "
                     f"{plan.strength:g}; try others with --prior NUMBER"
                 )
-            fitted = Member(work, plan).fit(
-                f"member {number + 1} of {count}" if count > 1 else name, acceptance
-            )
-            results.append(_result(work, fitted))
+            stage = f"member {number + 1} of {count}" if count > 1 else name
+            results.append(_result(work, Member(work, plan).fit(stage, acceptance)))
             if results[-1].stop is Stop.INTERRUPTED:
                 break
     except ClusterError as error:  # the frames are lost, so the errors of the latest point are unknown

@@ -14,7 +14,7 @@ from tnmlip.data.sampling import can_be_held_out, sample_frames
 from tnmlip.lowrank import AugmentedSkeleton
 from tnmlip.lowrank.ladder import Rung, even_ladder
 from tnmlip.lowrank.methods import takes_matrix_folding
-from tnmlip.model.factors import Formats
+from tnmlip.model.factors import Formats, storage_of
 from tnmlip.optimize import LevenbergMarquardt
 from tnmlip.training.inputs import Inputs
 from tnmlip.training.options import FitOptions
@@ -67,7 +67,7 @@ def make_plan(inputs: Inputs, options: FitOptions, size: Size, budget: Budget) -
     is_papers = grows or options.optimizer not in (None, LevenbergMarquardt.name)
     restarts = is_new and is_papers and not needs_dense
 
-    scout: Formats | None = {name: kind.storage for name, kind in formats.items()}
+    scout: Formats | None = storage_of(formats)
     if not is_new:
         scout = scout if size.formats is inputs.start.formats else {}
     elif budget.affords_search({}):  # a dense fit has fewer bad minima, so its truncation is the best start
@@ -142,6 +142,4 @@ def stand_in(inputs: Inputs, formats: Formats, budget: Budget) -> Formats:
     potential = inputs.potential
     rungs = even_rungs(inputs, "tucker", min(LARGEST_SEARCH / 2, stored(potential, formats)))
     smaller = formats_for(potential, "tucker", rungs[-1].ranks) if rungs else formats
-    return (
-        smaller if budget.affords_search(smaller) else {name: kind.storage for name, kind in formats.items()}
-    )
+    return smaller if budget.affords_search(smaller) else storage_of(formats)

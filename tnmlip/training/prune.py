@@ -9,34 +9,26 @@ from typing import Any
 
 import numpy as np
 
-from tnmlip.adapter import Block, Potential
-from tnmlip.arrays import Arrays
-from tnmlip.data import Dataset, Source
+from tnmlip.data import Source
 from tnmlip.data.sampling import sample_frames
-from tnmlip.engine.trajectory import Follower
-from tnmlip.errors import FitError, InputError
+from tnmlip.errors import InputError
 from tnmlip.files import PathLike
-from tnmlip.lowrank import Sum
-from tnmlip.lowrank.algebra import solve_semidefinite
-from tnmlip.memory import memory_limit
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
-from tnmlip.model.factors import Factors, Formats
 from tnmlip.model.shard import Weights
 from tnmlip.optimize import Stop
-from tnmlip.stability.cells import enlarged
 from tnmlip.training.diagnostics import warn_of_unseen_mixtures
-from tnmlip.training.inputs import inputs_from
 from tnmlip.training.members import fit_members
 from tnmlip.training.options import FitOptions
+from tnmlip.training.reduce.cutting import cut_down, like_formats
 from tnmlip.training.reduce.original import Original
-from tnmlip.training.reduce.saliency import Surgeon
+from tnmlip.training.reduce.timing import measure_speedup
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
 from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP
-from tnmlip.training.search.size import Rank, Size, block_format, parse_size, radial_blocks
-from tnmlip.training.work import Draft, working
+from tnmlip.training.search.size import Rank, Size, parse_size
+from tnmlip.training.work import working
 
 DEFAULT_SPEEDUP = 2.0
 _STEP = 1.25  # in speed, from stage to stage
@@ -44,8 +36,6 @@ _FINEST_STEP = 1.05
 _MARGIN = 1.1  # over the fixed cost, since one basis function costs something too
 _HOPELESS = 1.8  # times the limit. A nearer target is taken to mean the limit, which depends on the kernels.
 _STAGE_ITERATIONS = 3
-_TIMED_FRAMES, _TIMED_ATOMS = 6, 24_000
-_RIDGES = 1e-10, 1e-4  # on a unit diagonal: for linear weights, and for others, whose model holds only nearby
 
 
 def prune(
@@ -143,7 +133,8 @@ class _Pruner:
         step, cost = _STEP, self._full_cost
         while cost > final_cost and step >= _FINEST_STEP:
             stages = ceil(log(cost / final_cost) / log(step))
-            smaller = self._cut(model, final_cost * (cost / final_cost) ** (1 - 1 / stages), final_cost)
+            goal = final_cost * (cost / final_cost) ** (1 - 1 / stages)
+            smaller = cut_down(model, self.original.train, self.sample, self.settings, goal, final_cost)
             smaller_cost = smaller.potential.costs(self.sample).total
             if smaller_cost >= cost:
                 break
@@ -194,44 +185,11 @@ class _Pruner:
             steps = min(steps * (1 if is_lm else GRADIENTS_PER_STEP), settings.iteration_cap)
             settings = replace(settings, max_iter=steps, heats=False)
         if model.factors.is_dense:
-            formats = _like_formats(self.original.model, model.potential) if steps is None else {}
+            formats = like_formats(self.original.model, model.potential) if steps is None else {}
         wanted = parse_size(model.potential, *size) if size else Size(formats)
         inputs = self.original.inputs._replace(potential=model.potential, start=model.factors)
         with working(inputs, settings, self._checkpoint) as work:
             return fit_members(work, wanted, name=stage)
-
-    def _cut(self, model: Model, cost: float, final_cost: float) -> Model:
-        """Drop weights down to that cost. The other weights adjust, and the radial functions stay."""
-        potential, vector = model.potential, model.potential.flatten(model.arrays)
-        names = [name for name, block in potential.blocks.items() if not block.radial]
-        columns = np.flatnonzero(potential.mask(names))
-        if (needed := 5 * 8 * len(columns) ** 2) > memory_limit():
-            raise InputError(
-                f"pruning {len(columns)} weights needs {needed / 1e9:.1f} GB, more than there is"
-            )
-        with working(inputs_from(model, self.original.train, None), self.settings) as work:
-            problem = work.problem(
-                work.inputs.data, Draft(model.factors, self.settings.strength(potential) or 0.0)
-            )
-            _, gradient, matrix = problem.normal_equations(model.arrays, names)  # type: ignore[union-attr]
-            linear = potential.mask([name for name in names if potential.blocks[name].linear])[columns]
-            scales = np.sqrt(np.maximum(matrix.diagonal(), 1e-24 * matrix.diagonal().max()))
-            matrix /= np.outer(scales, scales)
-            np.fill_diagonal(matrix, 1 + np.where(linear, *_RIDGES))
-            inverse = solve_semidefinite(matrix, np.eye(len(columns)))
-            if not np.isfinite(inverse).all():
-                raise FitError(
-                    "the model's derivatives are not finite; look for outliers with `tnmlip inspect`"
-                )
-            minimum = vector[columns] * scales - inverse @ (gradient / scales)
-            surgeon = Surgeon(columns, minimum, inverse, potential.costs(self.sample))
-            surgeon.cut_to(cost, final_cost)
-            vector[columns] = surgeon.values / scales
-            try:
-                smaller, arrays = potential.without(potential.unflatten(vector), columns[~surgeon.live])
-            except InputError:  # nothing would be left
-                return model
-            return Model(smaller, _in_like_formats(model, smaller, arrays))
 
     def _row(self, model: Model, *errors: Any) -> dict[str, Any]:
         row = {
@@ -245,54 +203,6 @@ class _Pruner:
 
 def _without_core(model: Model) -> Model:
     """Pruning concerns the basis alone. The core is put back after each fit."""
-    return (
-        model
-        if model.potential.core is None
-        else Model(model.potential.with_core(None), model.factors, model.record)
-    )
-
-
-def _in_like_formats(model: Model, potential: Potential, arrays: Arrays) -> Factors:
-    """A part of a low-rank tensor has no higher ranks, so nothing is lost. Its smaller shape may force lower ones.
-
-    Where no SVD can find its factors again, it stays dense until the last fit.
-    """
-    formats = _like_formats(model, potential)
-    is_exact = all(kind.decomposes_exactly(arrays[name].shape) for name, kind in formats.items())
-    return Factors.decomposed(potential, formats if is_exact else {}, arrays)
-
-
-def _like_formats(model: Model, potential: Potential) -> Formats:
-    """The model's formats, at the highest ranks up to its own that the blocks of a pruned potential allow."""
-
-    def lowered(kind: Any, before: Block, block: Block) -> Any:
-        if isinstance(kind, Sum):
-            return Sum(*(lowered(part, before, block) for part in kind.parts))
-        like: Any = block_format("mf" if kind.method == "mfra" else kind.method, (1,), block)
-        return like.with_rank(
-            like._attainable_below(like.folded_shape(block.shape), kind.ranks(before.shape))
-        )
-
-    blocks = ((name, block) for name, block in radial_blocks(potential).items() if name in model.ranks)
-    return {
-        name: lowered(model.factors.formats[name], model.potential.blocks[name], block)
-        for name, block in blocks
-    }
-
-
-def measure_speedup(slow: Model, fast: Model, data: Dataset) -> float:
-    """The ratio of the least times that a step of a long simulation takes, on one thread and in turns."""
-    frames = [enlarged(frame, 1000) for frame in data[:: -(-len(data) // _TIMED_FRAMES)]]
-    predictors = [each.potential.predictor(each.arrays, 1.0, 1) for each in (slow, fast)]
-    for predict in predictors:
-        if isinstance(predict, Follower):
-            predict.prepare_long_run()
-    least = np.full((len(frames), 2), inf)
-    for place, frame in enumerate(frames):
-        for _ in range(max(4, _TIMED_ATOMS // len(frames) // len(frame))):
-            for number, predict in enumerate(predictors):
-                began = time.perf_counter()
-                predict(frame)
-                least[place, number] = min(least[place, number], time.perf_counter() - began)
-    slow_time, fast_time = np.array([1 / len(frame) for frame in frames]) @ least
-    return float(slow_time / fast_time)
+    if model.potential.core is None:
+        return model
+    return Model(model.potential.with_core(None), model.factors, model.record)

@@ -26,14 +26,9 @@ def plot_scan(summary: Mapping[str, Any], path: PathLike) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     losses, spectra = figure.subplots(1, 2)
     dense, *trials = summary["trials"]
-    losses.axhline(dense["held_out"]["loss"], color="0.4", linestyle="--", linewidth=1)
-    losses.plot(
-        dense["parameters"]["radial_stored"],
-        dense["held_out"]["loss"],
-        "s",
-        color="0.2",
-        label=dense["method"],
-    )
+    size, loss = dense["parameters"]["radial_stored"], dense["held_out"]["loss"]
+    losses.axhline(loss, color="0.4", linestyle="--", linewidth=1)
+    losses.plot(size, loss, "s", color="0.2", label=dense["method"])
     for number, (method, blocks) in enumerate(summary["singular_values"].items()):
         rows, colour = [row for row in trials if row["method"] == method], f"C{number}"
         sizes = [row["parameters"]["radial_stored"] for row in rows]

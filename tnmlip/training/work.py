@@ -1,21 +1,23 @@
 """What stays the same throughout the fit of one member, and the draft that changes."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from tnmlip.adapter import Potential, Prior
-from tnmlip.data import Dataset, pair_statistics
+from tnmlip.cluster import ClusterSums, connect
+from tnmlip.data import Dataset, Frame, pair_statistics
 from tnmlip.model.factors import Factors
+from tnmlip.model.sums import LocalSums, Sums
 from tnmlip.optimize import LevenbergMarquardt, Optimizer
 from tnmlip.stability.core import check_takes_core
 from tnmlip.threads import thread_count
 from tnmlip.training.inputs import Inputs, random_start
-from tnmlip.training.objective.frames import computing
 from tnmlip.training.objective.guard import Guard, GuardedLeastSquares, GuardedProblem
 from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
 from tnmlip.training.objective.offsets import Isolated
@@ -79,12 +81,9 @@ class Work:
     def problem(self, data: Dataset, draft: Draft) -> GradientProblem | GuardedProblem:
         """What is minimised on these frames."""
         is_linear, prior = can_solve_linear(self.potential), self.prior if draft.strength else None
-        kind, guarded = (
-            (LeastSquaresProblem, GuardedLeastSquares) if is_linear else (GradientProblem, GuardedProblem)
-        )
-        problem = kind(
-            self.potential, self.runner.frames(data).sums, len(data), prior, draft.strength, self.isolated
-        )
+        kind = LeastSquaresProblem if is_linear else GradientProblem
+        guarded, sums = GuardedLeastSquares if is_linear else GuardedProblem, self.runner.frames(data).sums
+        problem = kind(self.potential, sums, len(data), prior, draft.strength, self.isolated)
         return guarded(problem, draft.guard) if draft.guard else problem
 
     def optimize(
@@ -124,7 +123,12 @@ def iterations_for(optimizer: Optimizer, steps: int) -> int:
 
 @contextmanager
 def working(inputs: Inputs, options: FitOptions, checkpoint: Checkpoint | None = None) -> Iterator[Work]:
-    """Connect to the threads or workers for as long as the fit runs."""
+    """Connect to the threads or workers for as long as the fit runs.
+
+    BLAS is held to one thread meanwhile: our own threads do the sharing, and results then repeat exactly.
+    """
+    import scipy.linalg  # noqa: F401, so that its BLAS is loaded and limited too
+
     potential = inputs.potential
     if options.core == "zbl":
         check_takes_core(potential)
@@ -135,10 +139,12 @@ def working(inputs: Inputs, options: FitOptions, checkpoint: Checkpoint | None =
     def gives_up() -> bool:
         return bool(options.callback and options.callback(Progress(WAITING, 0, 0, np.nan)))
 
-    threads = thread_count(options.threads)
-    with computing(
-        potential, options.weights, threads, options.scheduler, gives_up, is_rough(inputs, options)
-    ) as make_sums:
-        yield Work(
-            inputs, options, Runner(potential, make_sums, options.callback, checkpoint), budget, isolated
-        )
+    def make_sums(frames: Sequence[Frame]) -> Sums:
+        if client is None:
+            return LocalSums(potential, frames, options.weights, thread_count(options.threads), rough)
+        return ClusterSums(client, potential, frames, options.weights, gives_up, rough)
+
+    rough, runner = is_rough(inputs, options), Runner(potential, make_sums, options.callback, checkpoint)
+    cluster = nullcontext() if options.scheduler is None else connect(options.scheduler)
+    with threadpool_limits(1, user_api="blas"), cluster as client:
+        yield Work(inputs, options, runner, budget, isolated)

@@ -36,10 +36,8 @@ class ProbeShard:
     def __init__(self, potential: Potential, probes: Sequence[Probe], rough: bool) -> None:
         self._is_rough = rough
         self._potential, self._batch = potential, potential.prepare([probe.frame for probe in probes])
-        self._labels, sizes = (
-            np.vstack([probe.forces for probe in probes]),
-            [len(each.frame) for each in probes],
-        )
+        self._labels = np.vstack([probe.forces for probe in probes])
+        sizes = [len(probe.frame) for probe in probes]
         self.atom_count = len(self._labels)
         self._tolerances = np.repeat([probe.tolerance for probe in probes], sizes)
         self._least = np.transpose([probe.least for probe in probes]) * sizes
@@ -76,9 +74,8 @@ class ProbeShard:
         """The penalty, then the roots of the weights and the weighted residuals of its least-squares form."""
         misses = excess(prediction.forces, self._labels, self._tolerances)
         squares = np.einsum("ij,ij->i", misses, misses)
-        spare = (
-            (np.array([prediction.energies, prediction.virials @ _WORK]) - self._least) / self._leeways
-        ).ravel()
+        cells = np.array([prediction.energies, prediction.virials @ _WORK])
+        spare = ((cells - self._least) / self._leeways).ravel()
         shortfalls = np.minimum(spare, 0.0)
         damping = np.sqrt(np.r_[np.repeat(1 / (1 + squares), 3), self._worths / (1 + spare**2)])
         roots = damping / np.r_[np.repeat(self._tolerances, 3), self._leeways.ravel()]
@@ -123,10 +120,8 @@ class GuardedProblem:
     @np.errstate(over="ignore", invalid="ignore")
     def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Arrays]:
         potential, weight = self.problem.potential, self.guard.weight
-        (loss, gradient), (value, slope) = (
-            self.problem.loss_and_gradient(arrays),
-            self.guard.sums.loss_and_gradient(arrays),
-        )
+        loss, gradient = self.problem.loss_and_gradient(arrays)
+        value, slope = self.guard.sums.loss_and_gradient(arrays)
         factor = 1 + weight * value
         return loss * factor, potential.unflatten(
             factor * potential.flatten(gradient) + loss * weight * slope * self.problem.is_free

@@ -93,9 +93,8 @@ class Isolated:
 
     def misses(self, arrays: Arrays) -> Array:
         """What the model gives the lone atoms, less their energies."""
-        return self.potential.predict(arrays, self.potential.prepare(self._frames)).energies - [
-            *self.energies.values()
-        ]
+        found = self.potential.predict(arrays, self.potential.prepare(self._frames))
+        return found.energies - [*self.energies.values()]
 
     @cached_property
     def anchors(self) -> LocalSums | None:
@@ -143,7 +142,7 @@ def _in_data(data: Dataset, cutoff: float, named: Mapping[str, float]) -> dict[s
         if (
             is_known
             and not can_be_held_out(Dataset([frame]))[0]
-            and not len(neighbour_list(frame, cutoff).centre)
+            and not neighbour_list(frame, cutoff)[0].size
         ):
             found[SYMBOLS[frame.numbers[0]]].append(frame.energy or 0.0)
     for symbol, energies in found.items():

@@ -65,11 +65,8 @@ def _from_structure(
     left, right = (space.pull_back(points, potential.unflatten(rows)) for rows in (form.left, form.right))
     matrix, products = np.vstack([left, right]).T @ np.vstack([right, left]), iter(form.products)
     for name, part in space.slices(points).items():
-        kind, point, ridge = (
-            space.parametrizations[name].storage,
-            points[name],
-            form.ridge[potential.slices[name]],
-        )
+        kind, point = space.parametrizations[name].storage, points[name]
+        ridge = form.ridge[potential.slices[name]]
         if not potential.blocks[name].radial:
             matrix[part, part][np.diag_indices(len(ridge))] += ridge
             continue

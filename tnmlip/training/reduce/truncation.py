@@ -16,14 +16,14 @@ from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.lowrank.ladder import Rung, ladder
 from tnmlip.lowrank.metric import Metric
 from tnmlip.lowrank.truncation import Nearest
-from tnmlip.model.factors import Factors, Formats, space_of
+from tnmlip.model.factors import Factors, Formats, space_of, storage_of
 from tnmlip.training.objective.loss import linear_blocks
 from tnmlip.training.search.size import block_format, radial_blocks
 
 _HELD = 0.05
 """The share of a change's cost that the other blocks cannot make up for. To first order they can undo the whole of
 a radial function's scale, but that holds only for small changes."""
-_RIDGE = 1e-4  # on non-linear weights, for the same reason
+RIDGE = 1e-4  # on non-linear weights, for the same reason
 
 
 class Truncation(NamedTuple):
@@ -48,7 +48,7 @@ class Truncator:
         if matrix is not None and len(matrix) > radial.sum():
             coupling, others = matrix[np.ix_(~radial, radial)], matrix[np.ix_(~radial, ~radial)]
             others[np.diag_indices_from(others)] *= (
-                1 + _RIDGE * ~potential.mask(linear_blocks(potential))[~radial]
+                1 + RIDGE * ~potential.mask(linear_blocks(potential))[~radial]
             )
             self._following = np.nan_to_num(solve_semidefinite(others, coupling))
             matrix = matrix[np.ix_(radial, radial)] - (1 - _HELD) * coupling.T @ self._following
@@ -64,7 +64,7 @@ class Truncator:
 
     def truncate(self, formats: Formats) -> Truncation:
         """The results are in the formats' flat `storage`."""
-        flat = space_of(self._potential, {name: kind.storage for name, kind in formats.items()})
+        flat = space_of(self._potential, storage_of(formats))
         kinds = [flat.parametrizations[name].storage for name in self._blocks]
 
         def factors(points: list[Point]) -> Factors:

@@ -6,7 +6,6 @@ ones return at once, and the unfinished one goes on exactly as it would have.
 
 import hashlib
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
@@ -17,9 +16,10 @@ import numpy as np
 from tnmlip import __version__
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset
-from tnmlip.errors import InputError, TnmlipWarning
+from tnmlip.errors import InputError
 from tnmlip.files import PathLike, check_writable, read_bytes, write_atomic
 from tnmlip.model import archive
+from tnmlip.model.checks import warn
 
 _FORMAT = "tnmlip checkpoint"
 _VERSION = 4
@@ -59,9 +59,7 @@ class Checkpoint:
         if resume and self._path.exists():
             self._read()
         elif resume:
-            warnings.warn(
-                f"{path}: there is no checkpoint, so the fit starts afresh", TnmlipWarning, stacklevel=2
-            )
+            warn(f"{path}: there is no checkpoint, so the fit starts afresh")
 
     def saved(self, number: int) -> Arrays | None:
         return self._states.get(number)
@@ -82,7 +80,7 @@ class Checkpoint:
         try:
             write_atomic(self._path, archive.pack(manifest, arrays, compress=False))
         except InputError as error:  # the fit itself may still succeed
-            warnings.warn(f"{error}; the fit goes on without new checkpoints", TnmlipWarning, stacklevel=2)
+            warn(f"{error}; the fit goes on without new checkpoints")
         self._next_write = began + _WORK_PER_WRITE * (time.monotonic() - began)
 
     def _read(self) -> None:

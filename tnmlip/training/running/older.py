@@ -48,10 +48,8 @@ def _factors(potential: Potential, size: Size, saved: Arrays) -> Factors | None:
     """A saved state has the factors alone, so their shapes must tell the formats."""
     formats, points = {}, {}
     for number, (name, block) in enumerate(potential.blocks.items()):
-        count, pattern = (
-            sum(key.startswith(f"block{number}_") for key in saved),
-            saved.get(f"pattern{number}"),
-        )
+        count = sum(key.startswith(f"block{number}_") for key in saved)
+        pattern = saved.get(f"pattern{number}")
         factors = tuple(saved[f"block{number}_factor{k}"] for k in range(count))
         points[name] = Point(block.shape, factors, None if pattern is None else pattern.astype(int))
         for kind in _candidates(potential, size, name, block, points[name]):

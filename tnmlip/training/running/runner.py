@@ -8,17 +8,27 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tnmlip.adapter import Potential
+from tnmlip.arrays import Arrays
 from tnmlip.data import Dataset, Frame
 from tnmlip.errors import ClusterError, TnmlipError
+from tnmlip.model import Errors
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.sums import Sums
 from tnmlip.optimize import LevenbergMarquardt, Optimizer, Outcome, Problem, State, Stop, run
-from tnmlip.training.objective.frames import Frames
 from tnmlip.training.running.checkpoint import Checkpoint
 from tnmlip.training.running.progress import Callback, Progress
 
 GRADIENTS_PER_STEP = 20
 """What one Levenberg-Marquardt iteration is worth in quasi-Newton ones."""
+
+
+class Frames(NamedTuple):
+    """Some frames, ready for sums over them."""
+
+    sums: Sums
+
+    def errors(self, arrays: Arrays) -> Errors:
+        return Errors.of(self.sums.error_sums(arrays))
 
 
 class Optimized(NamedTuple):
@@ -70,7 +80,7 @@ class Runner:
     def frames(self, data: Dataset) -> Frames:
         """Prepare frames once, here or on the workers."""
         if data not in self._frames:
-            self._frames[data] = Frames(self._make_sums(data), len(data))
+            self._frames[data] = Frames(self._make_sums(data))
         return self._frames[data]
 
     def optimize(
@@ -119,13 +129,10 @@ class Runner:
             raise
         if earlier:
             history = earlier.outcome.history[:-1] + outcome.history
-            outcome, curve = (
-                replace(outcome, iterations=len(history) - 1, history=history),
-                earlier.curve + curve,
-            )
-        optimized = Optimized(
-            Factors(start.formats, outcome.points), outcome, optimizer.name, strength, curve
-        )
+            outcome = replace(outcome, iterations=len(history) - 1, history=history)
+            curve = earlier.curve + curve
+        reached = Factors(start.formats, outcome.points)
+        optimized = Optimized(reached, outcome, optimizer.name, strength, curve)
         self.reached = [*before, optimized.factors]
         if outcome.stop is Stop.INTERRUPTED:
             raise Interrupted(optimized)

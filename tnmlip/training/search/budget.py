@@ -28,11 +28,8 @@ class Budget:
     """
 
     def __init__(self, potential: Potential, pair_count: int) -> None:
-        self._potential, self._data_bytes, self._limit = (
-            potential,
-            pair_count * _BYTES_PER_PAIR,
-            memory.memory_limit(),
-        )
+        self._potential, self._data_bytes = potential, pair_count * _BYTES_PER_PAIR
+        self._limit = memory.memory_limit()
 
     def needed(self, optimizer: Optimizer, formats: Formats) -> int:
         """About how many bytes the fit needs at its peak."""
@@ -66,20 +63,16 @@ class Budget:
         optimizer = self.automatic(formats) if name is None else OPTIMIZERS[name]()
         needed = self.needed(optimizer, formats)
         if needed > self._limit:
+            is_data = 2 * self._data_bytes > needed
             way_out = (
-                "spread the data with --scheduler"
-                if 2 * self._data_bytes > needed
-                else "use --optimizer lbfgs or a lower rank"
+                "spread the data with --scheduler" if is_data else "use --optimizer lbfgs or a lower rank"
             )
             raise InputError(
                 f"this fit needs about {needed / 1e9:.1f} GB with {optimizer.name}, "
                 f"but {self._limit / 1e9:.1f} GB is all there is; {way_out}"
             )
         if isinstance(optimizer, LevenbergMarquardt) and not can_solve_linear(self._potential):
-            cause = (
-                "has too many linear parameters"
-                if self._potential.provides("jacobian")
-                else "gives no Jacobian"
-            )
+            has_jacobian = self._potential.provides("jacobian")
+            cause = "has too many linear parameters" if has_jacobian else "gives no Jacobian"
             raise InputError(f"--optimizer lm: this {self._potential.name} {cause}; use bfgs or lbfgs")
         return optimizer

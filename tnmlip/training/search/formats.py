@@ -15,7 +15,7 @@ from tnmlip.adapter import Potential
 from tnmlip.errors import InputError
 from tnmlip.lowrank.ladder import Rung
 from tnmlip.model import Errors
-from tnmlip.model.factors import Factors, Formats, space_of
+from tnmlip.model.factors import Factors, Formats, space_of, storage_of
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize.problem import with_linear_solved
 from tnmlip.training.plan import LEG, Plan, even_rungs
@@ -55,9 +55,8 @@ def halve(candidates: Sequence[Candidate], advance: Callable[[Candidate], None])
     while len(candidates) > 1:
         for each in candidates:
             advance(each)
-        candidates = sorted(candidates, key=lambda each: each.loss or 0.0)[
-            : max(1, round(len(candidates) / FIELD))
-        ]
+        kept = max(1, round(len(candidates) / FIELD))
+        candidates = sorted(candidates, key=lambda each: each.loss or 0.0)[:kept]
     return candidates[0]
 
 
@@ -86,8 +85,7 @@ def race(work: Work, plan: Plan) -> tuple[Candidate, list[Candidate]]:
 
     def advance(each: Candidate) -> None:
         ran.extend([each] * (each.factors is None))
-        flat = {name: kind.storage for name, kind in each.formats.items()}
-        factors = each.factors or Factors.decomposed(potential, flat, start)
+        factors = each.factors or Factors.decomposed(potential, storage_of(each.formats), start)
         run_leg(work, plan, Draft(factors, 1.0 if plan.tunes else plan.strength), each)
 
     # A sparse pattern can only be chosen from a dense fit.
@@ -130,9 +128,8 @@ class Trials:
         potential, truncation = self._work.potential, truncation or self._truncator.truncate(formats)
         space = space_of(potential, truncation.rough.formats)
         starts = [with_linear_solved(self._problem, space, each.points) for each in truncation[:2]]
-        return Factors(
-            space_of(potential, formats).parametrizations, min(starts, key=lambda each: each[1])[0]
-        )
+        points, _ = min(starts, key=lambda each: each[1])
+        return Factors(space_of(potential, formats).parametrizations, points)
 
     def rungs(self, method: str, budget: float, most: int = _RUNGS) -> list[Rung]:
         """The method's ladder, thinned to about even steps in size. Its largest stays."""
@@ -179,10 +176,8 @@ class Trials:
         best = halve([tops[method] for method in ranked], self.advance)
         if size.least_loss:
             method = spell_formats(potential, best.formats)[0]
-            best = halve(
-                [best, *(self.candidate(method, each) for each in self.rungs(method, budget)[:-1])],
-                self.advance,
-            )
+            smaller = [self.candidate(method, each) for each in self.rungs(method, budget)[:-1]]
+            best = halve([best, *smaller], self.advance)
         return self.point_of(best)
 
     def _smallest(self, methods: list[str], accepts: Callable[[Errors], bool]) -> Factors:
