@@ -230,9 +230,27 @@ def test_a_model_with_holes_sends_no_absurd_structure(model, alloys):
     explorer = exploring.Explorer(attracting, alloys, exploring.Conditions((300.0, 900.0), (0.0, 0.0)))
     walks = explorer.walks([Material(frame_from_atoms(bulk("Cu")), 32)], 0, 4, np.random.default_rng(0))
     assert not any(walk.is_whole for walk in walks)
+    assert all(walk.frames for walk in walks)  # or it would never learn that kind of cell
     assert all(
         tnmlip.data.neighbour_list(frame, 1.3).centre.size == 0 for walk in walks for frame in walk.frames
     )
+
+
+@pytest.mark.parametrize(("number", "is_whole"), [(0, False), (1, True)], ids=["solid", "melt"])
+def test_only_an_overheated_run_steps_back_from_a_breakdown(model, alloys, monkeypatch, number, is_whole):
+    calls = iter(range(10**6))
+    monkeypatch.setattr(exploring, "has_run_away", lambda _: next(calls) == 30)
+    explorer = exploring.Explorer(model, alloys, exploring.Conditions((300.0, 400.0), (0.0, 0.0)))
+    (walk,) = explorer.walks([Material(frame_from_atoms(bulk("Cu")), 8)], number, 1, np.random.default_rng(0))
+    assert walk.is_whole == is_whole
+    assert max(float(frame.tags["temperature"]) for frame in walk.frames) <= 400
+
+
+def test_a_cold_vacancy_that_relaxes_has_not_broken_down(model, alloys):
+    explorer = exploring.Explorer(model, alloys, exploring.Conditions((1.0, 1.0), (0.0, 0.0)))
+    material = Material(frame_from_atoms(bulk("Cu")), 32)
+    (walk,) = explorer.walks([material], material.kinds.index("vacancy"), 1, np.random.default_rng(0))
+    assert walk.is_whole
 
 
 def test_it_stops_when_a_round_without_breakdowns_teaches_little():

@@ -24,6 +24,7 @@ _STEPS, _LOOK, _VOLUME_MOVE = 1200, 25, 5  # in a run, and between two looks at 
 _OVERHEATING = 2.0
 """Times the highest temperature, for a third of a run: a small perfect crystal melts far above its melting point."""
 _MOLECULES_HOTTER = 1.6  # a long simulation meets rare stretches, which short runs only find when hotter
+_BRISK = 4.0  # thermal velocities
 _CLOSER, _LONGER = 0.9, 1.4
 """A sane pair is at least that share of its shortest labelled distance, and a molecule's bond at most so stretched."""
 _VOLUMES = 0.4, 2.0
@@ -38,7 +39,7 @@ class Conditions(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """The sane structures along a run, and whether it stayed sane to its end."""
+    """The sane structures along a run, or else its start, and whether it stayed sane to its end."""
 
     frames: list[Frame]
     is_whole: bool
@@ -102,23 +103,29 @@ class Explorer:
                     other = predict(trial)
                     work = other.energies[0] - found.energies[0] + pressure * (trial.volume - frame.volume)
                     is_taken = work / energy - (len(frame) + 1) * change < rng.exponential()
-                    if is_taken and not (
-                        is_melting and trial.volume > 1.3 * start.volume
-                    ):  # it must not boil
+                    boils = is_melting and trial.volume > 1.3 * start.volume
+                    if is_taken and not boils:
                         frame, found = trial, other
                 motion += found.forces * (stride / energy)
+                if step < 2 * _LOOK:  # a fresh defect gives off more heat than a cold bath can take
+                    motion = motion.clip(-_BRISK, _BRISK)
                 if has_run_away(motion) or (step % _LOOK == 0 and not self._is_sane(frame, start, bonds)):
-                    return Walk(frames[:-1] or frames, False)  # the last may be on its way into a hole
+                    del frames[max(1, len(frames) - 1) :]  # the last may be on its way into a hole
+                    if not (is_melting and frames):
+                        break
+                    # Nobody asked for a model of so hot a melt, so it steps back and takes another way.
+                    frame, motion = frames[-1], rng.normal(size=motion.shape)
+                    continue
                 if step % _LOOK == 0:
                     frames.append(_tagged(frame, start, kind, energy / units.kB))
                 moved = stirred(motion, rng)
-                frame, motion = (
-                    replace(frame, positions=frame.positions + stride * (motion + moved) / 2),
-                    moved,
-                )
+                frame = replace(frame, positions=frame.positions + stride * (motion + moved) / 2)
+                motion = moved
+            else:
+                return Walk(frames[-2 * _STEPS // _LOOK // 3 :], True)
         except InputError:  # the model refuses the structure
-            return Walk(frames[:-1] or frames, False)
-        return Walk(frames[len(frames) // 3 :], True)
+            del frames[max(1, len(frames) - 1) :]
+        return Walk(frames or [_tagged(start, start, kind, kelvin)], False)
 
     def _is_sane(self, frame: Frame, start: Frame, bonds: tuple[np.ndarray, ...] | None) -> bool:
         """Whether a DFT code could be given it."""
