@@ -23,6 +23,13 @@ settings.register_profile("thorough", deadline=None, max_examples=1000)
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Parallel workers fill the cores already, and BLAS's own threads would only spin."""
+    if config.getoption("numprocesses", None):
+        for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.setdefault(name, "1")
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("may_be_unsafe"):
