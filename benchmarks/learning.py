@@ -1,4 +1,4 @@
-"""`tnmlip learn` against its labellers' own simulations. `docs/learning.md` has the results.
+"""`tnmlip learn` against its labellers' own simulations. `docs/accuracy.md` has results.
 
     python benchmarks/learning.py emt teachers tuned molecule dft --folder runs
 
