@@ -67,10 +67,11 @@ def test_the_strength_is_that_of_the_due_penalty_as_far_as_there_is_one():
     assert strength_for(1.0, lambda strength: strength / (1 + strength) ** 2, 0.01) == 1
 
 
-def test_linearised_losses_are_exact_for_a_change_of_the_linear_weights(model, alloys):
+@pytest.mark.parametrize("share", [0.0, 0.3])
+def test_linearised_losses_are_exact_for_a_change_of_the_linear_weights(model, alloys, share):
     potential, sums = model.potential, LocalSums(model.potential, alloys, Weights(), 1)
     vector = potential.flatten(model.arrays)
-    change = 0.3 * vector * potential.mask(["moments"])
+    change = share * vector * potential.mask(["moments"])
     expected = 3 * alloys.atom_count + 7 * len(alloys), sums.loss(potential.unflatten(vector + change))
     assert sums.frame_losses(model.arrays, change).sum(axis=0) == pytest.approx(expected)
 

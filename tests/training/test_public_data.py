@@ -9,11 +9,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:the .*data has a .* distance of"
 
 def test_half_size_on_a_hundred_alloy_frames_generalises(public_data):
     folder = public_data / "monbtaw"
-    result = tnmlip.fit(
-        folder / "train100.extxyz.gz", valid=folder / "valid.extxyz.gz", keep=0.5, stress_weight=0
-    )
-    assert result.model.counts.radial_stored <= 256
-    assert result.valid.force_rmse < 0.125
+    options = {"valid": folder / "valid.extxyz.gz", "keep": 0.5, "stress_weight": 0}
+    matrix = tnmlip.fit(folder / "train100.extxyz.gz", method="mf", **options)
+    chosen = tnmlip.fit(folder / "train100.extxyz.gz", **options)
+    assert max(each.model.counts.radial_stored for each in (matrix, chosen)) <= 256
+    assert max(each.valid.force_rmse for each in (matrix, chosen)) < 0.125
+    assert chosen.valid.force_rmse < 1.05 * matrix.valid.force_rmse
 
 
 def test_the_published_alloy_potential_has_its_known_error(public_data):
