@@ -1,9 +1,7 @@
 """`inspect`: what a model or a dataset holds."""
 
-import logging
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +9,7 @@ from tnmlip.data import Source, read
 from tnmlip.data.species import SYMBOLS
 from tnmlip.data.summary import summarize
 from tnmlip.errors import UnnamedTypesError
+from tnmlip.logs import muted
 from tnmlip.model import Model, load
 from tnmlip.model.loading import is_model_file
 
@@ -28,21 +27,10 @@ def inspect(
         try:
             source = load(path, species)
         except UnnamedTypesError as error:
-            with _without_notes():  # they would name the stand-ins
+            with muted("tnmlip"):  # they would name the stand-ins
                 stand_ins = load(path, SYMBOLS[1 : 1 + error.count]).summary()
             stand_ins["record"].pop("species_given")
             return {"kind": "model", **stand_ins, "species": [str(number) for number in range(error.count)]}
     if isinstance(source, Model):
         return {"kind": "model", **source.summary()}
     return {"kind": "data", **asdict(summarize(read(source, species), cutoff))}
-
-
-@contextmanager
-def _without_notes() -> Iterator[None]:
-    logger = logging.getLogger("tnmlip")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

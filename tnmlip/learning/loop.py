@@ -24,8 +24,9 @@ from tnmlip.learning.cells import Material
 from tnmlip.learning.choosing import choose, first_cells
 from tnmlip.learning.exploring import Conditions, Explorer
 from tnmlip.learning.labelling import label_from_files, label_here, label_on_workers
-from tnmlip.learning.notebook import Notebook, muted
+from tnmlip.learning.notebook import Notebook
 from tnmlip.learning.result import LearnResult
+from tnmlip.logs import muted
 from tnmlip.model import Model, load
 from tnmlip.model.checks import warn
 from tnmlip.reporting.page import write_page

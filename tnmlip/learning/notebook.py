@@ -5,10 +5,8 @@ rounds again.
 """
 
 import json
-import logging
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -17,6 +15,7 @@ from typing import Any
 from tnmlip.data import Dataset, Frame, read, write
 from tnmlip.errors import InputError, TnmlipWarning
 from tnmlip.files import check_writable, read_bytes, write_atomic
+from tnmlip.logs import muted
 
 _VERSION = 1
 
@@ -93,15 +92,3 @@ class Notebook:
             warnings.catch_warnings(action="ignore", category=TnmlipWarning),
         ):  # said before
             return read(path) if path.exists() else Dataset([])
-
-
-@contextmanager
-def muted(name: str) -> Iterator[None]:
-    """Without that logger's notes, which would bury the progress of the rounds."""
-    logger = logging.getLogger(name)
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

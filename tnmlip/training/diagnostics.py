@@ -134,8 +134,10 @@ def stress_fault(ours: Array, theirs: Array) -> str:
     }
     best = min(misfits, key=misfits.__getitem__)
     if len(ours) > 3 and 4 * misfits[best] < misfits[VASP_ORDER[3:]] - 1e-6:
-        order, usual = ",".join(best), "xy,yz,xz"
-        return f"have their shears mixed up: those read as {usual} fit as {order}. Give --shear-order {order}"
+        order = ",".join(best)
+        return (
+            f"have their shears mixed up: those read as xy,yz,xz fit as {order}. Give --shear-order {order}"
+        )
     agreement, ratio = _cosine(ours, theirs), np.linalg.norm(theirs) / np.linalg.norm(ours)
     causes = ["have the opposite sign"] if agreement < 0 else []
     if not 0.125 < ratio < 8:
