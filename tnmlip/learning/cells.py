@@ -54,9 +54,7 @@ class Material:
         atoms = self._order if keeps_order else self._unit
         if kind == "surface":
             is_cubic = np.allclose(atoms.cell.cellpar(), [atoms.cell.lengths()[0]] * 3 + [90] * 3, atol=0.01)
-            face = _FACES[turn % (len(_FACES) - is_cubic)]
-            layers = np.ceil(_SLAB * np.linalg.norm(face @ atoms.cell.reciprocal().array))
-            atoms = surface(atoms, face, int(layers), vacuum=_VACUUM, periodic=True)
+            atoms = _narrowest_slab(atoms, _FACES[turn % (len(_FACES) - is_cubic)])
         atoms, repeats = atoms.copy(), np.ones(3, dtype=int)
         while len(atoms) * repeats.prod() < 0.7 * self._atoms:
             repeats[np.argmin((repeats * atoms.cell.lengths())[: 2 if kind == "surface" else 3])] += 1
@@ -83,6 +81,17 @@ class Material:
         atoms.numbers = rng.permutation(elements[np.searchsorted(shares.cumsum()[:-1], places)])
         growth = covalent_radii[atoms.numbers].mean() / covalent_radii[self._given.numbers].mean()
         atoms.set_cell(growth * atoms.cell, scale_atoms=True)
+
+
+def _narrowest_slab(crystal: Atoms, face: tuple[int, int, int]) -> Atoms:
+    """With the smallest cell in its plane, since DFT pays for all of its vacuum."""
+    layers = np.ceil(_SLAB * np.linalg.norm(face @ crystal.cell.reciprocal().array))
+    slab = standard_cell(surface(crystal, face, int(layers), vacuum=_VACUUM, periodic=True), primitive=True)
+    edges = np.array(slab.cell.minkowski_reduce()[0])
+    edges = edges[np.argsort(np.abs(edges[:, 2]))]
+    slab.set_cell(edges * np.sign(np.linalg.det(edges)))
+    slab.wrap()
+    return slab
 
 
 def strained(atoms: Atoms, share: float, size: float, rng: np.random.Generator) -> Atoms:
