@@ -18,19 +18,19 @@ UNROLLED_PRODUCTS = range(200, 8000)
 """Below, compiling costs more time than it will ever save."""
 _EAGERLY_UNROLLED = range(1, 60_000)
 _FUNCTION_LINES = 300  # LLVM takes more than linear time over one function
+_TEAM = 4  # with three directions, their sums nearly fill the registers
 _POINTERS = "ptr %left, ptr %right, ptr %target"
 
 
 class Sums(Bundle):
-    """A table of terms, grouped by their target."""
+    """A table of terms. Sums of like length run together in *teams*, so that no addition waits for the one before."""
 
     unrolled: Index  # the address of a function of (left, right, target), or −1
-    count: Index  # 0 if it is unrolled
-    target: Integers  # (count,)
+    count: Index  # of teams; 0 if it is unrolled
+    target: Integers  # (count, team)
     first_term: Integers  # (count + 1,)
-    left: Integers
-    right: Integers
-    factor: Scalars
+    operands: Integers  # (terms, team, 2): left and right, counted in numbers rather than vectors
+    factor: Scalars  # (terms, team)
 
 
 def run_sums(
@@ -40,15 +40,21 @@ def run_sums(
     with code.unless_negative(sums.unrolled):
         code.call(sums.unrolled, left.pointer, right.pointer, target.pointer)
     for row in code.loop(0, sums.count):
-        totals = accumulators(code, directions)
+        totals = accumulators(code, _TEAM * directions)
         for term in code.loop(sums.first_term[row], sums.first_term[row + 1]):
-            scale = sums.factor[term] * left[sums.left[term]]
-            source = right.at(sums.right[term] * directions)
+            operands, factors = sums.operands.at(term * (2 * _TEAM)), sums.factor.at(term * _TEAM)
+            for member in range(_TEAM):
+                first, second = (
+                    each.view(Scalars).at(operands[2 * member + side]).view(Vectors)
+                    for side, each in enumerate((left, right))
+                )
+                scale = factors[member] * first[0]
+                for direction in range(directions):
+                    totals[member * directions + direction] += scale * second[direction]
+        for member in range(_TEAM):
+            result = target.at(sums.target[row * _TEAM + member] * directions)
             for direction in range(directions):
-                totals[direction] += scale * source[direction]
-        result = target.at(sums.target[row] * directions)
-        for direction in range(directions):
-            result[direction] = totals[direction]
+                result[direction] = totals[member * directions + direction]
 
 
 def sums_record(terms: Terms, simd: Simd, directions: int = 1, *, eager: bool = False) -> Record:
@@ -61,13 +67,30 @@ def sums_record(terms: Terms, simd: Simd, directions: int = 1, *, eager: bool = 
     if products in (_EAGERLY_UNROLLED if eager else UNROLLED_PRODUCTS):
         terms = terms.where(np.lexsort((terms.factor, terms.target, terms.stage)))
         routine = Routine(_unrolled(terms, simd, directions))
-        return Record(Sums, unrolled=routine, count=0, target=[], first_term=[], left=[], right=[], factor=[])
-    # Within a stage, sums of one length go together, so that the CPU predicts where each ends.
+        return Record(Sums, unrolled=routine, count=0, target=[], first_term=[], operands=[], factor=[])
     length = np.bincount(terms.target)[terms.target]
-    terms = terms.where(np.lexsort((terms.factor, terms.target, length, terms.stage)))
-    first = np.flatnonzero(np.diff(terms.target, prepend=-1))
-    columns = terms._asdict() | {"target": terms.target[first]}
-    return Record(Sums, unrolled=-1, count=len(first), first_term=np.r_[first, len(terms.target)], **columns)
+    terms = terms.where(order := np.lexsort((terms.factor, terms.target, length, terms.stage)))
+    firsts = np.flatnonzero(np.diff(terms.target, prepend=-1))
+
+    # A stage's last sum repeats to fill its team, and a short sum's last term repeats with a factor of zero.
+    stages = np.split(firsts, np.flatnonzero(np.diff(terms.stage[firsts])) + 1)
+    teams = np.concatenate([np.r_[each, each[-1:].repeat(-len(each) % _TEAM)] for each in stages]).reshape(
+        -1, _TEAM
+    )
+    lengths = length[order][teams]
+    first_term = np.r_[0, lengths[:, -1].cumsum()]
+    owners = np.repeat(np.arange(len(teams)), lengths[:, -1])
+    steps = (np.arange(len(owners)) - first_term[owners])[:, None]
+    rows = teams[owners] + np.minimum(steps, lengths[owners] - 1)
+    return Record(
+        Sums,
+        unrolled=-1,
+        count=len(teams),
+        target=terms.target[teams],
+        first_term=first_term,
+        operands=np.stack([terms.left[rows], directions * terms.right[rows]], axis=-1) * simd.width,
+        factor=terms.factor[rows] * (steps < lengths[owners]),
+    )
 
 
 def _unrolled(terms: Terms, simd: Simd, directions: int) -> str:
