@@ -51,6 +51,9 @@ def random_polynomial(densities, outputs, sums_count, rng):
             (rng.choice([-0.5, 0.3, 1]), rng.choice(slots), rng.choice(inputs + weights)) for _ in range(3)
         ]
         slots.append(polynomial.sum(terms))
+    if outputs > 1:
+        neurons = [polynomial.neuron(slot) for slot in slots[-3:]]
+        slots += [*neurons, polynomial.sum([(1, neurons[0], neurons[1]), (1, neurons[2], slots[1])])]
     polynomial.outputs = [
         polynomial.sum((0.01, rng.choice(weights), slot) for slot in slots[1 + each :: outputs])
         for each in range(outputs)
@@ -69,7 +72,7 @@ def describe(kind):
         return Description(
             CUTOFF, basis, coefficients, angular, densities, [random_polynomial(6, 1, 70, rng)] * 3, offsets
         )
-    # Shared and absent coefficients, a bare basis function, splines that differ by pair, and an embedding.
+    # Shared and absent coefficients, a bare basis function, splines that differ by pair, neurons, and an embedding.
     coefficients = np.minimum(coefficients, coefficients.transpose(1, 0, 2, 3))
     coefficients[:, :, 1, 2] = -1
     tables = []
@@ -219,6 +222,14 @@ def test_indices_are_checked_before_a_kernel_follows_them():
         Engine(describe("like MTP"), COUNT - SPECIES - 1)
     with pytest.raises(IndexError, match="must come before"):
         Polynomial(2).sum([(1.0, 1, 3)])
+
+
+def test_there_is_one_layer_of_neurons():
+    description = describe("like MTP")
+    (polynomial,) = set(description.polynomials)
+    polynomial.outputs = [polynomial.neuron(polynomial.neuron(polynomial.outputs[0]))]
+    with pytest.raises(ValueError, match="a neuron depends on another"):
+        Engine(description, COUNT)
 
 
 def test_harmonics_are_orthonormal():

@@ -65,6 +65,7 @@ def with_zbl_core(
         ],
         polynomials=[extended[each] for each in description.polynomials],
         embedding=Embedding(_Embedding(fitted), np.c_[floors, own]),
+        far=None,
     )
 
 
@@ -127,6 +128,7 @@ def _with_wall(polynomial: Polynomial, description: Description) -> Polynomial:
     new.terms = [
         (moved[target], factor, moved[left], moved[right]) for target, factor, left, right in polynomial.terms
     ]
+    new.neurons = {moved[slot] for slot in polynomial.neurons}
     new.outputs = [moved[slot] for slot in polynomial.outputs]
     for first in range(stride, stride + _EXTRA):
         densities = range(first, new.density_count, stride + _EXTRA)

@@ -20,6 +20,7 @@ _BASIS_OPERATION = 0.39
 _COEFFICIENTS = 0.07, 0.34  # for one species, and where each pair must look its own up
 _ANGULAR = 0.47
 _DENSITY = 0.25
+_NEURON = 12
 
 _NO_WEIGHT = 1
 """Sets of weights are the bits of an integer, θ[k] being bit k + 1. Bit 0 marks work that cannot be saved."""
@@ -111,7 +112,7 @@ def _users(polynomial: Polynomial) -> tuple[list[int], list[int]]:
         served = (
             0 if target in held else users[target] and (held.get(right) or held.get(left) or users[target])
         )
-        products.append(served)
+        products += [served] * (_NEURON if target in polynomial.neurons else 1)
         users[left] |= served
         users[right] |= served
     return products, users

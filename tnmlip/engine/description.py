@@ -59,6 +59,9 @@ class Form(NamedTuple):
     embedding: EmbeddingFormula | None
     output_count: int
     has_nearest: bool
+    has_neurons: bool
+    supports: tuple[tuple[int, ...], ...]
+    """For each fitted function, the basis functions that some pair has a coefficient for."""
 
     @property
     def radials(self) -> list[int]:
@@ -88,6 +91,7 @@ class Description:
         embedding: None when the polynomial's single output is the site energy.
         nearest: If given, the last basis function counts only for the one neighbour whose distance less
             `nearest[z_i, z_j]` is least. It must not be part of a fitted function.
+        far: A distance, and how many of the first densities are not zero beyond it. Simulations then skip the others.
     """
 
     cutoff: float
@@ -100,6 +104,7 @@ class Description:
     by_neighbour: bool = False
     embedding: Embedding | None = None
     nearest: Array | None = None
+    far: tuple[float, int] | None = None
 
     @property
     def species_count(self) -> int:
@@ -112,13 +117,19 @@ class Description:
 
     @cached_property
     def schedules(self) -> list[Schedule]:
-        """One for each species."""
-        embedded = self.embedding is not None
-        schedules = {each: Schedule(each, embedded=embedded) for each in set(self.polynomials)}
+        """One for each species. Those whose polynomials differ only in their parameters share their tables."""
+        schedules, firsts = {}, dict[object, Schedule]()
+        for each in dict.fromkeys(self.polynomials):
+            if (
+                shape := (*map(tuple, (each.terms, each.weights, each.outputs, each.neurons)),)
+            ) not in firsts:
+                firsts[shape] = Schedule(each, embedded=self.embedding is not None)
+            schedules[each] = firsts[shape].reading(each)
         return [schedules[polynomial] for polynomial in self.polynomials]
 
-    @property
+    @cached_property
     def form(self) -> Form:
+        is_used = self.coefficients.max(axis=(0, 1)) >= 0
         return Form(
             basis=self.basis.formula,
             basis_size=self.coefficients.shape[3],
@@ -128,6 +139,8 @@ class Description:
             embedding=self.embedding.formula if self.embedding else None,
             output_count=len(self.polynomials[0].outputs),
             has_nearest=self.nearest is not None,
+            has_neurons=any(each.neurons for each in self.polynomials),
+            supports=tuple(tuple(np.flatnonzero(row).tolist()) for row in is_used),
         )
 
     def validate(self, parameter_count: int) -> None:

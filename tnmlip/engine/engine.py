@@ -21,7 +21,7 @@ from tnmlip.engine.kernels.pull_back import PullBack, trace_pull_back
 from tnmlip.engine.kernels.sums import sums_record
 from tnmlip.engine.layout import Layout
 from tnmlip.engine.results import Jacobian, Prediction
-from tnmlip.engine.schedule import Mask
+from tnmlip.engine.schedule import Mask, Schedule, Tangents
 from tnmlip.engine.tables import tables_record
 
 
@@ -146,7 +146,7 @@ class Engine:
         wanted = wanted if isinstance(wanted, Wanted) else Wanted(wanted)
         form, (columns, has_radial) = self._form, self._columns(layout, wanted)
         run_width, parts = form.function_count * form.basis_size, Parts(radial=has_radial, **rows)
-        programs = self._tangents(wanted, 3, radial=parts.radial)
+        programs = self._tangents(wanted, 3 * parts.forces, radial=parts.radial)
         if not hasattr(self._scratch, "column_of"):
             self._scratch.column_of = np.full(len(wanted.mask), -1, dtype=np.int32)
         column_of = self._scratch.column_of
@@ -216,30 +216,31 @@ class Engine:
         return self._tangents(self._everything, 1, radial=True)
 
     def _tangents(self, wanted: Wanted, directions: int, *, radial: bool) -> _TangentPrograms:
-        key = (directions, radial)
-        if key not in wanted.programs:
-            tables = {
-                schedule: schedule.tangents(wanted.mask, radial=radial) for schedule in set(self.schedules)
-            }
-            packed = {
-                schedule: TangentProgram.pack(
-                    self.simd.dtype,
-                    sums=sums_record(table.terms, self.simd, directions).pack(self.simd.dtype),
-                    results=table.results,
-                    weight_count=len(table.parameters),
-                    parameters=table.parameters,
-                    adjoints=table.adjoints,
-                )
-                for schedule, table in tables.items()
-            }
-            programs = _TangentPrograms(
-                addresses=np.array([packed[schedule].address for schedule in self.schedules]),
-                size=max(table.results + len(table.parameters) for table in tables.values()),
-                weight_count=max(len(table.parameters) for table in tables.values()),
-                owners=list(packed.values()),
+        """With no directions they only name the weights."""
+        if (known := wanted.programs.get((directions, radial))) is not None:
+            return known
+        tables, packed = dict[object, tuple[Tangents, Packed]](), dict[Schedule, Packed]()
+        for schedule in set(self.schedules):
+            chosen = wanted.mask[schedule.parameters]
+            if (key := (id(schedule.forward), chosen.tobytes())) not in tables:
+                table = schedule.tangents(chosen, radial=radial)
+                tables[key] = table, sums_record(table.terms, self.simd, directions).pack(self.simd.dtype)
+            (_, results, adjoints), sums = tables[key]
+            packed[schedule] = TangentProgram.pack(
+                self.simd.dtype,
+                sums=sums,
+                results=results,
+                weight_count=len(adjoints),
+                parameters=schedule.parameters[chosen],
+                adjoints=adjoints,
             )
-            wanted.programs.setdefault(key, programs)
-        return wanted.programs[key]
+        programs = _TangentPrograms(
+            addresses=np.array([packed[schedule].address for schedule in self.schedules]),
+            size=max(table.results + len(table.adjoints) for table, _ in tables.values()),
+            weight_count=max(len(table.adjoints) for table, _ in tables.values()),
+            owners=list(packed.values()),
+        )
+        return wanted.programs.setdefault((directions, radial), programs)
 
 
 def _padded(parameters: Array) -> Array:

@@ -24,10 +24,12 @@ class FrozenModel:
         description, count = engine.description, engine.description.species_count
         self.engine, self.parameters, self.simd = engine, np.append(parameters, 0.0), simd
         self.form, self.value_count = description.form, max(each.size for each in engine.schedules)
+        self._near, far = description.far or (description.cutoff, None)
         self.arrangement = Arrangement(
-            run_count=count if description.by_neighbour else 1,
+            run_count=count if description.by_neighbour else 1 if far is None else 2,
             is_mixed=count > 1 and not description.by_neighbour,
             has_own_constants=description.basis.rows is not None,
+            far=None if description.by_neighbour else far,
         )
         self.room_rows = room_rows(self.form, self.arrangement)
 
@@ -38,7 +40,7 @@ class FrozenModel:
         return Record(
             Frozen,
             tables=tables_record(*structure, forces_only=True, eager=eager),
-            cutoff=[description.cutoff],
+            cutoff=[description.cutoff, self._near],
             parameters=parameters,
             coefficients=parameters[description.coefficients] if self.arrangement.is_mixed else [],
             offsets=parameters[description.offsets],
@@ -64,7 +66,7 @@ class FrozenGrades:
                 description.offsets, model.engine.schedules, description.coefficients, strict=True
             )
         ]
-        self._arrangement = model.arrangement._replace(run_count=count, is_mixed=False)
+        self._arrangement = model.arrangement._replace(run_count=count, is_mixed=False, far=None)
         self.value_count = model.value_count + max(map(len, self._rows))
         self.room_rows = room_rows(model.form, self._arrangement)
 
@@ -80,7 +82,7 @@ class FrozenGrades:
         frozen = Record(
             Frozen,
             tables=tables_record(engine.description, engine.schedules, engine.parameter_count, model.simd),
-            cutoff=[engine.description.cutoff],
+            cutoff=[engine.description.cutoff] * 2,
             parameters=model.parameters,
             coefficients=[],
             offsets=[],

@@ -65,12 +65,7 @@ def site_energies(
 ) -> tuple[Array, Array]:
     """E_i and dE_i/dρ, for atoms of one species."""
     polynomial, embedding = description.polynomials[species], description.embedding
-    values = np.zeros((len(polynomial.depths), len(rho)))
-    values[polynomial.ONE], values[1 : 1 + rho.shape[1]] = 1.0, rho.T
-    for slot, parameter in polynomial.weights.items():
-        values[slot] = parameters[parameter]
-    for target, factor, left, right in polynomial.terms:
-        values[target] += factor * values[left] * values[right]
+    values = polynomial.values(rho, parameters)
 
     def embed(outputs: Array) -> Array:
         return embedding.formula(list(outputs), embedding.constants[species]) if embedding else outputs[0]
@@ -79,6 +74,8 @@ def site_energies(
     for slot, nudge in zip(polynomial.outputs, np.eye(len(outputs)), strict=True):
         adjoints[slot] += embed(outputs + 1j * _STEP * nudge[:, None]).imag / _STEP
     for target, factor, left, right in reversed(polynomial.terms):
+        if target in polynomial.neurons:
+            adjoints[target] *= 1 - values[target] ** 2
         adjoints[left] += factor * adjoints[target] * values[right]
         adjoints[right] += factor * adjoints[target] * values[left]
     return embed(outputs) + parameters[description.offsets[species]], adjoints[1 : 1 + rho.shape[1]].T

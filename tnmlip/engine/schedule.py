@@ -4,6 +4,7 @@ Values, adjoints (dE/dslot) and the tangents of both are all Σ factor · left �
 `kernels.sums.run_sums`, evaluates them all.
 """
 
+from copy import copy
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -39,6 +40,9 @@ class Terms(NamedTuple):
 
     def swapped(self) -> Self:
         return self._replace(left=self.right, right=self.left)
+
+    def renumbered(self, places: Indices) -> Self:
+        return self._replace(target=places[self.target], left=places[self.left], right=places[self.right])
 
     def stages(self) -> list[Indices]:
         """The rows of each stage, in order."""
@@ -98,14 +102,20 @@ class Tangents(NamedTuple):
 
     terms: Terms
     results: int
-    parameters: Indices
-    """The wanted weights, as indices into θ."""
     adjoints: Indices
-    """The value slots of their adjoints."""
+    """The value slots of the wanted weights' adjoints."""
 
 
 class Schedule:
-    """The tables of one polynomial: `constant` of weights alone, `forward` to the outputs, `backward` to adjoints."""
+    """The tables of one polynomial, in the order in which they run.
+
+    Attributes:
+        constant: Of weights alone.
+        inner: Up to the neurons.
+        neurons: Each `target` becomes the tanh of its `right`. Its `left` is its slope, 1 − target².
+        forward: On to the outputs.
+        backward: To the adjoints.
+    """
 
     def __init__(self, polynomial: Polynomial, *, embedded: bool) -> None:
         self.slots = slots = Slots.of(polynomial.density_count, len(polynomial.outputs))
@@ -115,7 +125,8 @@ class Schedule:
         self._outputs = outputs = np.arange(len(polynomial.outputs))
 
         # Give each of the polynomial's slots, and each adjoint, its place.
-        count, weights = len(polynomial.depths), np.array(list(polynomial.weights), dtype=int)
+        count = len(polynomial.depths) + len(polynomial.neurons)  # the last are the neurons' slopes
+        weights = np.array(list(polynomial.weights), dtype=int)
         self._weight_adjoints = slots.weights + len(weights) + np.arange(len(weights))
         place, adjoint = slots.weights + 2 * len(weights) + np.arange(2 * count).reshape(2, count)
         size = int(adjoint[-1]) + 1
@@ -129,13 +140,17 @@ class Schedule:
         products = Terms.of(depth[target.astype(int)], target, left, right, factor)
         products = products.needed_for(np.array(polynomial.outputs), count, through_left=True)
         self._turn = turn = int(depth.max()) + 2  # the stage at which the embedding runs
+        is_neuron = np.isin(products.target, list(polynomial.neurons))
+        neurons = products.where(is_neuron)._replace(right=len(depth) + np.arange(is_neuron.sum()))
+        products, stage, own = products.where(~is_neuron), neurons.stage + 1, neurons.target
+        slopes = Terms.of(stage, neurons.right, 0, 0, 1.0), Terms.of(stage, neurons.right, own, own, -1.0)
         forward = Terms.join(
-            Terms.of(products.stage, *(place[column] for column in products[1:4]), products.factor),
+            Terms.join(products, *slopes).renumbered(place),
             Terms.of(turn - 1, slots.outputs + outputs, 0, place[polynomial.outputs], 1.0),
         )
 
         # Reverse mode: target += w · left · right gives adjoint[left] += w · right · adjoint[target].
-        both = Terms.join(products, products.swapped())
+        both = Terms.join(products, products.swapped(), neurons)
         both = both.where(both.left != Polynomial.ONE)
         last = 2 * turn
         ends = np.array(polynomial.outputs)
@@ -154,15 +169,25 @@ class Schedule:
 
         # Close the gaps that unused slots left.
         fixed = np.arange(slots.weights + 2 * len(weights))
-        kept = np.unique(np.concatenate([fixed, forward.target, backward.target]))
+        kept = np.unique(np.concatenate([fixed, forward.target, place[own], backward.target]))
         number = np.zeros(size, dtype=int)
         number[kept] = np.arange(len(kept))
         self.size = len(kept)
         is_constant = np.isin(forward.target, place[list(polynomial.constants())])
-        self.constant, self.forward, self.backward = (
-            Terms.of(table.stage, *(number[column] for column in table[1:4]), table.factor)
-            for table in (forward.where(is_constant).merged(), forward.where(~is_constant).merged(), backward)
+        is_inner = np.isin(forward.target, place[list(inner := polynomial.needed(neurons.left.tolist()))])
+        if inner & polynomial.neurons:
+            raise ValueError("invalid engine description: a neuron depends on another")
+        self.constant, self.inner, self.forward = (
+            forward.where(rows).merged().renumbered(number)
+            for rows in (is_constant, is_inner & ~is_constant, ~is_inner & ~is_constant)
         )
+        self.neurons, self.backward = neurons.swapped().renumbered(number[place]), backward.renumbered(number)
+
+    def reading(self, polynomial: Polynomial) -> Self:
+        """The same tables, for a polynomial that differs only in the parameters that its weights hold."""
+        other = copy(self)
+        other.parameters = np.array(list(polynomial.weights.values()), dtype=int)
+        return other
 
     @property
     def backward_to_densities(self) -> Terms:
@@ -170,16 +195,16 @@ class Schedule:
         wanted = self.slots.density_adjoints + self._densities
         return self.backward.needed_for(wanted, self.size, through_left=True)
 
-    def tangents(self, wanted: Mask, *, radial: bool) -> Tangents:
+    def tangents(self, chosen: Mask, *, radial: bool) -> Tangents:
         """Forward mode over both tables, for a change of the densities.
 
         Args:
-            wanted: For each entry of θ, whether the tangent of its adjoint is needed.
+            chosen: For each weight, whether the tangent of its adjoint is needed.
             radial: Whether the tangents of the densities' adjoints are needed.
         """
         slots, outputs = self.slots, self._outputs
-        values = Terms.join(self.forward, self.backward)
-        terms = Terms.join(values, values.swapped())
+        values = Terms.join(self.inner, self.forward, self.backward)
+        terms = Terms.join(values, values.swapped(), self.neurons)
         if self._embedded:
             row, column = np.repeat(outputs, len(outputs)), np.tile(outputs, len(outputs))
             curvature = slots.curvatures + np.arange(len(row))
@@ -192,7 +217,6 @@ class Schedule:
         for rows in terms.stages():
             moving[terms.target[rows[moving[terms.right[rows]]]]] = True
 
-        chosen = wanted[self.parameters]
         results = self._weight_adjoints[chosen]
         needed = np.r_[results, slots.density_adjoints + self._densities] if radial else results
         terms = terms.where(moving[terms.right]).needed_for(needed, self.size, through_left=False)
@@ -203,4 +227,4 @@ class Schedule:
         number = np.zeros(self.size, dtype=int)
         number[order] = np.arange(len(order))
         terms = terms._replace(target=number[terms.target], right=number[terms.right])
-        return Tangents(terms, len(order) - len(results), self.parameters[chosen], results)
+        return Tangents(terms, len(order) - len(results), results)

@@ -29,19 +29,22 @@ def tables_record(
     """
     basis, embedding = description.basis, description.embedding
     sums = {
-        each: {
+        key: {
             "constant": sums_record(each.constant, simd),
+            "inner": sums_record(each.inner, simd, eager=eager),
             "forward": sums_record(each.forward, simd, eager=eager),
             "backward": sums_record(
                 each.backward_to_densities if forces_only else each.backward, simd, eager=eager
             ),
         }
-        for each in dict.fromkeys(schedules)
+        for key, each in {id(each.forward): each for each in schedules}.items()
     }
     programs = [
         Record(
             Program,
-            **sums[schedule],
+            **sums[id(schedule.forward)],
+            neuron_count=len(schedule.neurons.target),
+            neurons=np.c_[schedule.neurons.target, schedule.neurons.right],
             weight_count=len(schedule.parameters),
             parameters=schedule.parameters,
             embedding_constants=embedding.constants[species] if embedding else [],

@@ -9,6 +9,9 @@ class Program(Bundle):
     """One centre species' polynomial; see `Schedule`."""
 
     constant: Sums
+    inner: Sums
+    neuron_count: Index
+    neurons: Integers  # (neurons, 2): the slot of each, and of its argument
     forward: Sums
     backward: Sums
     weight_count: Index

@@ -41,21 +41,23 @@ class Arrangement(NamedTuple):
     """How a model's pairs are put in slots.
 
     Attributes:
-        run_count: The number of species if each has its own run, else 1.
-        is_mixed: Whether that one run mixes species.
+        run_count: The number of species if each has its own run; else 1, or 2 for near and far pairs.
+        is_mixed: Whether those runs mix species.
         has_own_constants: Whether pairs differ in the constants of their radial basis.
+        far: How many densities the far pairs add to, if they have a run.
     """
 
     run_count: int
     is_mixed: bool
     has_own_constants: bool
+    far: int | None = None
 
 
 class Frozen(Bundle):
     """A model. Species are in one *group* if they can share a block."""
 
     tables: Tables
-    cutoff: Doubles
+    cutoff: Doubles  # and then the distance from which a pair is far
     parameters: Scalars  # θ, then a zero
     coefficients: Scalars  # (species, species, functions, basis), if runs are mixed
     offsets: Doubles  # (species,)
@@ -189,10 +191,12 @@ class ListedBlock(Neighbourhood):
 
     def runs(self) -> Iterator[Run]:
         kind = MixedRun if self.arrangement.is_mixed else Run
-        for number in self.code.loop(0, self.arrangement.run_count):
-            first, end = number * self.system.capacity, self._run_ends[number]
-            with self.code.unless_negative(end - first - 1):
-                yield kind(self, number, (first, end), number)
+        far, count = self.arrangement.far, self.arrangement.run_count
+        for begin, stop, densities in [(0, count, None)] if far is None else [(0, 1, None), (1, 2, far)]:
+            for number in self.code.loop(begin, stop):
+                first, end = number * self.system.capacity, self._run_ends[number]
+                with self.code.unless_negative(end - first - 1):
+                    yield kind(self, number - begin, (first, end), number, densities)
 
     def fill_slots(self) -> None:
         code, width, capacity = self.code, self.code.width, self.system.capacity
@@ -219,14 +223,16 @@ class ListedBlock(Neighbourhood):
         atom = self._members[(self._left - 1).at_most(lane)]
         centre = [system.positions.number(atom * 3 + axis) for axis in range(3)]
         cutoff, listed = self.model.cutoff.number(0), system.neighbour_lists.follow(atom, Integers)
-        reach = cutoff * cutoff
+        reach, near = cutoff * cutoff, self.model.cutoff.number(1)
         for place in code.loop(0, system.neighbour_counts[atom] * self._left.holds(">", lane)):
             neighbour = listed[place] & system.neighbour_mask
             position = system.positions.at(neighbour * 3)
             x, y, z = (position.number(axis) - centre[axis] for axis in range(3))
-            its_run: Index | int = system.species[neighbour] if run_count > 1 else 0
+            square, its_run = x * x + y * y + z * z, system.species[neighbour] if run_count > 1 else 0
+            if self.arrangement.far is not None:
+                its_run = (near * near).is_below(square)
             own[end := ends[its_run]] = neighbour
-            ends[its_run] = end + (x * x + y * y + z * z).is_below(reach) * code.width
+            ends[its_run] = end + square.is_below(reach) * code.width
         for run in range(run_count):
             self._ends[lane + run * code.width] = ends[run] // code.width
 

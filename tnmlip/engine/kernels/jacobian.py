@@ -47,14 +47,15 @@ class JacobianWork(Bundle):
 
 def projection_terms(form: Form) -> Terms:
     """result[μ, n] = Σ_k A[a, n] · per_density[k], over the densities k = (μ, a)."""
-    n, place = np.arange(form.basis_size), {angular: row for row, angular in enumerate(form.fitted_angulars)}
+    size, place = form.basis_size, {angular: row for row, angular in enumerate(form.fitted_angulars)}
     tables = [
-        Terms.of(0, radial * len(n) + n, place[angular] * len(n) + n, k, 1.0)
+        Terms.of(0, radial * size + n, place[angular] * size + n, k, 1.0)
         for k, (radial, angular) in enumerate(form.densities)
         if radial < form.function_count
+        for n in [np.array(form.supports[radial], dtype=int)]
     ]
     terms = Terms.join(Terms.of(0, [], 0, 0, 0.0), *tables)
-    return terms.completed(np.arange(form.function_count * len(n)), 0)
+    return terms.completed(np.arange(form.function_count * size), 0)
 
 
 def trace_jacobian(form: Form, simd: Simd, parts: Parts) -> Code:
@@ -171,7 +172,8 @@ class BlockJacobian:
             for axis, (stretch, turned) in enumerate(moves if radial < form.function_count else ()):
                 of_value = pair.masked(pair.contract(pair.run.density_adjoints, turned, radial))
                 of_slope = pair.masked(stretch * adjoint)
-                for n, (value, slope) in enumerate(zip(pair.basis, pair.basis_slopes, strict=True)):
+                for n in form.supports[radial]:
+                    value, slope = pair.basis[n], pair.basis_slopes[n]
                     index = (radial * form.basis_size + n) * 3 + axis
                     own[index] = own[index] + of_value * value + of_slope * slope
 

@@ -6,7 +6,7 @@ from tnmlip.engine.codegen.code import Code, Simd
 from tnmlip.engine.codegen.lanes import Lanes, Real, dot, gradient
 from tnmlip.engine.codegen.memory import Bundle, Scalars, Vectors, accumulators
 from tnmlip.engine.description import Form
-from tnmlip.engine.functions import where
+from tnmlip.engine.functions import tanh, where
 from tnmlip.engine.kernels.arguments import Outputs, Program, Tables
 from tnmlip.engine.kernels.steps import VOIGT, Block, Neighbourhood, Pair
 from tnmlip.engine.kernels.sums import run_sums
@@ -61,7 +61,8 @@ def record_radial_functions(pair: Pair, coefficients: Sequence[Real], nearest: V
     for first in range(0, len(fitted), _FUNCTIONS_AT_ONCE):
         sums = dict.fromkeys(fitted[first : first + _FUNCTIONS_AT_ONCE], (0.0, 0.0))
         for n, basis in enumerate(zip(pair.basis, pair.basis_slopes, strict=True)):
-            for radial, (value, slope) in sums.items():
+            for radial in (radial for radial in sums if n in form.supports[radial]):
+                value, slope = sums[radial]
                 coefficient = coefficients[radial * form.basis_size + n]
                 sums[radial] = value + coefficient * basis[0], slope + coefficient * basis[1]
                 code.compute_now(*sums[radial])
@@ -107,6 +108,10 @@ def load_weights(code: Code, tables: Tables, program: Program, parameters: Scala
 def run_polynomial(block: Neighbourhood) -> Real:
     """The site energy without its offset. Leaves the adjoints among the block's values."""
     code, values, program = block.code, block.values, block.program
+    if block.form.has_neurons:
+        run_sums(code, program.inner, values, values, values)
+        for neuron in code.loop(0, program.neuron_count):
+            values[program.neurons[neuron * 2]] = tanh(values[program.neurons[neuron * 2 + 1]])
     run_sums(code, program.forward, values, values, values)
     energy = embed(block, program)
     run_sums(code, program.backward, values, values, values)

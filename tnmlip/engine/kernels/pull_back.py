@@ -89,8 +89,8 @@ def pull_back_to_coefficients(block: Block, work: PullBack, energy: Real) -> Non
                     shares[radial] = pair.masked(of_value), pair.masked(stretch * adjoint)
                     code.compute_now(*shares[radial])
             for n, (value, slope) in enumerate(zip(pair.basis, pair.basis_slopes, strict=True)):
-                for radial, (of_value, of_slope) in shares.items():
-                    index = radial * form.basis_size + n
+                for radial in (radial for radial in shares if n in form.supports[radial]):
+                    index, (of_value, of_slope) = radial * form.basis_size + n, shares[radial]
                     totals[index] = totals[index] + of_value * value + of_slope * slope
         for entry in code.loop(0, count):
             work.gradient.add_total(run.parameters[entry], totals[entry])

@@ -77,12 +77,22 @@ class Block(Neighbourhood):
 
 
 class Run:
-    """A block's neighbours of one species, in the slots from the first of `slots` up to the second."""
+    """A block's neighbours of one species, in the slots from the first of `slots` up to the second.
+
+    Args:
+        densities: How many of the first densities they add to; by default all.
+    """
 
     def __init__(
-        self, block: Neighbourhood, species: Index, slots: tuple[Index | int, Index], position: Index
+        self,
+        block: Neighbourhood,
+        species: Index,
+        slots: tuple[Index | int, Index],
+        position: Index,
+        densities: int | None = None,
     ) -> None:
         tables, form = block.tables, block.form
+        self.form = form._replace(densities=form.densities[:densities])
         self.block, self.slots, self.position = block, slots, position
         self._pair = pair = block.species * tables.species_count + species
         self.parameters = tables.coefficients.at(pair * (form.function_count * form.basis_size))
@@ -119,13 +129,13 @@ class Pair:
 
     def __init__(self, run: Run, slot: Index) -> None:
         block = run.block
-        self.run, self.slot, self.form = run, slot, block.form
+        self.run, self.slot, self.form = run, slot, run.form
         *self.unit, self.distance = block.geometry.at(slot * 4).take(4)
         self.inside = self.distance < block.tables.cutoff[0]
         self.inverse_distance = 1.0 / self.distance
         self.vector = [component * self.distance for component in self.unit]
         self._rows = {radial: block.kinds * row for row, radial in enumerate(self.form.radials)}
-        self._tape = block.pair_tape.at((slot - block.tape_origin) * (block.kinds * len(self._rows)))
+        self._tape = block.pair_tape.at((slot - block.tape_origin) * (block.kinds * len(block.form.radials)))
 
     @property
     def neighbours(self) -> list[Index]:
