@@ -25,6 +25,8 @@ class Block:
         linear: Whether the energy is linear in all such blocks together. They are then solved exactly.
         folding: The row-major reshape that the matrix methods factorise; None for the first half of the axes
             against the rest. The tensor methods keep the block's own axes.
+        by_element: Whether it is a matrix of weights with a row for each centre species. The prior then pulls the rows
+            together. If it is also `radial`, every method holds it as a product of two matrices.
     """
 
     shape: Shape
@@ -32,6 +34,7 @@ class Block:
     radial: bool = False
     linear: bool = False
     folding: tuple[int, int] | None = None
+    by_element: bool = False
 
     @property
     def size(self) -> int:
@@ -98,6 +101,8 @@ class Potential(ABC):
     options: ClassVar[tuple[Option, ...]] = ()
     suffixes: ClassVar[tuple[str, ...]] = ()
     """The foreign files that `read` takes; `export` writes the first."""
+    program: ClassVar[str] = "LAMMPS"
+    """The one that runs an exported file."""
     exports_core: ClassVar[bool] = False
     """Whether `export` keeps a core. If not, a model that has one is refused."""
     check_options: ClassVar[Mapping[str, Any]] = {}
@@ -191,6 +196,15 @@ class Potential(ABC):
         """Shape (species, species, functions, distances). Adds their plots."""
         raise NotImplementedError
 
+    def with_species(self, arrays: Arrays, species: tuple[str, ...]) -> tuple[Self, Arrays]:
+        """The same for some of its elements, in that order. Adds `export --species`."""
+        raise NotImplementedError
+
+    @classmethod
+    def recognises(cls, head: str) -> bool:
+        """Whether a file that begins so is its own. `read` then takes it by that, and never by its name."""
+        return False
+
     @classmethod
     def read(cls, content: bytes, place: str, species: tuple[str, ...] | None) -> tuple[Self, Arrays]:
         """Parse a foreign file. `place` is its name, for messages. Adds `tnmlip.load` for `suffixes`."""
@@ -201,7 +215,7 @@ class Potential(ABC):
         raise NotImplementedError
 
     def lammps_lines(self, file_name: str) -> list[str]:
-        """The LAMMPS commands that use an exported file."""
+        """The commands of `program` that use an exported file."""
         return []
 
     def summary(self) -> Mapping[str, Any]:

@@ -27,7 +27,9 @@ from tnmlip.engine.results import Jacobian, Prediction
 from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import InputError
 
+_FIRST_BEND = 0.5  # the spread of a neuron's argument at the start
 _ATOMS_FOR_SINGLE = 32  # of each species
+_LARGEST_SINGLE = 1e30  # among an energy's derivatives, so that those of the forces are finite too
 
 
 class EnginePotential(Potential):
@@ -77,6 +79,14 @@ class EnginePotential(Potential):
         vector = np.zeros(self.parameter_count + 1)
         vector[indices] = start
         return vector[:-1]
+
+    @staticmethod
+    def neuron_start(inputs: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The weights, shape (count, inputs), and the biases of neurons that bend on these inputs of some atoms."""
+        spreads = inputs.std(axis=0)
+        weights = rng.normal(size=(count, len(spreads))) / np.maximum(spreads, 1e-6 * spreads.max() or 1.0)
+        weights *= _FIRST_BEND / np.maximum((weights @ inputs.T).std(axis=1, keepdims=True), 1.0)
+        return weights, rng.normal(0, _FIRST_BEND, count) - weights @ inputs.mean(axis=0)
 
     def sample_densities(self, arrays: Arrays, data: Dataset) -> Array:
         """The densities of up to a few thousand atoms of `data`, shape (atoms, densities), to scale a start."""
@@ -186,7 +196,7 @@ class EnginePotential(Potential):
             found = engine.jacobian(
                 parameters, batch.in_single, self._wanted(engine, names), virials=virials
             )[1]
-            if np.isfinite(found.forces.sum() + found.energies.sum()):
+            if np.abs(found.energies).max(initial=0) < _LARGEST_SINGLE:
                 return found
         return self.jacobian(arrays, batch, names, virials=virials)[1]
 
@@ -202,9 +212,9 @@ class EnginePotential(Potential):
     def prior(self, arrays: Arrays, data: Dataset) -> Prior:
         sample = self._neighbourhoods(sample_frames(data))
         shortest = pair_statistics(data, self.species, self.cutoff)[1]
-        return RadialPrior(
-            self._engine, self.flatten(arrays), self.min_distance, shortest, *sample, likeness(self.species)
-        )
+        matrices = [self.indices(name) for name, block in self.blocks.items() if block.by_element]
+        place = self._engine, self.flatten(arrays), self.min_distance, shortest
+        return RadialPrior(*place, *sample, likeness(self.species), matrices)
 
     def radial_functions(self, arrays: Arrays, distances: Array) -> Array:
         coefficients = np.append(self.flatten(arrays), 0.0)[self.description.coefficients]

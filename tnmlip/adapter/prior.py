@@ -5,7 +5,7 @@ or a fit would escape that way. So the penalty is x·P·x, taken after each func
 scale that it had at first.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,6 +33,10 @@ MEAN_CURVATURE = 1e-6
 """The same for the mean."""
 WEIGHT_RIDGE = 1e-5
 """On the variance, in eV², of each weight's term of the site energy."""
+ELEMENT_EFFECT = 1e3
+"""Times that, for what an element's own weights differ from the mean of all."""
+NEURON = 1.0
+"""eV that a neuron counts as, for a unit of its argument."""
 SCALE_DRIFT = 1e-3
 """On the squared logarithm of each function's change of scale, which nothing else holds."""
 
@@ -58,10 +62,10 @@ class Curvature(NamedTuple):
     """A penalty's Gauss-Newton matrix, as Kronecker products + diag(ridge) + leftᵀ·right + rightᵀ·left.
 
     Attributes:
-        products: For each radial block, a sum of Kronecker products, each with a matrix for every axis.
+        products: For some blocks, a sum of Kronecker products, each with a matrix for every axis.
     """
 
-    products: list[list[list[Array]]]
+    products: dict[str, list[list[Array]]]
     ridge: Array
     left: Array
     right: Array
@@ -77,6 +81,7 @@ class RadialPrior(Prior):
         types: The species indices of some frames that are typical of the data.
         pairs: Their neighbour lists.
         likeness: Among many elements, how alike each two are. Like elements are then expected to differ less.
+        by_element: The places in the flat vector of each matrix of weights that has a row for each species.
     """
 
     def __init__(
@@ -88,6 +93,7 @@ class RadialPrior(Prior):
         types: Sequence[Indices],
         pairs: Sequence[Pairs],
         likeness: Array,
+        by_element: Sequence[Indices] = (),
     ) -> None:
         from scipy.sparse import csr_array
 
@@ -108,7 +114,8 @@ class RadialPrior(Prior):
         bends = np.diff(basis, 2, axis=1) / (distances[1] - distances[0]) ** 2
         self._curvature = _mean_products(bends) / len(species) ** 2
         has_gap = shortest > _LEAST_GAP * np.maximum.outer(shortest.diagonal(), shortest.diagonal())
-        self._unlike = None
+        self._mean = np.full((len(species),) * 2, 1 / len(species))
+        self._unlike = np.eye(len(species)) - self._mean
         if len(species) >= MANY_SPECIES:
             has_gap[:] = False  # a pair then has so few samples that its shortest distance is mere chance
             precision = np.linalg.inv(likeness + _OWN_CHARACTER * np.eye(len(species)))
@@ -119,15 +126,33 @@ class RadialPrior(Prior):
         )
         self._unseen_squares = np.einsum("pr,prm,prn->pmn", unseen, *[basis[self._gaps[0]]] * 2)
 
-        layout = engine.layout(types, _scrambled(pairs))
-        others = self._members.sum(axis=0) == 0
-        self._variances = _sensitivities(engine, parameters, layout, others)
-        self._degrees = np.zeros_like(self._members)  # of each weight's term, in each radial function
+        self._by_element, self._rows = by_element, (self._mean + ELEMENT_EFFECT * self._unlike) / len(species)
+        self._weigh_weights(engine, parameters, engine.layout(types, _scrambled(pairs)))
+        self._first_squares = self._mean_squares(parameters)[0]
+
+    def _weigh_weights(self, engine: Engine, parameters: Array, layout: Layout) -> None:
+        """The variance of each weight's term, and its degree in each radial function. Neurons are taken at rest."""
+        others, point, outer = self._members.sum(axis=0) == 0, parameters.copy(), list[int]()
+        for polynomial in set(engine.description.polynomials):
+            before, after = polynomial.neuron_weights()
+            point[before], outer = 0.0, outer + after
+            point[after] = NEURON * len(polynomial.neurons) / max(len(after), 1)
+
+        def variances(vector: Array) -> Array:
+            found = _sensitivities(engine, vector, layout, others)
+            for places in self._by_element:
+                pooled = found[places].sum(axis=0)
+                found[places] = np.where(
+                    pooled > 1e-24, pooled, 1.0
+                )  # a bias has none, and counts as a neuron
+            found[outer] = 1.0
+            return found
+
+        self._variances, self._degrees = variances(point), np.zeros_like(self._members)
         weights = self._variances > 0
         for degrees, members in zip(self._degrees, self._members, strict=True):
-            doubled = _sensitivities(engine, parameters * (1 + members), layout, others)
-            degrees[weights] = np.log2(np.maximum(doubled[weights] / self._variances[weights], 1.0)) / 2
-        self._first_squares = self._mean_squares(parameters)[0]
+            growth = variances(point * (1 + members))[weights] / self._variances[weights]
+            degrees[weights] = np.log2(np.maximum(growth, 1.0)) / 2
 
     def penalty(self, vector: Array) -> tuple[float, Array]:
         gauge = self._gauge(vector)
@@ -143,34 +168,33 @@ class RadialPrior(Prior):
         product = self._multiply(gauge, directions - drifts @ gauge.rescalings)
         return 2 * (product + (SCALE_DRIFT * drifts - product @ gauge.rescalings.T) @ gauge.slopes)
 
-    def structured_curvature(self, vector: Array, blocks: Sequence[Indices]) -> Curvature | None:
+    def structured_curvature(self, vector: Array, blocks: Mapping[str, Indices]) -> Curvature | None:
         """`curvature` in a form that factors can use, if each radial block holds whole functions for all pairs.
 
         Args:
-            blocks: The places in the flat vector of each radial block's entries, in its shape.
+            blocks: The places in the flat vector of each block's entries, in its shape.
         """
         gauge = self._gauge(vector)
-        products = []
-        for block in blocks:
-            functions, size = np.isin(self._indices[0, 0, :, 0], block), block.shape[-1]
-            if not np.array_equal(self._indices[:, :, functions, :size], block):
-                return None
-            scales = np.diag(2 / gauge.squares[functions])
-            products.append(
-                [[first, second, scales, basis[:size, :size]] for first, second, basis in self._terms]
-            )
-        if len(self._gaps[0]) or sum(block.size for block in blocks) < self._selection.nnz:
+        products, ridge = {}, 2 * gauge.ridge
+        for name, block in blocks.items():
+            is_own = np.isin(self._indices[0, 0], block)
+            functions, used = is_own.any(axis=1), is_own.any(axis=0)
+            if any(np.array_equal(block, each) for each in self._by_element):
+                products[name], ridge[block] = [[self._rows, np.diag(ridge[block[0]])]], 0.0
+            elif used.any() and np.array_equal(self._indices[:, :, functions][..., used], block):
+                scales = np.diag(2 / gauge.squares[functions])
+                products[name] = [[*sides, scales, basis[used][:, used]] for *sides, basis in self._terms]
+        covered = sum(blocks[name].size for name in products) - sum(each.size for each in self._by_element)
+        if len(self._gaps[0]) or covered < self._selection.nnz:
             return None
         pushes = self._multiply(gauge, gauge.rescalings)
         inner = gauge.rescalings @ pushes.T + SCALE_DRIFT * np.eye(len(pushes))
-        return Curvature(products, 2 * gauge.ridge, gauge.slopes, inner @ gauge.slopes - 2 * pushes)
+        return Curvature(products, ridge, gauge.slopes, inner @ gauge.slopes - 2 * pushes)
 
     @cached_property
     def _terms(self) -> list[tuple[Array, Array, Array]]:
         """P as a sum of Kronecker products over centre, neighbour and basis: the pair, the two effects, the mean."""
-        count = self._shape[0]
-        mean = np.full((count, count), 1 / count)
-        unlike = np.eye(count) - mean if self._unlike is None else self._unlike
+        mean, unlike = self._mean, self._unlike
         as_pair, as_effect = (
             each * self._square + DEVIATION_CURVATURE * self._curvature
             for each in (PAIR_EFFECT, SPECIES_EFFECT)
@@ -208,7 +232,10 @@ class RadialPrior(Prior):
             product += along_axis(centre, along_axis(neighbour, _times(coefficients, basis), -3), -4)
         self._add_unseen_ranges(coefficients, product)
         product /= gauge.squares[:, None]
-        return self._scatter(product) + gauge.ridge * vectors
+        ridged = gauge.ridge * vectors
+        for places in self._by_element:
+            ridged[..., places] = along_axis(self._rows, ridged[..., places], -2)
+        return self._scatter(product) + ridged
 
     def _add_unseen_ranges(self, coefficients: Array, product: Array) -> None:
         first, second = self._gaps

@@ -235,7 +235,9 @@ def _site_gradients(trial: Trial) -> None:
 def _pruned(trial: Trial) -> None:
     potential, costs = trial.potential, trial.potential.costs(trial.subject.data)
     parts = sorted(map(sorted, costs.parts), key=len)
-    weights = potential.mask([name for name, block in potential.blocks.items() if not block.radial])
+    weights = potential.mask(
+        [name for name, block in potential.blocks.items() if block.by_element or not block.radial]
+    )
     require(all(weights[part].all() for part in parts), "`costs` names a radial coefficient")
     small = [part for part in parts if len(part) == len(parts[0])]
     dropped = np.unique(

@@ -40,9 +40,7 @@ def prior_model(potential: Potential, prior: Prior, space: Space, points: Points
 def block_curvature(potential: Potential, prior: Prior, arrays: Arrays, names: Collection[str]) -> Array:
     """The model's matrix in the entries of the named blocks."""
     wanted, vector = potential.mask(names), potential.flatten(arrays)
-    if not any(potential.blocks[name].radial for name in names) and (
-        form := _structure(potential, prior, vector)
-    ):
+    if (form := _structure(potential, prior, vector)) and form.products.keys().isdisjoint(names):
         cross = form.left[:, wanted].T @ form.right[:, wanted]
         return np.diag(form.ridge[wanted]) + cross + cross.T
     directions = np.zeros((wanted.sum(), len(wanted)))
@@ -51,7 +49,7 @@ def block_curvature(potential: Potential, prior: Prior, arrays: Arrays, names: C
 
 
 def _structure(potential: Potential, prior: Prior, vector: Array) -> Curvature | None:
-    blocks = [potential.indices(name) for name, block in potential.blocks.items() if block.radial]
+    blocks = {name: potential.indices(name) for name in potential.blocks}
     return prior.structured_curvature(vector, blocks) if type(prior) is RadialPrior else None
 
 
@@ -63,16 +61,16 @@ def _from_structure(
     if form is None:
         return None
     left, right = (space.pull_back(points, potential.unflatten(rows)) for rows in (form.left, form.right))
-    matrix, products = np.vstack([left, right]).T @ np.vstack([right, left]), iter(form.products)
+    matrix = np.vstack([left, right]).T @ np.vstack([right, left])
     for name, part in space.slices(points).items():
         kind, point = space.parametrizations[name].storage, points[name]
         ridge = form.ridge[potential.slices[name]]
-        if not potential.blocks[name].radial:
+        if name not in form.products and kind == Dense():
             matrix[part, part][np.diag_indices(len(ridge))] += ridge
             continue
         axes = tuple(range(len(point.shape)))
         network = (Diagram((axes,), axes), [*point.factors]) if kind == Dense() else as_network(kind, point)
-        if network is None or ridge.any():
+        if network is None or name not in form.products:
             return None
-        matrix[part, part] += network[0].gram(network[1], next(products))
+        matrix[part, part] += network[0].gram(network[1], form.products[name])
     return matrix

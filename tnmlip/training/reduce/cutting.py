@@ -27,7 +27,7 @@ def cut_down(
 ) -> Model:
     """Drop weights down to that cost on `sample`. The other weights adjust, and the radial functions stay."""
     potential, vector = model.potential, model.potential.flatten(model.arrays)
-    names = [name for name, block in potential.blocks.items() if not block.radial]
+    names = [name for name, block in potential.blocks.items() if block.by_element or not block.radial]
     columns = np.flatnonzero(potential.mask(names))
     if (needed := 5 * 8 * len(columns) ** 2) > memory_limit():
         raise InputError(f"pruning {len(columns)} weights needs {needed / 1e9:.1f} GB, more than there is")

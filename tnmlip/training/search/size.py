@@ -36,6 +36,8 @@ def radial_blocks(potential: Potential) -> dict[str, Block]:
 
 
 def block_format(method: str, rank: tuple[int, ...], block: Block, **options: int | None) -> Parametrization:
+    if block.by_element:
+        return make("mf", min(rank[0], *block.shape))
     return make(method, rank, block.folding if takes_matrix_folding(method) else None, **options)
 
 
@@ -78,7 +80,7 @@ class Size:
     def methods_to_try(self, potential: Potential) -> tuple[str, ...]:
         """`methods`, and more if the user named none."""
         has_pairs = all(
-            block.axes[:2] == PAIR_AXES and len(block.axes) == 4
+            block.by_element or (block.axes[:2] == PAIR_AXES and len(block.axes) == 4)
             for block in radial_blocks(potential).values()
         )
         return self.methods + (FURTHER_METHODS + PAIR_NETWORKS * has_pairs) * self.is_open
@@ -172,6 +174,7 @@ def _as_tuple(value: Any) -> tuple[Any, ...]:
 
 def _method_for(ranks: Mapping[str, tuple[int, ...]], blocks: Mapping[str, Block]) -> str:
     """One number is a matrix rank, one for each axis is Tucker's, and otherwise it is a tensor train's."""
+    ranks = {name: each for name, each in ranks.items() if not blocks[name].by_element}
     if all(len(each) == 1 for each in ranks.values()):
         return "mf"
     return "tucker" if any(len(ranks[name]) == len(block.shape) for name, block in blocks.items()) else "tf"
