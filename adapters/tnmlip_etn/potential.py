@@ -13,7 +13,9 @@ from tnmlip.arrays import Arrays, Indices
 from tnmlip.data import Dataset
 from tnmlip.engine import Description, Harmonics, Polynomial
 from tnmlip_etn.contraction import ZERO, contract
+from tnmlip_etn.invariants import invariants
 from tnmlip_etn.radial import radial_basis
+from tnmlip_etn.sizes import checked_neurons, chosen
 from tnmlip_etn.start import random_cores
 from tnmlip_etn.train import Train, parse_sizes
 
@@ -35,17 +37,24 @@ class ETN(EnginePotential):
 
     name = "etn"
     options = (
-        Option("channels", parse_sizes, (3, 2, 2, 1, 1), "radial functions for each degree l = 0, 1, …"),
+        Option("size", str, None, "small, medium or large: sets the other options, and gives it a readout"),
+        Option("neurons", int, None, "in its readout, which has weights for each element even with 0"),
+        Option(
+            "channels",
+            parse_sizes,
+            None,
+            "radial functions for each degree l = 0, 1, …; by default 3,2,2,1,1",
+        ),
         Option(
             "radial_basis_size",
             parse_sizes,
-            8,
-            "polynomials in a radial function: one number, or one for each l",
+            None,
+            "polynomials in a radial function: one number, or one for each l; by default 8",
         ),
         Option(
             "core_ranks", parse_sizes, None, "channels between the cores, likewise; by default --channels"
         ),
-        Option("depth", int, 3, "the number of cores, one less than the body order"),
+        Option("depth", int, None, "the number of cores, one less than the body order; by default 3"),
     )
     check_options: ClassVar[Mapping[str, Any]] = {
         "channels": (2, 2, 1),
@@ -85,14 +94,36 @@ class ETN(EnginePotential):
 
     @classmethod
     def create(cls, data: Dataset, cutoff: float, **options: Any) -> Self:
-        train, min_distance = Train.checked(**options), cls.shortest_distance(data, cutoff)
+        (train, neurons), min_distance = chosen(data, options), cls.shortest_distance(data, cutoff)
 
         # Make Σ_j φ_0 of order 1. The higher degrees share its scale: they vanish in a perfect crystal, and
         # magnifying them slows the fit.
-        probe = cls(data.species, Train((1,), (1,), (1,), 2), cutoff, min_distance, 1.0)
+        least = Train((1,), (1,), (1,), 2)
+        probe = cls._made(data.species, least, neurons and 0, [cutoff, min_distance, 1.0])
         ones = probe.unflatten(np.ones(probe.parameter_count))
         typical = np.sqrt(np.mean(probe.sample_densities(ones, data) ** 2))
-        return cls(data.species, train, cutoff, min_distance, 1 / (typical or 1.0))
+        return cls._made(data.species, train, neurons, [cutoff, min_distance, 1 / (typical or 1.0)])
+
+    @classmethod
+    def _made(
+        cls,
+        species: tuple[str, ...],
+        train: Train,
+        neurons: int | None,
+        numbers: list[float],
+        listed: Any = None,
+    ) -> Self:
+        """With a readout unless `neurons` is None. `listed` are the weights that pruning has kept, if any."""
+        from tnmlip_etn.readout import ReadoutETN
+
+        shape = train.weight_count if neurons is None else (1 + neurons, len(invariants(train)))
+        places = np.arange(np.prod(shape)).reshape(shape)
+        kept = np.isin(places, listed := places.ravel() if listed is None else listed)
+        parts = train.by_core(kept) if neurons is None else [kept]
+        if not (np.array_equal(listed, np.flatnonzero(kept)) and all(map(np.any, parts))):
+            raise InputError("the table `kept` must list entries of every core, in rising order")
+        kind: Any = cls if neurons is None else ReadoutETN
+        return kind(species, train, *numbers, kept)
 
     def start(self, data: Dataset, rng: np.random.Generator) -> Arrays:
         leading = [n for count in self.train.channels for n in range(count)]
@@ -150,7 +181,7 @@ class ETN(EnginePotential):
     @classmethod
     def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
         values, options = settings.values, [field.name for field in fields(Train)]
-        if set(values) != {*options, *_NUMBERS}:
+        if set(values) - {"neurons"} != {*options, *_NUMBERS}:
             raise InputError(
                 f"an ETN's settings are {', '.join(options + _NUMBERS)}, not {', '.join(values)}"
             )
@@ -160,12 +191,10 @@ class ETN(EnginePotential):
         if not limits.MIN_DISTANCE <= values["min_distance"] < values["cutoff"] <= limits.MAX_COORDINATE:
             raise InputError("min_distance and cutoff must be distances in Å, and the first the shorter")
         train = Train.checked(*(values[name] for name in options))
-        listed = settings.tables.get("kept", np.arange(train.weight_count))
-        kept = np.isin(np.arange(train.weight_count), listed)
-        if not (np.array_equal(listed, np.flatnonzero(kept)) and all(map(np.any, train.by_core(kept)))):
-            raise InputError("the table `kept` must list entries of every core, in rising order")
-        cutoff, min_distance, scale = (values[name] for name in _NUMBERS)
-        return cls(species, train, cutoff, min_distance, scale, kept)
+        neurons = checked_neurons(train, values.get("neurons"))
+        return cls._made(
+            species, train, neurons, [values[name] for name in _NUMBERS], settings.tables.get("kept")
+        )
 
     def summary(self) -> Mapping[str, Any]:
         return {

@@ -49,3 +49,21 @@ class _Recurrence:
             basis.append(gain * unscaled)
             unscaled = (square - centre) * basis[-1] - norm * basis[-2]
         return basis[1:]
+
+
+def chebyshev_basis(size: int, min_distance: float, cutoff: float, scale: float) -> RadialBasis:
+    """`scale` · T_b(t) · (1 − t)² for b < `size`, where t runs from −1 at `min_distance` to 1 at the cutoff."""
+    width = cutoff - min_distance
+    return RadialBasis(_Chebyshev(size), np.array([[scale, 2 / width, (cutoff + min_distance) / width]]))
+
+
+@dataclass(frozen=True)
+class _Chebyshev:
+    size: int
+
+    def __call__(self, r: Real, constants: Any) -> list[Real]:
+        t = constants[1] * r - constants[2]
+        basis, twice = [first := constants[0] * (1.0 - t) ** 2, t * first], 2.0 * t
+        while len(basis) < self.size:
+            basis.append(twice * basis[-1] - basis[-2])
+        return basis[: self.size]

@@ -54,12 +54,12 @@ class Train:
             raise InputError(
                 f"channels has {len(channels)} numbers; give at most those of l = 0 to {MAX_DEGREE}"
             )
-        if not _is_whole(depth, 2, MAX_DEPTH):
+        if not is_whole(depth, 2, MAX_DEPTH):
             raise InputError(f"depth is {depth!r}; it must be a whole number from 2 to {MAX_DEPTH}")
         train = cls(
             channels,
             _sizes("radial_basis_size", radial_basis_size, len(channels)),
-            _sizes("core_ranks", channels if core_ranks is None else core_ranks, len(channels)),
+            _sizes("core_ranks", channels if core_ranks is None else core_ranks, len(channels), least=0),
             int(depth),
         )
         if (weights := train.weight_count) > limits.MAX_BASIS_SIZE:
@@ -121,11 +121,11 @@ def parse_sizes(text: str) -> Sizes:
     return tuple(int(word) for word in text.split(","))
 
 
-def _sizes(name: str, value: Any, count: int | None = None) -> Sizes:
+def _sizes(name: str, value: Any, count: int | None = None, least: int = 1) -> Sizes:
     sizes = list(value) if isinstance(value, tuple | list) else [value]
-    if not sizes or not all(_is_whole(size, 1, MAX_SIZE) for size in sizes):
+    if not sizes or not all(is_whole(size, least, MAX_SIZE) for size in sizes):
         raise InputError(
-            f"{name} is {value!r}; give whole numbers from 1 to {MAX_SIZE}, one for each degree l"
+            f"{name} is {value!r}; give whole numbers from {least} to {MAX_SIZE}, one for each degree l"
         )
     if count is not None and len(sizes) == 1:
         sizes *= count
@@ -136,5 +136,5 @@ def _sizes(name: str, value: Any, count: int | None = None) -> Sizes:
     return tuple(map(int, sizes))
 
 
-def _is_whole(value: Any, low: int, high: int) -> bool:
+def is_whole(value: Any, low: int, high: int) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(low <= value <= high)

@@ -1,0 +1,58 @@
+"""What `--size` and the defaults set."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tnmlip import InputError, limits
+from tnmlip.data import Dataset
+from tnmlip_etn.invariants import invariants
+from tnmlip_etn.train import MAX_DEGREE, Train, is_whole
+
+MAX_NEURONS = 256
+_PLAIN = {
+    "channels": (3, 2, 2, 1, 1),
+    "core_ranks": None,
+    "radial_basis_size": 8,
+    "depth": 3,
+    "neurons": None,
+}
+_SIZES: dict[str, dict[str, Any]] = {
+    "small": {"channels": (4, 3, 2, 2, 1), "core_ranks": (2, 2, 1, 1, 0), "neurons": 4},
+    "medium": {"channels": (6, 5, 4, 3), "core_ranks": (3, 3, 2, 1), "neurons": 6},
+    "large": {"channels": (6, 5, 4, 3, 2), "core_ranks": (3, 3, 2, 2, 1), "neurons": 10},
+}
+
+
+def chosen(data: Dataset, options: Mapping[str, Any]) -> tuple[Train, int | None]:
+    """The train, and the neurons if it has a readout. Options that are given win over the size's."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if (size := given.pop("size", None)) not in (None, *_SIZES):
+        raise InputError(f"size is {size!r}; use small, medium or large")
+    values = _PLAIN | _SIZES.get(size, {}) | given
+    neurons = values.pop("neurons")
+    if size and "channels" in given and "core_ranks" not in given:
+        values["core_ranks"] = [*values["core_ranks"], *[0] * MAX_DEGREE][: np.size(given["channels"])]
+    train = Train.checked(**values)
+    return train, checked_neurons(train, neurons)
+
+
+def checked_neurons(train: Train, neurons: Any) -> int | None:
+    """From options or a file."""
+    if neurons is None:
+        if min(train.core_ranks) == 0:
+            raise InputError(f"core_ranks is {train.core_ranks}; without a readout, each must be at least 1")
+        return None
+    if not is_whole(neurons, 0, MAX_NEURONS):
+        raise InputError(f"neurons is {neurons!r}; it must be a whole number from 0 to {MAX_NEURONS}")
+    if train.depth > 3 or len(set(train.radial_basis_size)) > 1:
+        raise InputError(
+            "an ETN with a readout needs a depth of 2 or 3, and one radial_basis_size for all degrees"
+        )
+    if (weights := (1 + neurons) * len(invariants(train))) > limits.MAX_BASIS_SIZE:
+        raise InputError(
+            f"the readout would hold {weights} weights, more than the limit of {limits.MAX_BASIS_SIZE}; "
+            "lower channels, core_ranks or neurons"
+        )
+    return int(neurons)
