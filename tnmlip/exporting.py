@@ -1,16 +1,20 @@
 """`Model.export`."""
 
+from collections.abc import Iterable
 from pathlib import Path
+
+import numpy as np
 
 from tnmlip import limits
 from tnmlip.adapter import EnginePotential, Potential
-from tnmlip.data import Source, read
+from tnmlip.data import Source, parse_species, read
 from tnmlip.deploy import library
 from tnmlip.deploy.precision import checked_rounding
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike, write_atomic
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
+from tnmlip.model.factors import Factors
 
 
 def export(
@@ -40,6 +44,23 @@ def export(
     else:
         raise InputError(f"{path}: only a .so or an .almtp can hold grades; leave --grades out")
     return None
+
+
+def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
+    """To those elements."""
+    if species is None or (names := parse_species(species)) == model.species:
+        return model
+    if not (whole := model.potential).provides("with_species"):
+        raise InputError(f"a {whole.name} cannot be cut down to some of its elements; leave the species out")
+    potential, arrays = whole.with_species(model.arrays, names)
+    if whole.core is not None:
+        chosen = [model.species.index(symbol) for symbol in names]
+        floors = (
+            [whole.floors[chosen]] if isinstance(whole, EnginePotential) and whole.floors is not None else []
+        )
+        potential = potential.with_core(whole.core[np.ix_(chosen, chosen)], *floors)
+    potential.default_min_distance(whole.min_distance)
+    return Model(potential, Factors.dense(potential, arrays))
 
 
 def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, single: bool) -> bytes:

@@ -26,6 +26,7 @@ _PACKERS: dict[str, tuple[bytes, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
     "bz2": (rb"BZh[1-9]", bz2.open),
 }
 _PACKING_LAYERS = 3
+_HEAD = 1024  # bytes
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -50,6 +51,23 @@ def read_bytes(path: PathLike) -> bytes:
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {_cause(error)}") from error
     return unpack(data, str(path))
+
+
+def read_head(path: PathLike) -> str:
+    """The first few hundred characters of a regular file, packed or not. Empty if it has no such text."""
+    with suppress(OSError, EOFError, ValueError, InputError, lzma.LZMAError, zlib.error):
+        if (own := Path(path).expanduser()).is_file():  # a pipe can be read only once
+            with own.open("rb") as file:
+                packer = packing(file.peek(8))
+                return text_head((_PACKERS[packer][1](file) if packer else file).read(_HEAD))  # type: ignore[arg-type]
+    return ""
+
+
+def text_head(data: bytes) -> str:
+    """The same of some content."""
+    with suppress(InputError):
+        return decode(data[:_HEAD], "")
+    return ""
 
 
 def packing(data: bytes) -> str | None:

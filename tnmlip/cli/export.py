@@ -7,12 +7,13 @@ from pathlib import Path
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import print_json
 from tnmlip.deploy import library
+from tnmlip.exporting import cut_down
 from tnmlip.model import Model, load
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
-    options.add_output(parser, "FILE", "the .so, .mtp, .almtp or .yace file to write")
+    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp, .yace or nep.txt file")
+    options.add_output(parser, "FILE", "the .so, .mtp, .almtp, .yace or nep.txt file to write")
     parser.add_argument(
         "--cpu",
         help="for .so, the oldest CPU that is to run it, such as x86-64-v3; by default this machine's",
@@ -41,6 +42,8 @@ def run(arguments: argparse.Namespace) -> int:
         [arguments.output], [arguments.model, *(arguments.grades or [])], overwrite=arguments.force
     )
     model = load(arguments.model, arguments.species)
+    if model.potential.provides("with_species"):  # for others, --species only names the types of a file
+        model = cut_down(model, arguments.species)
     train = arguments.grades and options.read_data_for(arguments, arguments.grades, model)
     error = model.export(
         arguments.output, grades=train, **options.given(arguments, ["drop_core", "cpu", "precision"])
@@ -48,7 +51,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         lines = lammps_lines(model, Path(arguments.output), grades=bool(train))
         print_json(
-            {"output": arguments.output, "species": model.species, "lammps": lines}
+            {"output": arguments.output, "species": model.species, "lammps": []}
+            | {_program(model, Path(arguments.output)).lower(): lines}
             | ({} if error is None else {"rounding": error})
         )
     else:
@@ -64,13 +68,19 @@ def lammps_lines(model: Model, path: Path, *, grades: bool = False) -> list[str]
     return model.potential.lammps_lines(path.name)
 
 
+def _program(model: Model, path: Path) -> str:
+    return "LAMMPS" if path.suffix.lower() == library.SUFFIX else model.potential.program
+
+
 def print_usage(model: Model, path: Path, *, grades: bool = False) -> None:
     """The type order, and how LAMMPS uses the exported file."""
     print(
         f"Wrote {path}. Its types are {', '.join(f'{n} = {symbol}' for n, symbol in enumerate(model.species))}."
     )
     if lines := lammps_lines(model, path, grades=grades):
+        types = ", ".join(f"{n + 1} = {symbol}" for n, symbol in enumerate(model.species))
+        program = _program(model, path)
         print(
-            f"In LAMMPS, number the atom types {', '.join(f'{n + 1} = {s}' for n, s in enumerate(model.species))}:"
+            f"In LAMMPS, number the atom types {types}:" if program == "LAMMPS" else f"In {program}'s input:"
         )
         print("".join(f"    {line}\n" for line in lines), end="")

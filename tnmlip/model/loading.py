@@ -1,20 +1,21 @@
 """Opens a model file of any kind."""
 
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 
 from tnmlip.adapter import Potential, find_adapter, installed_adapters
 from tnmlip.data import parse_species
 from tnmlip.data.formats.detect import NOT_READ, detect
 from tnmlip.errors import InputError
-from tnmlip.files import PathLike, read_bytes
+from tnmlip.files import PathLike, read_bytes, read_head, text_head
 from tnmlip.model import archive, file
 from tnmlip.model.factors import Factors
 from tnmlip.model.model import Model
 
 
 def load(path: PathLike, species: str | Iterable[str] | None = None) -> Model:
-    """Read a `.tnmlip` file, or a foreign one such as `.mtp`, `.almtp` or `.yace`.
+    """Read a `.tnmlip` file, or a foreign one such as `.mtp`, `.almtp`, `.yace` or `nep.txt`.
 
     Args:
         species: The elements in type order, for a file that does not name its own.
@@ -27,8 +28,10 @@ def load(path: PathLike, species: str | Iterable[str] | None = None) -> Model:
     content = read_bytes(path)
     if content.startswith(archive.MAGIC) or ".tnmlip" in _suffixes(path)[-1:]:
         return Model(*file.decode(content, str(path)))
-    readers, broken = _readers()
-    adapter = next((readers[suffix] for suffix in reversed(_suffixes(path)) if suffix in readers), None)
+    adapters, broken = _adapters()
+    readers = _by_suffix(adapters)
+    named = (readers[suffix] for suffix in reversed(_suffixes(path)) if suffix in readers)
+    adapter = next(chain((each for each in adapters if each.recognises(text_head(content))), named), None)
     if adapter is None:
         if (kind := detect(content)) in ("b-basis", "pace"):
             raise InputError(f"{path}: {NOT_READ[kind]}")
@@ -37,20 +40,30 @@ def load(path: PathLike, species: str | Iterable[str] | None = None) -> Model:
                 f"{path}: not a model file, but structures; give the model first, and then the data"
             )
         known = ", ".join([".tnmlip", *readers])
-        raise InputError("; ".join([f"{path}: not a model file, whose name ends in one of {known}", *broken]))
+        others = "".join(
+            f", nor does it begin as a {each.name} does" for each in adapters if each.provides("recognises")
+        )
+        raise InputError(
+            "; ".join([f"{path}: not a model file, whose name ends in one of {known}{others}", *broken])
+        )
     potential, arrays = adapter.read(content, str(path), names)
     record = {"source": Path(path).name, "species_given": names == potential.species}
     return Model(potential, Factors.dense(potential, arrays), record)
 
 
 def is_model_file(path: PathLike) -> bool:
-    """Whether the name is that of a model rather than of data."""
-    return ".tnmlip" in _suffixes(path) or is_foreign_name(path)
+    """Whether the name, or else the beginning, is that of a model rather than of data."""
+    adapters = _adapters()[0]
+    is_named = not {".tnmlip", *_by_suffix(adapters)}.isdisjoint(_suffixes(path))
+    return is_named or any(
+        each.recognises(read_head(path)) for each in adapters if each.provides("recognises")
+    )
 
 
 def is_foreign_name(path: PathLike) -> bool:
     """Whether the name is that of another program's model."""
-    return ".tnmlip" not in _suffixes(path) and not _readers()[0].keys().isdisjoint(_suffixes(path))
+    suffixes = {suffix for each in _adapters()[0] for suffix in each.suffixes}
+    return ".tnmlip" not in _suffixes(path) and not suffixes.isdisjoint(_suffixes(path))
 
 
 def _suffixes(path: PathLike) -> list[str]:
@@ -59,15 +72,18 @@ def _suffixes(path: PathLike) -> list[str]:
     return suffixes[-2:] if suffixes[-1:] in ([".gz"], [".xz"], [".bz2"]) else suffixes[-1:]
 
 
-def _readers() -> tuple[dict[str, type[Potential]], list[str]]:
-    """The adapter for each suffix, and what is wrong with those that do not load."""
-    readers: dict[str, type[Potential]] = {}
-    broken = []
+def _adapters() -> tuple[list[type[Potential]], list[str]]:
+    """Those that read files, and what is wrong with those that do not load."""
+    adapters, broken = [], []
     for name in installed_adapters():
         try:
-            adapter = find_adapter(name)
+            adapters.append(find_adapter(name))
         except InputError as error:
             broken.append(str(error))
-        else:
-            readers = dict.fromkeys(adapter.suffixes if adapter.provides("read") else (), adapter) | readers
-    return readers, broken
+    return [each for each in adapters if each.provides("read")], broken
+
+
+def _by_suffix(adapters: list[type[Potential]]) -> dict[str, type[Potential]]:
+    return {
+        suffix: each for each in adapters[::-1] if not each.provides("recognises") for suffix in each.suffixes
+    }

@@ -1,6 +1,6 @@
 """A potential with its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -211,21 +211,25 @@ class Model:
         cpu: str | None = None,
         grades: Source | None = None,
         precision: str = "double",
+        species: str | Iterable[str] | None = None,
     ) -> float | None:
-        """Write a file for other programs: a compiled `.so`, or `.mtp` for an MTP and `.yace` for an ACE.
+        """Write a file for other programs: a compiled `.so`, or else its adapter's `.mtp`, `.yace` or `nep.txt`.
 
         Args:
             drop_core: Leave out a ZBL core. Without this, a format that cannot hold one is refused.
             cpu: For `.so`, the oldest CPU that is to run it, such as "x86-64-v3"; by default this machine's.
             grades: The training structures. A `.so` or an `.almtp` then holds their active set, and can grade.
             precision: For `.so`, "single" is faster. It is refused for a model that it would spoil.
+            species: Cut a NEP down to these elements, in this order.
 
         Returns:
             In single precision, the largest error that this gave a force on some sample cells, in eV/Å.
         """
-        from tnmlip.exporting import export
+        from tnmlip.exporting import cut_down, export
 
-        return export(self, path, drop_core=drop_core, cpu=cpu, grades=grades, precision=precision)
+        return export(
+            cut_down(self, species), path, drop_core=drop_core, cpu=cpu, grades=grades, precision=precision
+        )
 
     def summary(self) -> dict[str, Any]:
         """What `tnmlip inspect` shows, as JSON values."""
