@@ -30,10 +30,14 @@ def assert_equal(found, expected):
     assert found == pytest.approx(expected, abs=1e-10 * max(1, np.abs(expected).max()))
 
 
-@pytest.fixture(scope="module", params=["mtp", "ace", "etn", "pruned", "mtp core", "ace core"])
+@pytest.fixture(
+    scope="module", params=["mtp", "ace", "etn", "nep", "pruned", "mtp core", "ace core", "etn core"]
+)
 def each_kind(request, alloys, compilers, tmp_path_factory):
     name = request.param.split()[0].replace("pruned", "mtp")
     options = {"level": 12} if name == "mtp" else tnmlip.adapter.find_adapter(name).check_options
+    if request.param == "etn core":
+        options = {"channels": (2, 2, 1), "neurons": 2}
     model = tnmlip.fit(alloys[:10], potential=name, prior="off", max_iter=1, **options).model
     if request.param == "pruned":
         model = tnmlip.prune(model, alloys[:10], speedup=1.2, max_iter=0).model
