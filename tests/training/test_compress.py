@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.training.plan import inner_split
+from tnmlip.training.reduce import holding
 from tnmlip.training.reduce.truncation import Truncator
 
 
@@ -79,3 +81,29 @@ def test_a_scan_spans_the_sizes_and_the_loss_falls_along_it(alloys, tmp_path):
     )
     scan.plot(tmp_path / "scan.png")
     assert (tmp_path / "scan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_models_own_labels_need_no_search_for_a_prior(dense, alloys):
+    stages = set()
+    result = tnmlip.compress(
+        dense, alloys.unlabelled(), rank=2, guard="off", callback=lambda step: stages.add(step.stage)
+    )
+    assert (stages, result.prior) == ({"fit"}, 1e-10)
+
+
+@pytest.mark.may_be_unsafe
+@pytest.mark.parametrize("reduce", [partial(tnmlip.compress, rank=2), partial(tnmlip.prune, speedup=1.05)])
+def test_thousands_of_non_linear_weights_are_held_while_the_radial_tensors_are_fitted(
+    reduce, alloys, monkeypatch
+):
+    options = {"prior": 0.01, "max_iter": 3, "guard": "off"}
+    model = tnmlip.fit(alloys, potential="etn", channels=(2, 2), radial_basis_size=4, **options).model
+    monkeypatch.setattr(holding, "MOST_WEIGHTS", 5)
+    result = reduce(model, alloys, core="zbl", **options)
+    assert result.history[-1] < result.history[0]
+    assert type(result.model.potential) is type(model.potential)
+    assert result.model.evaluate(alloys).loss == pytest.approx(result.train.loss)
+    if result.model.ranks:
+        assert all(
+            np.array_equal(result.model.arrays[name], model.arrays[name]) for name in ("core1", "core3")
+        )

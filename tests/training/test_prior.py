@@ -11,7 +11,7 @@ from tnmlip.data.sampling import can_be_held_out
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.training.plan import inner_split
-from tnmlip.training.search.strength import due_penalty, strength_for
+from tnmlip.training.search.strength import due_penalty, learned_by_heart, strength_for
 
 
 @pytest.fixture(scope="module")
@@ -54,11 +54,11 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
 
 def test_the_priors_part_grows_with_the_gap_and_a_few_odd_frames_cannot_sway_it():
     labels, seen = np.full(100, 30.0), np.full(100, 0.01)
-    parts = [due_penalty(labels, seen, ratio * seen) for ratio in (0.9, 1, 2, 1e9)]
+    parts = [due_penalty(*learned_by_heart(labels, seen, ratio * seen)) for ratio in (0.9, 1, 2, 1e9)]
     assert parts == pytest.approx([0.005, 0.005, 0.0675, 0.505])
-    assert due_penalty(labels, seen, seen, unmixed=0.5) == pytest.approx(0.08)
+    assert due_penalty(*learned_by_heart(labels, seen, seen), unmixed=0.5) == pytest.approx(0.08)
     odd = np.r_[1e9, np.nan, 50, 2 * seen[3:]]
-    assert due_penalty(labels, np.r_[5.0, seen[1:]], odd) == pytest.approx(parts[2])
+    assert due_penalty(*learned_by_heart(labels, np.r_[5.0, seen[1:]], odd)) == pytest.approx(parts[2])
 
 
 def test_the_strength_is_that_of_the_due_penalty_as_far_as_there_is_one():

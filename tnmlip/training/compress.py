@@ -14,6 +14,7 @@ from tnmlip.model.shard import Weights
 from tnmlip.training.diagnostics import warn_of_unseen_mixtures
 from tnmlip.training.members import fit_members
 from tnmlip.training.options import FitOptions
+from tnmlip.training.reduce.holding import holding
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.identity import open_checkpoint
@@ -73,5 +74,5 @@ def compress(
     warn_of_unseen_mixtures(model.potential, original.train)
     acceptance = None if tolerance is None else partial(original.acceptance, tolerance)
     before, inputs = original.errors, original.inputs
-    with working(inputs, settings, open_checkpoint(inputs, settings, size)) as work:
+    with working(holding(inputs, settings), settings, open_checkpoint(inputs, settings, size)) as work:
         return replace(fit_members(work, size, acceptance=acceptance), before=before)

@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
         distances: That model's shortest training distances, if it has them.
         has_core: Whether it had a core, which `potential` is without.
         isolated_energies: Those that it was fitted with.
+        is_taught: Whether every label is that model's own prediction.
     """
 
     potential: Potential
@@ -47,6 +48,7 @@ class Inputs(NamedTuple):
     distances: Array | None = None
     has_core: bool = False
     isolated_energies: Mapping[str, float] = MappingProxyType({})
+    is_taught: bool = False
 
 
 def random_start(potential: Potential, data: Dataset, seed: int) -> Arrays:

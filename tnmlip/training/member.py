@@ -43,7 +43,7 @@ class Member:
 
     def __init__(self, work: Work, plan: Plan) -> None:
         self._work, self._plan, self._compared = work, plan, list[Candidate]()
-        self.draft = Draft(work.inputs.start, plan.strength)
+        self.draft = Draft(work.inputs.start, plan.strength, unmendable=float(work.inputs.is_taught))
 
     def fit(self, name: str = "fit", acceptance: Acceptance | None = None) -> Fitted:
         """An interrupted fit returns the best point that it has."""
@@ -97,8 +97,8 @@ class Member:
             optimizer = work.budget.automatic(plan.scout)
             steps = iterations_for(optimizer, SCOUTING_LEGS * LEG)
             self._improve(plan.sample, optimizer, min(steps, work.options.iteration_cap))
-            if self.draft.guard:
-                self.draft = self.draft._replace(guard=bounded(self.draft.guard, self.draft.factors))
+        if self.draft.guard:
+            self.draft = self.draft._replace(guard=bounded(self.draft.guard, self.draft.factors))
 
     def _take_on_formats(self, acceptance: Acceptance | None) -> None:
         work, plan, factors = self._work, self._plan, self.draft.factors
@@ -143,8 +143,8 @@ class Member:
             if main and not left:
                 return leg, found and found.stability
             if tunes:  # the main fit has no steps left to recover from a stronger prior
-                wanted = self._folds.strength(draft)
-                draft = draft._replace(strength=min(wanted, draft.strength) if main else wanted)
+                wanted = self._folds.tuned(draft)
+                draft = wanted._replace(strength=min(wanted.strength, draft.strength)) if main else wanted
             fails = found and (
                 found.stability.has_failed or (not main and found.stability.breakdown_temperature)
             )

@@ -17,7 +17,8 @@ from tnmlip.stability.core import with_core
 from tnmlip.threads import thread_count
 from tnmlip.training.diagnostics import check_data, pressure_note
 from tnmlip.training.member import Acceptance, Fitted, Member
-from tnmlip.training.plan import make_plan
+from tnmlip.training.plan import given_strength, make_plan
+from tnmlip.training.reduce.holding import released
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.older import with_best_point
 from tnmlip.training.search.size import Size
@@ -41,7 +42,7 @@ def fit_members(
                 low_rank = {name: formats[name] for name in results[0].model.ranks}
                 work, size = work.reseeded(seed + number, results[0].prior), Size(low_rank)
             plan = make_plan(work.inputs, work.options, size, work.budget)
-            if not plan.tunes and work.options.strength(work.potential) is None:
+            if not plan.tunes and given_strength(work.inputs, work.options) is None:
                 warn(
                     "the prior is only tuned where Levenberg-Marquardt can run, so it has the strength "
                     f"{plan.strength:g}; try others with --prior NUMBER"
@@ -69,8 +70,10 @@ def _best(results: list[FitResult]) -> FitResult:
 
 def _model(work: Work, factors: Factors, **record: str) -> Model:
     """With any core and fixed energies of lone atoms, and each pair's shortest distance in all that it has seen."""
-    potential, data, earlier = work.potential, work.inputs.data, work.inputs.distances
-    factors = work.isolated.applied(factors) if work.isolated else factors
+    potential, factors = released(
+        work.potential, work.isolated.applied(factors) if work.isolated else factors
+    )
+    data, earlier = work.inputs.data, work.inputs.distances
     shortest = np.floor(1e4 * pair_statistics(data, potential.species, potential.cutoff)[1]) / 1e4
     distances = np.minimum(shortest, potential.cutoff if earlier is None else earlier)
     if work.has_core:

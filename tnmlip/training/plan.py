@@ -23,12 +23,18 @@ from tnmlip.training.search.size import Size, block_format, formats_for, radial_
 
 SEARCH_ATOMS = 15_000
 """The size of the scouts' sample. What they settle hardly depends on the amount of data."""
+_TAUGHT_FEWER = 4  # times, where labels have no noise to average out
 LEG = 5
 """Steps of Levenberg-Marquardt between two looks at the prior and the holes, and in a trial of a format."""
 SCOUTING_LEGS = 4
 """At most, and as many repairs. The main fit keeps one part in that many of its iterations in hand for those."""
 FIRST_STRENGTH = 3e-3
 """A weak prior lets the first steps find a good minimum."""
+FAINT_STRENGTH = 1e-10
+"""For a model's own labels, which have no noise to learn by heart."""
+NEGLIGIBLE = 0.1
+"""A fit has converged once a leg gains less than this much of what it cannot mend: the gap between its held-out and
+its training loss, or a teacher's own error."""
 FOLDS = 5
 """One frame in that many is held out, to judge by."""
 
@@ -60,7 +66,7 @@ class Plan:
 
 def make_plan(inputs: Inputs, options: FitOptions, size: Size, budget: Budget) -> Plan:
     """It fits nothing."""
-    size, given = _settled_if_plain(inputs, size), options.strength(inputs.potential)
+    size, given = _settled_if_plain(inputs, size), given_strength(inputs, options)
     formats, is_new = size.formats or {}, not inputs.is_fitted
     needs_dense = size.formats is None or any("sparse" in kind.method for kind in formats.values())
     grows = any(isinstance(kind, AugmentedSkeleton) for kind in formats.values())
@@ -85,16 +91,24 @@ def make_plan(inputs: Inputs, options: FitOptions, size: Size, budget: Budget) -
     fitted, held_out = inputs.data, None
     if size.formats is None and size.least_loss:  # the best rank rises with the data, so all of it counts
         fitted, held_out = inner_split(inputs.data, stream(options.seed, "split"))
+    atoms = SEARCH_ATOMS // (_TAUGHT_FEWER if inputs.is_taught and budget.is_small({}) else 1)
     return Plan(
         size,
         scout,
-        scouts=tunes or truncates or starts_gently or (options.is_guarded and options.heats),
-        sample=sample_frames(fitted, SEARCH_ATOMS) if held_out is None or scout is None else fitted,
+        scouts=not inputs.is_taught
+        and (tunes or truncates or starts_gently or (options.is_guarded and options.heats)),
+        sample=sample_frames(fitted, atoms) if held_out is None or scout is None else fitted,
         held_out=held_out,
         strength=first if given is None else given,
         tunes=tunes,
         restarts=restarts,
     )
+
+
+def given_strength(inputs: Inputs, options: FitOptions) -> float | None:
+    """The prior's, or None if it is to be found."""
+    strength = options.strength(inputs.potential)
+    return FAINT_STRENGTH if strength is None and inputs.is_taught else strength
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:

@@ -20,7 +20,9 @@ from tnmlip.optimize import Stop
 from tnmlip.training.diagnostics import warn_of_unseen_mixtures
 from tnmlip.training.members import fit_members
 from tnmlip.training.options import FitOptions
+from tnmlip.training.plan import given_strength
 from tnmlip.training.reduce.cutting import cut_down, like_formats
+from tnmlip.training.reduce.holding import holding
 from tnmlip.training.reduce.original import Original
 from tnmlip.training.reduce.timing import measure_speedup
 from tnmlip.training.result import FitResult
@@ -125,7 +127,7 @@ class _Pruner:
     ) -> FitResult:
         model, final_cost = _without_core(self.original.model), self._final_cost(speedup)
         accepts = self.original.acceptance(tolerance) if tolerance is not None else lambda errors: True
-        if self.settings.prior == "auto":
+        if given_strength(self.original.inputs, self.settings) is None:
             search = self._refit(model, "finding the prior", _STAGE_ITERATIONS)
             if search.stop is Stop.INTERRUPTED:
                 return search
@@ -188,7 +190,7 @@ class _Pruner:
             formats = like_formats(self.original.model, model.potential) if steps is None else {}
         wanted = parse_size(model.potential, *size) if size else Size(formats)
         inputs = self.original.inputs._replace(potential=model.potential, start=model.factors)
-        with working(inputs, settings, self._checkpoint) as work:
+        with working(holding(inputs, settings), settings, self._checkpoint) as work:
             return fit_members(work, wanted, name=stage)
 
     def _row(self, model: Model, *errors: Any) -> dict[str, Any]:

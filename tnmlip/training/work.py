@@ -22,13 +22,14 @@ from tnmlip.training.objective.guard import Guard, GuardedLeastSquares, GuardedP
 from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
 from tnmlip.training.objective.offsets import Isolated
 from tnmlip.training.options import FitOptions
-from tnmlip.training.plan import LEG
+from tnmlip.training.plan import LEG, NEGLIGIBLE
+from tnmlip.training.reduce.holding import released
 from tnmlip.training.running.checkpoint import Checkpoint
 from tnmlip.training.running.progress import WAITING, Progress
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP, Optimized, Runner
 from tnmlip.training.search.budget import Budget, can_solve_linear
 
-_LEAST_ROUGH_ATOMS = 2000
+_LEAST_ROUGH_WORK = 500_000  # atoms times parameters
 
 
 class Draft(NamedTuple):
@@ -36,12 +37,14 @@ class Draft(NamedTuple):
 
     Attributes:
         damping: Where Levenberg-Marquardt left it. Beginning anew would waste the first steps of every leg.
+        unmendable: A share of the loss on unseen frames that no step can lower.
     """
 
     factors: Factors
     strength: float
     guard: Guard | None = None
     damping: float | None = None
+    unmendable: float = 0.0
 
     def after(self, leg: Optimized) -> Self:
         damping = float(leg.outcome.memory.get("relative_damping", 0.0))
@@ -98,8 +101,11 @@ class Work:
         start = self.isolated.applied(draft.factors) if self.isolated else draft.factors
         watched = [self.runner.frames(each) for each in (data, self.inputs.valid) if each]
         problem = self.problem(data, draft)
-        if draft.damping and isinstance(optimizer, LevenbergMarquardt):
-            optimizer = replace(optimizer, initial_damping=draft.damping)
+        if isinstance(optimizer, LevenbergMarquardt):
+            damping, tolerance = draft.damping or optimizer.initial_damping, NEGLIGIBLE * draft.unmendable
+            optimizer = replace(
+                optimizer, initial_damping=damping, tolerance=max(optimizer.tolerance, tolerance)
+            )
         return self.runner.optimize(
             stage, problem, draft.strength, start, optimizer, max_iter, watched, earlier
         )
@@ -113,7 +119,8 @@ class Work:
 
 def is_rough(inputs: Inputs, options: FitOptions) -> bool:
     """Whether Jacobians in single precision will do, and will repay compiling their kernels."""
-    return options.strength(inputs.potential) != 0 and inputs.data.atom_count >= _LEAST_ROUGH_ATOMS
+    work = inputs.data.atom_count * inputs.potential.parameter_count
+    return options.strength(inputs.potential) != 0 and work >= _LEAST_ROUGH_WORK
 
 
 def iterations_for(optimizer: Optimizer, steps: int) -> int:
@@ -131,7 +138,7 @@ def working(inputs: Inputs, options: FitOptions, checkpoint: Checkpoint | None =
 
     potential = inputs.potential
     if options.core == "zbl":
-        check_takes_core(potential)
+        check_takes_core(released(potential, inputs.start)[0])
     isolated = Isolated.of(potential, inputs.data, options.isolated_energy, inputs.isolated_energies)
     counts = pair_statistics(inputs.data, potential.species, potential.cutoff)[0]
     budget = Budget(potential, 0 if options.scheduler else int(counts.sum()))

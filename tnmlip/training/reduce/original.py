@@ -47,7 +47,7 @@ class Original:
 
     @property
     def inputs(self) -> Inputs:
-        return inputs_from(self.model, self.train, self.valid)
+        return inputs_from(self.model, self.train, self.valid)._replace(is_taught=not self.labelled)
 
     @cached_property
     def errors(self) -> dict[str, Errors | None]:

@@ -27,17 +27,19 @@ _LEAST_PART, _FOR_MIXTURES = 0.005, 0.15
 _DECADES = 4
 
 
-def due_penalty(labels: Array, seen: Array, unseen: Array, unmixed: float = 0.0) -> float:
-    """Frames have that many labels, and these losses when they are fitted and when they are held out.
+def learned_by_heart(labels: Array, seen: Array, unseen: Array) -> tuple[float, float]:
+    """The loss, and the share of the held-out loss that is gap.
 
-    Args:
-        unmixed: The share of the elements that even the richest frame lacks. No fold shows the error on richer ones.
+    Frames have that many labels, and these losses when they are fitted and when they are held out.
     """
     each = np.nan_to_num(np.array([seen, unseen - seen]) / labels, nan=np.inf)
     loss, gap = np.minimum(each, np.quantile(each, 1 - _ODD_SHARE, 1, method="lower", keepdims=True)) @ labels
-    by_heart = 1 - loss / (loss + gap) if gap > 0 else 0.0
-    logger.debug("the loss is %.3g, and %.2f of the held-out loss is gap", loss, by_heart)
-    return float(loss * (_LEAST_PART + by_heart**3 / 2 + _FOR_MIXTURES * unmixed))
+    return float(loss), float(1 - loss / (loss + gap)) if gap > 0 else 0.0
+
+
+def due_penalty(loss: float, by_heart: float, unmixed: float = 0.0) -> float:
+    """`unmixed` is the share of the elements that even the richest frame lacks. No fold shows richer ones."""
+    return loss * (_LEAST_PART + by_heart**3 / 2 + _FOR_MIXTURES * unmixed)
 
 
 def strength_for(due: float, penalty_at: Callable[[float], float], strength: float) -> float:
@@ -77,13 +79,13 @@ class CrossValidation:
         loss = sum(part.loss(arrays) for part in (*self._folds, *self._lone))
         penalty = self._work.prior.penalty(self._work.potential.flatten(arrays))[0]
         start = float(f"{max(loss / penalty, most / 10**_DECADES):.0e}") if loss < most * penalty else most
-        return min(most, self.strength(draft._replace(strength=start)))
+        return min(most, self.tuned(draft._replace(strength=start)).strength)
 
-    def strength(self, draft: Draft) -> float:
-        """The one that the draft should go on with. The guard has no say in it."""
+    def tuned(self, draft: Draft) -> Draft:
+        """With the strength that it should go on with, and what it learns by heart there. The guard has no say."""
         factors, strength, potential = draft.factors, draft.strength, self._work.potential
         if len(self._folds) < 2:
-            return strength
+            return draft
         space, points = space_of(potential, factors.formats), factors.points
         prior = prior_model(potential, self._work.prior, space, points)
         models = [part.gauss_newton(space, points) for part in (*self._folds, *self._lone)]
@@ -94,15 +96,24 @@ class CrossValidation:
             slope = gradient - pull + strength * prior.gradient
             return solve_semidefinite(matrix - stiffness + strength * prior.matrix, -slope)
 
-        def penalty_at(strength: float) -> float:
-            change = step(strength)
-            return float(strength * (prior.loss + change @ (prior.gradient + prior.matrix @ change / 2)))
-
         def losses(fold: Sums, change: Array) -> Array:
             return fold.frame_losses(factors.arrays, potential.flatten(space.differential(points, change)))
 
-        whole = step(strength)
-        labels, seen = np.vstack([losses(fold, whole) for fold in self._folds]).T
-        without = zip(self._folds, models, strict=False)
-        _, unseen = np.vstack([losses(fold, step(strength, *own[1:])) for fold, own in without]).T
-        return strength_for(due_penalty(labels, seen, unseen, self._unmixed), penalty_at, strength)
+        def share_at(strength: float) -> float:
+            """Of the penalty that is due. That too depends on the strength, since a strong prior closes the gap."""
+            change, without = step(strength), zip(self._folds, models, strict=False)
+            labels, seen = np.vstack([losses(fold, change) for fold in self._folds]).T
+            _, unseen = np.vstack([losses(fold, step(strength, *own[1:])) for fold, own in without]).T
+            penalty = strength * (prior.loss + change @ (prior.gradient + prior.matrix @ change / 2))
+            loss, gaps[strength] = learned_by_heart(labels, seen, unseen)
+            logger.debug(
+                "at %g the loss is %.3g, and %.2f of the held-out loss is gap", strength, loss, gaps[strength]
+            )
+            return (
+                float(penalty / due) if (due := due_penalty(loss, gaps[strength], self._unmixed)) > 0 else 0.0
+            )
+
+        gaps: dict[float, float] = {}
+        strength = strength_for(1.0, share_at, strength)
+        nearest = min(gaps, key=lambda each: abs(np.log(each / strength)))
+        return draft._replace(strength=strength, unmendable=gaps[nearest])

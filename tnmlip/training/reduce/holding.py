@@ -1,0 +1,115 @@
+"""A model with thousands of non-linear weights, of which only the radial tensors and the constants are fitted.
+
+A step in all of them would take most of a minute, and the frames that compressing needs are too few to improve them.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from tnmlip.adapter import Jacobian, Potential, Prediction, Prior
+from tnmlip.arrays import Array, Arrays
+from tnmlip.data import Dataset, Frame
+from tnmlip.model.factors import Factors
+from tnmlip.training.inputs import Inputs
+from tnmlip.training.objective.offsets import species_block
+from tnmlip.training.options import FitOptions
+
+MOST_WEIGHTS = 2000
+
+
+def holding(inputs: Inputs, options: FitOptions) -> Inputs:
+    """The same inputs, unless there are too many such weights. Gradient methods and clusters can afford them."""
+    whole, start = inputs.potential, inputs.start
+    others = {
+        name: each for name, each in whole.blocks.items() if not each.radial and name != species_block(whole)
+    }
+    is_ours = options.optimizer in (None, "lm") and options.scheduler is None
+    if not (is_ours and whole.provides("jacobian") and whole.provides("prior")):
+        return inputs
+    if sum(each.size for each in others.values() if not each.linear) <= MOST_WEIGHTS:
+        return inputs
+    part = Holding(whole, {name: start.arrays[name] for name in others})
+    formats = {name: start.formats[name] for name in part.blocks}
+    return inputs._replace(
+        potential=part, start=Factors(formats, {name: start.points[name] for name in formats})
+    )
+
+
+def released(potential: Potential, factors: Factors) -> tuple[Potential, Factors]:
+    """With the held blocks again, if there are any."""
+    if not isinstance(potential, Holding):
+        return potential, factors
+    dense = Factors.dense(potential.whole, potential.completed(factors.arrays))
+    return potential.whole, Factors({**dense.formats, **factors.formats}, {**dense.points, **factors.points})
+
+
+class Holding(Potential):
+    """The `whole` potential, as a function of the blocks that are not held."""
+
+    def __init__(self, whole: Potential, held: Arrays) -> None:
+        self.whole, self._held = whole, held
+        self.blocks = {name: block for name, block in whole.blocks.items() if name not in held}
+        self._is_own = whole.mask(self.blocks)
+        vars(self).update(
+            {name: getattr(whole, name) for name in ("name", "species", "cutoff", "min_distance")}
+        )
+
+    def _never(*_: Any, **__: Any) -> NoReturn:
+        raise TypeError("release the held blocks first")
+
+    create = start = settings = from_settings = _never
+
+    def completed(self, arrays: Arrays) -> Arrays:
+        return {**self._held, **arrays}
+
+    def prepare(self, frames: Sequence[Frame]) -> Any:
+        return self.whole.prepare(frames)
+
+    def predict(self, arrays: Arrays, batch: Any) -> Prediction:
+        return self.whole.predict(self.completed(arrays), batch)
+
+    def pull_back(self, arrays: Arrays, batch: Any, cotangents: Prediction) -> Arrays:
+        return self.whole.pull_back(self.completed(arrays), batch, cotangents)
+
+    def linearize(self, arrays: Arrays, batch: Any) -> tuple[Prediction, Callable[[Prediction], Arrays]]:
+        return self.whole.linearize(self.completed(arrays), batch)
+
+    def predictor(self, arrays: Arrays, skin: float, threads: int) -> Callable[[Frame], Prediction]:
+        return self.whole.predictor(self.completed(arrays), skin, threads)
+
+    def jacobian(
+        self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
+    ) -> tuple[Prediction, Jacobian]:
+        return self.predict(arrays, batch), self._steering(arrays, batch, names, virials, False)
+
+    def _steering(
+        self, arrays: Arrays, batch: Any, names: Collection[str], virials: bool, rough: bool
+    ) -> Jacobian:
+        found = self.whole._steering(self.completed(arrays), batch, names, virials, rough)
+        return found._replace(columns=(self._is_own.cumsum() - 1)[found.columns])
+
+    def prior(self, arrays: Arrays, data: Dataset) -> Prior:
+        arrays = self.completed(arrays)
+        return _HeldPrior(self.whole.prior(arrays, data), self.whole.flatten(arrays), self._is_own)
+
+
+@dataclass
+class _HeldPrior(Prior):
+    whole: Prior
+    first: Array
+    is_own: np.ndarray
+
+    def _among(self, others: Array, own: Array) -> Array:
+        others[..., self.is_own] = own
+        return others
+
+    def penalty(self, vector: Array) -> tuple[float, Array]:
+        value, gradient = self.whole.penalty(self._among(self.first.copy(), vector))
+        return value, gradient[self.is_own]
+
+    def curvature(self, vector: Array, directions: Array) -> Array:
+        directions = self._among(np.zeros((*directions.shape[:-1], len(self.first))), directions)
+        return self.whole.curvature(self._among(self.first.copy(), vector), directions)[..., self.is_own]
