@@ -15,6 +15,7 @@ import time
 import warnings
 from pathlib import Path
 
+import ase.io
 import numpy as np
 from ase import units
 from ase.build import bulk
@@ -67,6 +68,36 @@ def run(folder, style, types, steps, cells=10, ranks=None, after=""):
         run {steps}
         {after}
     """
+    return loop_time(folder, script, ranks)
+
+
+def typical_cell(data):
+    """About 2000 atoms, from the frame with the median density among those of 16 atoms or more."""
+    cells = sorted(
+        (each for each in data.to_atoms() if len(each) >= 16), key=lambda each: each.get_volume() / len(each)
+    )
+    return cells[len(cells) // 2].repeat(round((2000 / len(cells[len(cells) // 2])) ** (1 / 3)))
+
+
+def step_time(folder, name, species, atoms):
+    """Microseconds for an atom and a step of NVE from that structure, with the compiled model `name`.so."""
+    ase.io.write(folder / "cell", atoms, "lammps-data", specorder=species, masses=True)
+    script = f"""units metal
+        read_data cell
+        plugin load ./tnmlipplugin.so
+        pair_style tnmlip
+        pair_coeff * * {name}.so {" ".join(species)}
+        neighbor 1.0 bin
+        velocity all create 600 1
+        fix dynamics all nve
+        run 5
+        run 50
+    """
+    return loop_time(folder, script)[0]
+
+
+def loop_time(folder, script, ranks=None):
+    """Of a script's second run, in microseconds for an atom and a step, and the peak memory in GB."""
     (folder / "input").write_text(script)
     command, environment = (
         [Path(os.environ["TNMLIP_PROGRAMS"]) / "lmp"],
@@ -83,8 +114,8 @@ def run(folder, style, types, steps, cells=10, ranks=None, after=""):
     log = (folder / "log.lammps").read_text()
     if "ERROR" in log or process.returncode:
         sys.exit(log)
-    seconds, atoms = re.findall(r"Loop time of (\S+) .* with (\d+) atoms", log)[1]
-    return 1e6 * float(seconds) / int(atoms) / steps, peak
+    seconds, steps, atoms = re.findall(r"Loop time of (\S+) .* for (\d+) steps with (\d+) atoms", log)[1]
+    return 1e6 * float(seconds) / int(atoms) / int(steps), peak
 
 
 def least(*arguments, **options):

@@ -34,6 +34,9 @@ from tnmlip.files import write_atomic
 from tnmlip.lammps import build_plugin
 from tnmlip.learning.labelling import labelled
 
+FIT = {}
+"""Options for every model."""
+
 
 def kept(path, work):
     """The JSON value that `work()` returns, computed once."""
@@ -47,7 +50,10 @@ def learned(folder, name, seed, structure, labeller, temperature, **options):
     path = folder / f"{name}-{seed}.tnmlip"
 
     def work():
-        began, given = time.process_time(), {"labeller": labeller, "temperature": temperature, **options}
+        began, given = (
+            time.process_time(),
+            {"labeller": labeller, "temperature": temperature, **options, **FIT},
+        )
         result = tnmlip.learn(structure, output=path, seed=seed, threads=1, resume=True, **given)
         return result.summary() | {"seconds": time.process_time() - began}
 
@@ -203,7 +209,7 @@ def teachers(folder, seeds):
         model, summary = learned(folder, name, seed, crystal, chgnet, (300, hottest))
         pool, test = teachers_runs(folder, name)
         drawn = pool[np.random.default_rng(seed).permutation(len(pool))[: summary["labels"]]]
-        direct = tnmlip.fit(drawn, seed=seed, threads=1).model
+        direct = tnmlip.fit(drawn, seed=seed, threads=1, **FIT).model
         hot = test[-1:].unlabelled().to_atoms()[0]
         times = [least_time(calculator, hot) for calculator in (chgnet(), model.calculator(threads=1))]
         errors = [1000 * each.evaluate(test).force_rmse for each in (model, direct)]
@@ -379,7 +385,9 @@ if __name__ == "__main__":
         "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
     )
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--size", help="learn an ETN of this size")
     arguments = parser.parse_args()
+    FIT |= {"potential": "etn", "size": arguments.size} if arguments.size else {}
     arguments.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
     logging.basicConfig(format="%(message)s")
