@@ -12,15 +12,14 @@ from tnmlip.engine.description import Description, RadialFormula
 from tnmlip.engine.polynomial import Polynomial
 
 # In units of one product of a short polynomial with its adjoints. They are fitted to the times of the kernel for
-# simulations, for two dozen MTPs, ACEs and ETNs, which they give to within 8 %.
-_ATOM = 265.0
-_CACHED_PRODUCTS, _MISSES = 2000, 0.07  # each doubling past so many makes a product dearer by that share
-_PAIR = 11.0  # these five for each neighbour
-_BASIS_OPERATION = 0.39
-_COEFFICIENTS = 0.07, 0.34  # for one species, and where each pair must look its own up
-_ANGULAR = 0.47
-_DENSITY = 0.25
-_NEURON = 12
+# simulations, for 22 MTPs, ACEs, ETNs and NEPs, which they give to within 9 %.
+_ATOM, _NEURON = 150.0, 12
+_CACHED_PRODUCTS, _MISSES = 2000, 0.175  # each doubling past so many makes a product dearer by that share
+_PAIR = 5.8  # the rest for each neighbour
+_BASIS_OPERATION, _LOOKUP = 0.36, 0.1
+_COEFFICIENTS = 0.65, 0.91  # where a run shares them, and where each pair must look its own up
+_ANGULAR = 0.83
+_DENSITY = 0.38
 
 _NO_WEIGHT = 1
 """Sets of weights are the bits of an integer, θ[k] being bit k + 1. Bit 0 marks work that cannot be saved."""
@@ -45,7 +44,7 @@ class Costs(NamedTuple):
 def count_costs(description: Description, shares: Array, neighbours: float) -> Costs:
     """Count operations, given each species' share of the atoms and the mean number of neighbours."""
     form, costs = description.form, defaultdict[int, float](float)
-    costs[_NO_WEIGHT] = _ATOM + neighbours * (_PAIR + _BASIS_OPERATION * _operations(form.basis))
+    costs[_NO_WEIGHT] = _ATOM + neighbours * (_PAIR + _basis_cost(form.basis))
     radials, angulars, densities = (defaultdict[int, int](int) for _ in range(3))
     for polynomial in dict.fromkeys(description.polynomials):
         share = float(shares[[own is polynomial for own in description.polynomials]].sum())
@@ -63,8 +62,9 @@ def count_costs(description: Description, shares: Array, neighbours: float) -> C
             radials[radial] |= densities[number]
     for served in angulars.values():
         costs[served] += neighbours * _ANGULAR
-    for served in radials.values():
-        costs[served] += neighbours * _COEFFICIENTS[description.species_count > 1] * form.basis_size
+    is_mixed = description.species_count > 1 and not description.by_neighbour
+    for radial, served in radials.items():
+        costs[served] += neighbours * _COEFFICIENTS[is_mixed] * len(form.supports[radial])
     parts = {_indices(served): cost for served, cost in costs.items() if served and not served & _NO_WEIGHT}
     return Costs(sum(costs.values()) - sum(parts.values()), parts)
 
@@ -86,15 +86,15 @@ class _AnyConstants:
         return [Lanes(_never_emitted, (starts,)) for _ in range(count)]
 
 
-def _operations(basis: RadialFormula) -> int:
-    """In the basis functions and their slopes."""
+def _basis_cost(basis: RadialFormula) -> float:
+    """Of the basis functions and their slopes."""
     values = basis(distance := Lanes(_never_emitted), _AnyConstants())
     seen, pending = set(), [*values, *tangents(values, {distance: 1.0})]
     while pending:
         if isinstance(value := pending.pop(), Lanes) and value not in seen:
             seen.add(value)
             pending += value.operands
-    return len(seen)
+    return sum(_BASIS_OPERATION if each.emit is not _never_emitted else _LOOKUP for each in seen)
 
 
 def _users(polynomial: Polynomial) -> tuple[list[int], list[int]]:
