@@ -23,9 +23,10 @@ _UNLIKE = 1e-3  # eV in each term at the start, since a low-rank tensor cannot g
 class ReadoutETN(ETN):
     """With the invariants B of the densities v:
 
-        E_i = species[z] + Σ_α weights[z, α] · B_α + Σ_h outputs[z, h] · tanh(biases[z, h] + Σ_α hidden[h, α] · B_α)
+        E_i = species[z] + Σ_α w[z, α] · B_α + Σ_h (1 eV + o[z, h]) · tanh(b[z, h] + Σ_α hidden[h, α] · B_α)
 
-    The blocks `weights`, `outputs` and `biases` are what all elements share. A row of `elements` adds to all three.
+    All elements share the blocks `weights` and `biases`. A row of `elements` adds to w and b, and holds o. A shared
+    output is not fitted: it would fall to zero before its neuron has learned anything, and the neuron would die.
 
     Attributes:
         kept: Shape (1 + neurons, invariants): which invariants have a weight, and which feed each neuron.
@@ -60,7 +61,6 @@ class ReadoutETN(ETN):
             "hidden": Block((int(kept[1:].sum()),), ("weight",)),
             "biases": Block((self.neurons,), ("neuron",)),
             "weights": Block((weights,), ("invariant",), linear=True),
-            "outputs": Block((self.neurons,), ("neuron",), linear=True),
             "species": Block((count,), ("centre",), linear=True),
         }
         self.blocks = {name: block for name, block in blocks.items() if block.size}
@@ -100,16 +100,19 @@ class ReadoutETN(ETN):
 
     def _read_out(self, polynomial: Polynomial, slots: Indices, own: Indices | None) -> Polynomial:
         """`own` is an element's row of `elements`."""
-        shared = [polynomial.weight(index) for index in self._shared]
+        one, weight, kept = polynomial.ONE, polynomial.weight, self.kept[:, self.kept.any(axis=0)]
+        factors = [*map(weight, self._shared), *[one] * self.neurons]
         if own is not None:
-            pairs = zip(shared, map(polynomial.weight, own), strict=True)
-            shared = [polynomial.sum((1.0, each, polynomial.ONE) for each in pair) for pair in pairs]
-        kept, hidden = self.kept[:, self.kept.any(axis=0)], iter(self._own("hidden"))
-        features = slots[kept[0]].tolist()
-        for row, bias in zip(kept[1:], shared[len(shared) - self.neurons :], strict=True):
-            terms = [(1.0, polynomial.weight(next(hidden)), slot) for slot in slots[row].tolist()]
-            features.append(polynomial.neuron(polynomial.sum([*terms, (1.0, bias, polynomial.ONE)])))
-        polynomial.outputs = [polynomial.sum((1.0, *pair) for pair in zip(shared, features, strict=False))]
+            pairs = zip(factors, map(weight, own), strict=True)
+            factors = [polynomial.sum((1.0, each, one) for each in pair) for pair in pairs]
+        count, hidden = int(kept[0].sum()), iter(self._own("hidden"))
+        terms = list(zip(factors[:count], slots[kept[0]].tolist(), strict=True))
+        for row, bias, output in zip(
+            kept[1:], factors[count:], factors[count + self.neurons :], strict=False
+        ):
+            inputs = [(1.0, weight(next(hidden)), slot) for slot in slots[row].tolist()]
+            terms.append((output, polynomial.neuron(polynomial.sum([*inputs, (1.0, bias, one)]))))
+        polynomial.outputs = [polynomial.sum((1.0, *pair) for pair in terms)]
         return polynomial
 
     def _own(self, name: str) -> Indices:
@@ -117,15 +120,16 @@ class ReadoutETN(ETN):
 
     @property
     def _shared(self) -> Indices:
-        """What the columns of `elements` add to."""
-        return np.concatenate([*map(self._own, ("weights", "outputs", "biases"))])
+        """What the first columns of `elements` add to."""
+        return np.r_[self._own("weights"), self._own("biases")]
 
     def costs(self, data: Dataset) -> Costs:
         """All elements lose a weight together, and a neuron goes with all that feeds it."""
-        columns, count = np.vstack([self._shared, *self._own("elements")]).T.tolist(), int(self.kept[0].sum())
+        own, count = self._own("elements").reshape(len(self.species), -1).T.tolist(), int(self.kept[0].sum())
+        columns = [[index, *(own[k] if own else ())] for k, index in enumerate(self._shared.tolist())]
         unit_of = {index: column for column in columns[:count] for index in column}
         for neuron in range(self.neurons):
-            ends = [*columns[count + neuron], *columns[count + self.neurons + neuron]]
+            ends = columns[count + neuron] + (own[neuron - self.neurons] if own else [])
             feeding = self._own("hidden")[np.nonzero(self.kept[1:])[0] == neuron]
             unit_of |= dict.fromkeys(ends, ends + feeding.tolist())
         costs, parts = super().costs(data), defaultdict[frozenset[int], float](float)
@@ -134,15 +138,15 @@ class ReadoutETN(ETN):
         return Costs(costs.fixed, parts)
 
     def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
-        stays = {name: ~np.isin(self._own(name), dropped) for name in ("weights", "outputs", "hidden")}
-        kept, neurons = self.kept.copy(), stays["outputs"]
+        stays = {name: ~np.isin(self._own(name), dropped) for name in ("weights", "biases", "hidden")}
+        kept, neurons = self.kept.copy(), stays["biases"]
         stays["hidden"] &= neurons[np.nonzero(self.kept[1:])[0]]
         kept[self.kept] = np.r_[stays["weights"], stays["hidden"]]
         if not kept.any():
             raise InputError("that would prune every weight of this ETN; ask for less")
         numbers = self.cutoff, self.min_distance, self.scale
         potential = type(self)(self.species, self.train, *numbers, kept[np.r_[True, neurons]])
-        stays |= {"biases": neurons, "elements": np.r_[stays["weights"], neurons, neurons]}
+        stays["elements"] = np.r_[stays["weights"], neurons, neurons]
         smaller = {name: arrays[name][..., stays.get(name, slice(None))] for name in potential.blocks}
         channels = [self._channels.index(each) for each in potential._channels]
         return potential, smaller | {"radial": arrays["radial"][:, :, channels]}

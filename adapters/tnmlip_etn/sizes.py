@@ -19,9 +19,9 @@ _PLAIN = {
     "neurons": None,
 }
 _SIZES: dict[str, dict[str, Any]] = {
-    "small": {"channels": (4, 3, 2, 2, 1), "core_ranks": (2, 2, 1, 1, 0), "neurons": 4},
-    "medium": {"channels": (6, 5, 4, 3), "core_ranks": (3, 3, 2, 1), "neurons": 6},
-    "large": {"channels": (6, 5, 4, 3, 2), "core_ranks": (3, 3, 2, 2, 1), "neurons": 10},
+    "small": {"channels": (3, 2, 2, 2, 1), "core_ranks": (2, 2, 2, 1, 1), "neurons": 4},
+    "medium": {"channels": (4, 3, 3, 2, 2), "core_ranks": (3, 2, 2, 2, 1), "neurons": 6},
+    "large": {"channels": (6, 5, 4, 3, 2), "core_ranks": (3, 3, 2, 2, 1), "neurons": 8},
 }
 
 
@@ -30,7 +30,7 @@ def chosen(data: Dataset, options: Mapping[str, Any]) -> tuple[Train, int | None
     given = {name: value for name, value in options.items() if value is not None}
     if (size := given.pop("size", None)) not in (None, *_SIZES):
         raise InputError(f"size is {size!r}; use small, medium or large")
-    values = _PLAIN | _SIZES.get(size, {}) | given
+    values: dict[str, Any] = _PLAIN | _SIZES.get(size, {}) | given
     neurons = values.pop("neurons")
     if size and "channels" in given and "core_ranks" not in given:
         values["core_ranks"] = [*values["core_ranks"], *[0] * MAX_DEGREE][: np.size(given["channels"])]

@@ -56,9 +56,9 @@ def test_site_energies_follow_the_formula(fitted, alloys):
     arrays = potential.unflatten(rng.normal(size=potential.parameter_count) / 3)
     for frame in alloys[:3]:
         types, values = invariants(potential, arrays, frame)
-        own = np.r_[arrays["weights"], arrays["outputs"], arrays["biases"]] + arrays["elements"][types]
-        neurons = np.tanh(values @ arrays["hidden"].reshape(2, -1).T + own[:, -2:])
-        expected = (own[:, :-2] * np.c_[values, neurons]).sum(axis=1) + arrays["species"][types]
+        own = np.r_[arrays["weights"], arrays["biases"], 1, 1] + arrays["elements"][types]
+        neurons = np.tanh(values @ arrays["hidden"].reshape(2, -1).T + own[:, -4:-2])
+        expected = (own[:, :-4] * values).sum(1) + (own[:, -2:] * neurons).sum(1) + arrays["species"][types]
         found = potential.predict(arrays, potential.prepare([frame])).site_energies
         np.testing.assert_allclose(found, expected, rtol=1e-10)
 
@@ -79,7 +79,7 @@ def test_the_prior_holds_an_elements_own_weights_harder_than_those_that_all_shar
     prior = potential.prior(fitted.model.arrays, alloys)
     diagonal = potential.unflatten(prior.curvature(vector, np.eye(len(vector))).diagonal())
     assert (diagonal["elements"][:, : len(diagonal["weights"])] > 100 * diagonal["weights"]).all()
-    assert all(diagonal[name].min() > 0 for name in ("hidden", "outputs", "elements"))
+    assert all(diagonal[name].min() > 0 for name in ("hidden", "elements"))
 
 
 @pytest.mark.parametrize("method", [None, "mf", "tucker"])

@@ -33,10 +33,8 @@ MEAN_CURVATURE = 1e-6
 """The same for the mean."""
 WEIGHT_RIDGE = 1e-5
 """On the variance, in eV², of each weight's term of the site energy."""
-ELEMENT_EFFECT = 1e3
+ELEMENT_EFFECT = 1e5
 """Times that, for what an element's own weights differ from the mean of all."""
-NEURON = 1.0
-"""eV that a neuron counts as, for a unit of its argument."""
 SCALE_DRIFT = 1e-3
 """On the squared logarithm of each function's change of scale, which nothing else holds."""
 
@@ -136,7 +134,6 @@ class RadialPrior(Prior):
         for polynomial in set(engine.description.polynomials):
             before, after = polynomial.neuron_weights()
             point[before], outer = 0.0, outer + after
-            point[after] = NEURON * len(polynomial.neurons) / max(len(after), 1)
 
         def variances(vector: Array) -> Array:
             found = _sensitivities(engine, vector, layout, others)
