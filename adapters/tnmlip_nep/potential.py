@@ -145,6 +145,7 @@ class NEP(EnginePotential):
         hidden, biases = self.neuron_start(self._sample_descriptors(arrays, data), self.form.neuron, rng)
         arrays["hidden"] += hidden.ravel() * rng.normal(1, _UNLIKE, arrays["hidden"].shape)
         arrays["biases"] += biases
+        arrays["outputs"] += 1.0
         return arrays
 
     def _sizes(self) -> tuple[int, ...]:
