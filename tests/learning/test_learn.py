@@ -257,3 +257,17 @@ def test_it_stops_when_a_round_without_breakdowns_teaches_little():
     rows = [(None, 0.1, 0), (0.1, 0.05, 0), (0.1, 0.09, 1), (0.1, 0.09, 0)]
     found = [loop._taught_little(dict(zip(("before", "after", "failed"), row, strict=True))) for row in rows]
     assert found == [False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("given", "added"),
+    [
+        ({}, {"potential": "etn", "size": "small"}),
+        ({"neurons": 2}, {"potential": "etn", "size": "small"}),
+        ({"size": "large"}, {"potential": "etn"}),
+        ({"level": 8}, {"potential": "mtp"}),
+        ({"potential": "ace"}, {}),
+    ],
+)
+def test_the_model_is_a_small_etn_unless_the_options_name_another(given, added):
+    assert loop._with_model(given) == given | added

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import note, print_json, print_table
 from tnmlip.learning import learn
+from tnmlip.learning.loop import default_potential
 
 _OWN = ("labeller", "temperature", "pressure", "labels", "atoms", "output", "resume", "force", "species")
 
@@ -26,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
     group.add_argument(
         "--data", action="append", metavar="FILE", help="frames that have this labeller's labels already"
     )
-    options.add_potential(parser, words)
+    flags = [word[2:].partition("=")[0].replace("-", "_") for word in words if word.startswith("--")]
+    options.add_potential(parser, words, default_potential(flags))
     options.add_size(parser)
     options.add_fitting(parser, validates=False)
 

@@ -238,16 +238,16 @@ def add_fitting(parser: Parser, *, validates: bool = True) -> argparse._Argument
     return group
 
 
-def add_potential(parser: Parser, words: Sequence[str]) -> None:
+def add_potential(parser: Parser, words: Sequence[str], default: str = "mtp") -> None:
     """`--potential`, `--cutoff`, and the options of the potential that `words` name."""
     group = parser.add_argument_group("the potential")
     names = ", ".join(installed_adapters())
     group.add_argument(
-        "--potential", metavar="NAME", help=f"{names}; default mtp. With --help, shows its options"
+        "--potential", metavar="NAME", help=f"{names}; default {default}. With --help, shows its options"
     )
     group.add_argument("--cutoff", type=float, metavar="R", help="how far an atom sees, in Å; default 5")
     peek = Parser(prog=parser.prog, add_help=False, allow_abbrev=False)
-    peek.add_argument("--potential", default="mtp")
+    peek.add_argument("--potential", default=default)
     add_adapter_options(parser, peek.parse_known_args(words)[0].potential)
 
 

@@ -74,7 +74,7 @@ def learn(
         resume: Go on with the run that left those files. With "files" that needs no asking.
         force: Begin anew instead. Earlier labels are renamed, and never deleted.
         scheduler: A Dask `Client` or its scheduler's address, whose workers are to compute the labels.
-        **options: Those of `fit`.
+        **options: Those of `fit`. The model is a small ETN, unless they name a potential or an MTP's level.
 
     Raises:
         FitError: The labeller keeps failing.
@@ -98,6 +98,7 @@ def learn(
     )
     resume = resume or (found is None and not force)
     check_writable(path, overwrite=resume or force)
+    options = _with_model(options)
     materials = [Material(frame, atoms) for frame in given]
     run = _Run(materials, conditions, found, Dataset([*given, *known], species).species, known, options)
     settings = {"labeller": found.name if found else "files", "structures": fingerprint(given + known)[:12]}
@@ -114,6 +115,20 @@ def learn(
             result.page_parts(),
         )
     return result
+
+
+def default_potential(options: Iterable[str]) -> str:
+    """For options of these names."""
+    return "mtp" if {"level", "min_dist"}.intersection(options) else "etn"
+
+
+def _with_model(options: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in options.items() if value is not None}
+    given.setdefault("potential", default_potential(given))
+    is_open = given["potential"] == "etn" and given.keys().isdisjoint(
+        ["size", "channels", "core_ranks", "depth"]
+    )
+    return given | {"size": "small"} if is_open else given
 
 
 def _range(flag: str, given: Range, least: float) -> tuple[float, float]:
