@@ -25,6 +25,14 @@ def test_advice_follows_the_evidence(stop, valid, curve, expected):
     assert expected in advise(stop, TRAIN, valid, curve, has_prior=True)
 
 
+def test_an_mtp_that_its_size_limits_is_pointed_to_an_etn():
+    def advice(valid, is_mtp):
+        return advise(Stop.CONVERGED, TRAIN, valid, FLAT, has_prior=True, is_mtp=is_mtp)
+
+    assert "--potential etn --size medium" in advice(TRAIN, True)
+    assert "etn" not in advice(TRAIN, False) + advice(Errors(5.0, 0.03, 0.2, None), True)
+
+
 @pytest.mark.parametrize("optimizer", [None, "bfgs"])
 def test_a_fit_that_is_interrupted_in_a_search_names_its_own_optimiser(alloys, optimizer):
     result = tnmlip.fit(alloys, level=8, optimizer=optimizer, callback=lambda step: True)

@@ -12,7 +12,13 @@ _STILL_FALLING = 0.02
 
 
 def advise(
-    stop: Stop, train: Errors, valid: Errors | None, curve: Sequence[Sequence[float]], *, has_prior: bool
+    stop: Stop,
+    train: Errors,
+    valid: Errors | None,
+    curve: Sequence[Sequence[float]],
+    *,
+    has_prior: bool,
+    is_mtp: bool = False,
 ) -> str:
     """Rows of `curve` are an iteration, its training loss and any validation loss."""
     if stop is Stop.INTERRUPTED:
@@ -31,6 +37,8 @@ def advise(
     return (
         "The validation loss has settled near the training loss, so the model's size limits it: "
         "for lower errors, try a larger model or higher ranks."
+        + " Unless you need a .mtp file, an ETN is more accurate at its cost: --potential etn --size medium."
+        * is_mtp
     )
 
 

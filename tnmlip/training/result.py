@@ -52,7 +52,8 @@ class FitResult:
     def advice(self) -> str:
         """What to try next, judged from the errors, from how the loss fell, and from what the data lacks."""
         curve = self.model.record.get("curve", [])
-        advice = advise(self.stop, self.train, self.valid, curve, has_prior=self.prior > 0)
+        is_mtp = self.model.potential.name == "mtp"
+        advice = advise(self.stop, self.train, self.valid, curve, has_prior=self.prior > 0, is_mtp=is_mtp)
         return f"{advice} {self.model.record.get('pressure', '')}".rstrip()
 
     @property
