@@ -28,7 +28,7 @@ COMMANDS = {
     "report": "write an HTML page on a model and its errors",
     "grade": "show how far a model extrapolates on some structures",
     "select": "pick the structures that are most worth labelling",
-    "export": "compile a model for LAMMPS, or write it as .mtp or .yace",
+    "export": "compile a model for LAMMPS, or write it as .mtp, .yace or nep.txt",
     "plugin": "build pair_style tnmlip, which runs compiled models in LAMMPS",
     "inspect": "describe a model or a dataset",
     "convert": "write structures as .cfg, extxyz or JSON",

@@ -12,7 +12,7 @@ from tnmlip.model import Model, load
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp, .yace or nep.txt file")
+    parser.add_argument("model", metavar="MODEL", help=options.MODEL_FILES)
     options.add_output(parser, "FILE", "the .so, .mtp, .almtp, .yace or nep.txt file to write")
     parser.add_argument(
         "--cpu",

@@ -34,6 +34,7 @@ SEARCH = ("trust_units", "prior", "max_iter", "seed", "scheduler", "threads", *W
 SIZE = ("method", "rank", "keep", "optimizer")
 SAFETY = ("guard", "core", "isolated_energy")
 REFERENCE = ("reference", "reference_for")
+MODEL_FILES = "a .tnmlip, .mtp, .almtp, .yace or nep.txt file"
 _ADAPTER_PREFIX = "adapter:"
 
 
@@ -131,7 +132,7 @@ def with_valid(arguments: argparse.Namespace, data: Dataset) -> tuple[Dataset, D
 
 
 def add_model_and_data(parser: Parser, help: str) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
+    parser.add_argument("model", metavar="MODEL", help=MODEL_FILES)
     parser.add_argument("data", nargs="+", metavar="DATA", help=help)
 
 

@@ -15,6 +15,13 @@ from tnmlip.errors import TnmlipWarning
 ERROR_HEADINGS = ("loss", "energy RMSE\nmeV/atom", "force RMSE\nmeV/Å", "stress RMSE\nmeV/Å³")
 MEASURE_HEADINGS = ("loss", "error", *(heading.replace(" RMSE", "") for heading in ERROR_HEADINGS[1:]))
 ERROR_KEYS = ("loss", "energy_rmse", "force_rmse", "stress_rmse")
+_FORMATS = {
+    **dict.fromkeys(("mf", "mfra", "r-mf"), "a product of two matrices"),
+    **dict.fromkeys(("tf", "r-tf"), "a tensor train"),
+    "tucker": "a small core with a matrix for each axis (Tucker)",
+    "cp": "a matrix for each axis (CP)",
+    "sparse": "a sparse array",
+}
 
 
 def note(text: object) -> None:
@@ -114,6 +121,17 @@ def measure_rows(
                 ["", "", title, *("-" if value is None else f"{1000 * value:.2f}" for value in values)]
             )
     return rows
+
+
+def describe_format(method: str, ranks: str) -> str:
+    """In words, for someone who knows no einsum."""
+
+    def words(part: str) -> str:
+        return (
+            f"a network of {part.count(',') + 1} small arrays" if "->" in part else _FORMATS.get(part, part)
+        )
+
+    return " plus ".join(map(words, method.split("+"))) + f", of rank {ranks}" * bool(ranks)
 
 
 def describe_counts(counts: Mapping[str, int]) -> str:

@@ -14,7 +14,7 @@ from tnmlip.reporting.physics import properties_parts
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .tnmlip, .mtp, .almtp or .yace file")
+    parser.add_argument("model", metavar="MODEL", help=options.MODEL_FILES)
     parser.add_argument("structure", metavar="STRUCTURE", help="a file whose first frame is the crystal")
     options.add_reference(parser)
     parser.add_argument(

@@ -15,10 +15,10 @@ from tnmlip.cli.output import (
     ERROR_HEADINGS,
     MEASURE_HEADINGS,
     describe_counts,
+    describe_format,
     error_cells,
     measure_rows,
     note,
-    print_compared,
     print_json,
     print_table,
 )
@@ -146,7 +146,6 @@ def run_and_save(
 
 def _print_result(result: FitResult, deviations: dict[str, Any], output: str) -> None:
     summary, rows = result.summary(), []
-    print_compared(summary["compared"])
     if result.front:
         name = "valid" if result.valid else "train"
         stages = [
@@ -164,8 +163,10 @@ def _print_result(result: FitResult, deviations: dict[str, Any], output: str) ->
             rows += measure_rows(f"{name}, mean ± 1σ", ensemble["mean"][name], ensemble["std"][name])
     print_table(["", *MEASURE_HEADINGS], rows)
     model, others = result.model, member_paths(output, len(result.members))
+    choice = f"; `tnmlip inspect {output}` shows the others that were tried" * bool(summary["compared"])
     facts = {
-        "model": f"{model.potential.name} of {' '.join(model.species)}, {model.method} {spell_ranks(model.ranks)}",
+        "model": f"{model.potential.name} of {' '.join(model.species)}",
+        "format": describe_format(model.method, spell_ranks(model.ranks)) + choice,
         "parameters": describe_counts(summary["parameters"]),
         **({"speed": f"{result.speedup:.2f} times the original's, as measured"} if result.speedup else {}),
         "prior": f"{result.prior:g}" if result.prior else "off",
