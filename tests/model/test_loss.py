@@ -2,6 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import tnmlip
 from tnmlip.data import Dataset, FrameWeights
@@ -9,6 +11,8 @@ from tnmlip.lowrank import Skeleton, TensorTrain
 from tnmlip.model import sums
 from tnmlip.model.factors import space_of
 from tnmlip.model.shard import Weights
+from tnmlip.testing.strategies import seeds
+from tnmlip.testing.structures import structures
 
 
 @pytest.fixture(scope="module")
@@ -43,13 +47,39 @@ def test_what_has_no_label_has_no_error(model, patchy):
     assert model.evaluate(patchy[5]) == tnmlip.Errors(None, None, None, None)
 
 
-@pytest.mark.parametrize(
-    ("method", "rank"), [("dense", None), ("mf", 2), ("r-mf", 2), ("tf", (2, 3, 2)), ("tucker", 2)]
+@pytest.fixture(
+    scope="module",
+    params=[("dense", None), ("mf", 2), ("r-mf", 2), ("tf", (2, 3, 2)), ("tucker", 2)],
+    ids=str,
 )
-def test_the_objectives_gradient_is_that_of_its_parameters(alloys, patchy, method, rank):
-    model = tnmlip.fit(
+def unfitted(request, alloys):
+    method, rank = request.param
+    return tnmlip.fit(
         alloys[:8], level=8, method=method, rank=rank, prior="off", max_iter=0, min_dist=1.5
     ).model
+
+
+@settings(max_examples=8)
+@given(frames=st.lists(structures(["Ni", "Cu", "Au"], 5.0), min_size=1, max_size=3), seed=seeds())
+def test_the_objectives_gradient_holds_on_any_structures_with_any_labels(unfitted, frames, seed):
+    rng = np.random.default_rng(seed)
+    labelled = [
+        replace(
+            frame,
+            energy=rng.normal(),
+            forces=rng.normal(size=frame.positions.shape) if rng.integers(2) else None,
+            virial=np.diag(rng.normal(size=3)) if rng.integers(2) and all(frame.pbc) else None,
+        )
+        for frame in frames
+    ]
+    objective, x = unfitted.objective(labelled), unfitted.parameters
+    step, (loss, gradient) = rng.normal(size=x.shape) * 1e-6 * np.abs(x), objective.loss_and_gradient(x)
+    difference = (objective.loss(x + step) - objective.loss(x - step)) / 2
+    assert gradient @ step == pytest.approx(difference, rel=1e-5, abs=1e-13 * loss)
+
+
+def test_the_objectives_gradient_is_that_of_its_parameters(unfitted, patchy):
+    model = unfitted
     objective, x = model.objective(patchy), model.parameters
     assert x.shape == (model.counts.total,)
     np.testing.assert_array_equal(x[-9:], model.arrays["moments"])

@@ -1,6 +1,7 @@
 import json
 import warnings
 import zipfile
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.data import atomic_numbers
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import tnmlip
 from tnmlip.adapter import find_adapter
@@ -16,6 +19,8 @@ from tnmlip.data.zbl import zbl_constants, zbl_force
 from tnmlip.engine import reference
 from tnmlip.model.factors import Factors
 from tnmlip.stability.core import _floors
+from tnmlip.testing.strategies import seeds
+from tnmlip.testing.structures import structures
 
 QUICK = {"prior": 0.01, "max_iter": 4, "stress_weight": 0}
 
@@ -58,6 +63,26 @@ def test_every_dimer_repels_without_a_jump_and_ends_as_zbl(cored):
             zbl_constants(*(atomic_numbers[each] for each in symbols)),
         )
         assert pushes[deep] == pytest.approx(zbl_force(distances[deep], *constants), rel=1e-5)
+
+
+@settings(max_examples=10)
+@given(
+    frame=structures(["Ni", "Cu", "Au"], 5.0, ("molecule", "triclinic")),
+    shrink=st.floats(0.4, 1),
+    seed=seeds(),
+)
+def test_forces_are_slopes_however_far_any_structure_is_pushed_into_the_core(cored, frame, shrink, seed):
+    step = 1e-6 * np.random.default_rng(seed).normal(size=frame.positions.shape)
+    here, ahead, behind = cored.predict(
+        [
+            replace(frame, positions=shrink * frame.positions + k * step, cell=shrink * frame.cell)
+            for k in (0, 1, -1)
+        ]
+    )
+    noise = 1e-11 * (1 + abs(here.energy) + np.abs(here.forces).max())
+    assert np.vdot(here.forces, step) == pytest.approx(
+        (behind.energy - ahead.energy) / 2, rel=1e-5, abs=noise
+    )
 
 
 def test_inside_the_core_the_kernel_is_the_reference_and_forces_are_slopes(cored):
