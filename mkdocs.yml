@@ -1,7 +1,6 @@
 site_name: tnmlip
 site_description: Machine-learning interatomic potentials with low-rank radial tensors
 strict: true
-use_directory_urls: false # so that the site also opens from a folder
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -10,6 +9,8 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.tabs]
+extra:
+  polyfills: [iframe-worker.js]
 extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight
@@ -18,6 +19,7 @@ markdown_extensions:
 hooks: [scripts/site_pages.py]
 plugins:
   - search
+  - offline # so that the site, and its search, also work from a folder
   - mkdocstrings:
       handlers:
         python:
@@ -76,6 +78,7 @@ nav:
       - mtp.md
       - ace.md
       - etn.md
+      - nep.md
       - formats.md
   - Development:
       - development.md
