@@ -38,6 +38,7 @@ class Inputs(NamedTuple):
         has_core: Whether it had a core, which `potential` is without.
         isolated_energies: Those that it was fitted with.
         is_taught: Whether every label is that model's own prediction.
+        unmendable: As in `Draft`, if that is known.
     """
 
     potential: Potential
@@ -49,6 +50,7 @@ class Inputs(NamedTuple):
     has_core: bool = False
     isolated_energies: Mapping[str, float] = MappingProxyType({})
     is_taught: bool = False
+    unmendable: float = 0.0
 
 
 def random_start(potential: Potential, data: Dataset, seed: int) -> Arrays:

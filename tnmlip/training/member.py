@@ -32,6 +32,7 @@ class Fitted(NamedTuple):
     stability: Stability | None = None
     examiner: Examiner | None = None
     compared: Sequence[dict[str, Any]] = ()
+    unmendable: float = 0.0
 
 
 class Member:
@@ -43,7 +44,7 @@ class Member:
 
     def __init__(self, work: Work, plan: Plan) -> None:
         self._work, self._plan, self._compared = work, plan, list[Candidate]()
-        self.draft = Draft(work.inputs.start, plan.strength, unmendable=float(work.inputs.is_taught))
+        self.draft = Draft(work.inputs.start, plan.strength, unmendable=work.inputs.unmendable)
 
     def fit(self, name: str = "fit", acceptance: Acceptance | None = None) -> Fitted:
         """An interrupted fit returns the best point that it has."""
@@ -69,7 +70,9 @@ class Member:
         except Interrupted as stopped:
             return Fitted(stopped.optimized)
         examiner = self._examiner if stability else None
-        return Fitted(optimized, stability, examiner, evidence(work.potential, self._compared))
+        return Fitted(
+            optimized, stability, examiner, evidence(work.potential, self._compared), self.draft.unmendable
+        )
 
     def scout(self) -> None:
         """Reach a fitted point in the scout's formats, with a strength and a guard that suit it."""
@@ -142,9 +145,7 @@ class Member:
             found = self._examiner.examine(leg.factors, purpose, closely=bool(main)) if tests else None
             if main and not left:
                 return leg, found and found.stability
-            if tunes:  # the main fit has no steps left to recover from a stronger prior
-                wanted = self._folds.tuned(draft)
-                draft = wanted._replace(strength=min(wanted.strength, draft.strength)) if main else wanted
+            draft = self._folds.tuned(draft) if tunes else draft
             fails = found and (
                 found.stability.has_failed or (not main and found.stability.breakdown_temperature)
             )

@@ -83,7 +83,7 @@ def _model(work: Work, factors: Factors, **record: str) -> Model:
 
 def _result(work: Work, fitted: Fitted) -> FitResult:
     """Finish the model, measure its errors, and give the verdict on it."""
-    (factors, outcome, optimizer, strength, curve), stability, examiner, compared = fitted
+    (factors, outcome, optimizer, strength, curve), stability, examiner, compared, gap = fitted
     model, options, data, valid = _model(work, factors), work.options, work.inputs.data, work.inputs.valid
     sets = {"train": data} | ({"valid": valid} if valid else {})
     errors = {name: work.runner.frames(frames).errors(model.arrays) for name, frames in sets.items()}
@@ -106,6 +106,7 @@ def _result(work: Work, fitted: Fitted) -> FitResult:
         "seed": int(options.seed),
         "optimizer": optimizer,
         "prior": strength,
+        **({"gap": round(gap, 3)} if 0 < gap < 1 else {}),
         "guard": "auto" if options.is_guarded else "off",
         "weights": asdict(options.weights),
         "frames": len(data),

@@ -32,7 +32,7 @@ FIRST_STRENGTH = 3e-3
 """A weak prior lets the first steps find a good minimum."""
 FAINT_STRENGTH = 1e-10
 """For a model's own labels, which have no noise to learn by heart."""
-NEGLIGIBLE = 0.1
+NEGLIGIBLE = 0.05
 """A fit has converged once a leg gains less than this much of what it cannot mend: the gap between its held-out and
 its training loss, or a teacher's own error."""
 FOLDS = 5

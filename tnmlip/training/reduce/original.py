@@ -47,7 +47,10 @@ class Original:
 
     @property
     def inputs(self) -> Inputs:
-        return inputs_from(self.model, self.train, self.valid)._replace(is_taught=not self.labelled)
+        gap = self.model.record.get("gap") if self.model.record.get("frames") == len(self.train) else None
+        unmendable = (gap if isinstance(gap, float) and 0 < gap < 1 else 0.0) if self.labelled else 1.0
+        inputs = inputs_from(self.model, self.train, self.valid)
+        return inputs._replace(is_taught=not self.labelled, unmendable=unmendable)
 
     @cached_property
     def errors(self) -> dict[str, Errors | None]:
