@@ -42,7 +42,7 @@ _ROUND, _TYPICAL = 12, 8  # labels in a round, and how many of them are the ends
 _TAUGHT = 0.85
 """A round taught next to nothing if its typical frames keep that share of their force error once they are fitted."""
 _MOST_FAILURES = 4  # in a row
-_STEPS = 8  # of a round's refit, and twice as many from a new start
+_STEPS = 8  # of a round's refit
 
 
 def learn(
@@ -291,7 +291,7 @@ class _Run:
         options = {name: value for name, value in self._options.items() if is_new or name in shared}
         if model and not is_new:
             options |= {"prior": model.record["prior"], "guard": "off"}
-        options["max_iter"] = min(_STEPS * (1 + is_new), options.get("max_iter") or 2 * _STEPS)
+        options["max_iter"] = min(_STEPS, options.get("max_iter") or _STEPS)
         with self._timed("fitting"), _quietly():
             return fit(
                 self._training(), species=self._species, start=None if is_new else model, **options
