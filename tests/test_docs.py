@@ -28,26 +28,37 @@ def skip_without_extras(text):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_the_python_blocks_run_in_order(page, tmp_path, monkeypatch):
+def test_the_python_blocks_run_in_order_and_print_finite_numbers(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     skip_without_extras("".join(blocks))
     namespace = {"__name__": "__main__"}
     for block in blocks:
         exec(compile(block, str(page), "exec"), namespace)
-    assert len(namespace) > 2
+        printed = capsys.readouterr().out
+        assert len(printed.splitlines()) >= len(re.findall(r"(?m)^print\(", block))
+        assert not re.search(r"\bnan\b", printed)
+
+
+def words_by_line(page):
+    """Of its outputs. Progress goes, and so does whatever depends on how a processor rounds."""
+    text = "".join(re.findall(r"```console\n(.*?)```", page, re.DOTALL))
+    text = re.sub(r"(?m)^( *\d+ s |round \d|optimiser |fitting all ).*", "", text)
+    text = re.sub(
+        r"(?m)^(format|parameters|stopped|stability|The model) .*|^(advice) .*(\n {8}.*)*", r"\1\2", text
+    )
+    text = re.sub(r"(?m)^[A-Z]\w?-[A-Z]\w? +(no hole|\d).*", "pair", text)
+    return [words for line in text.splitlines() if (words := re.findall(r"[A-Za-z]{2,}", line))]
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda path: path.name)
-def test_a_tutorial_runs_word_for_word_and_prints_what_it_shows(page, tmp_path, script):
-    """Digits and winning formats differ between processors, so each output need only share most of its words."""
+def test_a_tutorial_runs_as_written_and_prints_the_words_that_it_shows(page, tmp_path, script):
     skip_without_extras(shown := page.read_text("utf-8"))
     fresh, folder = script("tutorials").run(page, tmp_path)
-    outputs = (re.findall(r"```console\n(.*?)```", text, re.DOTALL) for text in (shown, fresh))
-    for old, new in zip(*outputs, strict=True):
-        expected, found = (set(re.findall(r"[A-Za-z]{3,}", text)) for text in (old, new))
-        assert len(expected & found) > 0.6 * len(expected), new
-        assert not re.search(r"ERROR|not safe|\bnan\b", new)
+    assert words_by_line(fresh) == words_by_line(shown)
+    assert not re.search(
+        r"ERROR|not safe|\bnan\b", "".join(re.findall(r"```console\n(.*?)```", fresh, re.DOTALL))
+    )
     assert (folder / f"{page.stem}.png").exists()
 
 
