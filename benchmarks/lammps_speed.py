@@ -79,21 +79,31 @@ def typical_cell(data):
     return cells[len(cells) // 2].repeat(round((2000 / len(cells[len(cells) // 2])) ** (1 / 3)))
 
 
-def step_time(folder, name, species, atoms):
-    """Microseconds for an atom and a step of NVE from that structure, with the compiled model `name`.so."""
-    ase.io.write(folder / "cell", atoms, "lammps-data", specorder=species, masses=True)
-    script = f"""units metal
-        read_data cell
-        plugin load ./tnmlipplugin.so
-        pair_style tnmlip
-        pair_coeff * * {name}.so {" ".join(species)}
-        neighbor 1.0 bin
-        velocity all create 600 1
-        fix dynamics all nve
-        run 5
-        run 50
-    """
-    return loop_time(folder, script)[0]
+def step_times(models, atoms):
+    """Microseconds for an atom and a step of NVE from that structure: the least of five, taken in turns."""
+
+    def once(folder, number, species):
+        ase.io.write(folder / "cell", atoms, "lammps-data", specorder=species, masses=True)
+        script = f"""units metal
+            read_data cell
+            plugin load ./tnmlipplugin.so
+            pair_style tnmlip
+            pair_coeff * * {number}.so {" ".join(species)}
+            neighbor 1.0 bin
+            velocity all create 600 1
+            fix dynamics all nve
+            run 5
+            run 50
+        """
+        return loop_time(folder, script)[0]
+
+    with tempfile.TemporaryDirectory() as scratch:
+        build_plugin(folder := Path(scratch))
+        for number, model in enumerate(models):
+            model.export(folder / f"{number}.so")
+        return np.min(
+            [[once(folder, k, each.species) for k, each in enumerate(models)] for _ in range(5)], axis=0
+        )
 
 
 def loop_time(folder, script, ranks=None):

@@ -26,7 +26,7 @@ from ase.eos import EquationOfState
 from ase.md.velocitydistribution import thermalize_momenta
 from ase.neighborlist import natural_cutoffs, neighbor_list
 from public_data import split
-from study import print_table
+from study import mean_and_worst, print_table
 
 import tnmlip
 from tnmlip.data import frame_from_atoms
@@ -34,7 +34,7 @@ from tnmlip.files import write_atomic
 from tnmlip.lammps import build_plugin
 from tnmlip.learning.labelling import labelled
 
-FIT = {}
+FIT = {"potential": "etn", "size": "small"}
 """Options for every model."""
 
 
@@ -123,11 +123,7 @@ def density_miss(model, structures, kelvin):
 
 
 def cells(rows, digits):
-    """The mean of each column's magnitudes, and the worst."""
-    return [
-        f"{np.mean(each):.{count}f} ({max(each):.{count}f})"
-        for each, count in zip(np.abs(np.transpose(rows)), digits, strict=True)
-    ]
+    return [mean_and_worst(*each) for each in zip(np.transpose(rows), digits, strict=True)]
 
 
 def emt(folder, seeds):
@@ -186,6 +182,7 @@ def chgnet():
     return CHGNetCalculator(use_device="cpu")
 
 
+TAUGHT_LABELS = 92
 TAUGHT = {
     "MgO": (bulk("MgO", "rocksalt", a=4.25, cubic=True), 3000, [(500, 1), (1700, 1), (3000, 1)]),
     "Si": (bulk("Si", a=5.46, cubic=True), 2200, [(500, 1), (1300, 1), (4000, 0), (2200, 1)]),
@@ -206,7 +203,7 @@ def teachers(folder, seeds):
 
     def measure(name, seed):
         crystal, hottest, _ = TAUGHT[name]
-        model, summary = learned(folder, name, seed, crystal, chgnet, (300, hottest))
+        model, summary = learned(folder, name, seed, crystal, chgnet, (300, hottest), labels=TAUGHT_LABELS)
         pool, test = teachers_runs(folder, name)
         drawn = pool[np.random.default_rng(seed).permutation(len(pool))[: summary["labels"]]]
         direct = tnmlip.fit(drawn, seed=seed, threads=1, **FIT).model
@@ -246,7 +243,7 @@ def tuned(folder, seeds):
     (train, test), (crystal, hottest, _) = split("zuo/Si"), TAUGHT["Si"]
 
     def measure(seed):
-        model = learned(folder, "Si", seed, crystal, chgnet, (300, hottest))[0]
+        model = learned(folder, "Si", seed, crystal, chgnet, (300, hottest), labels=TAUGHT_LABELS)[0]
         few, options = (
             train[np.random.default_rng(seed).permutation(len(train))[:20]],
             {"threads": 1, "seed": seed},
@@ -385,9 +382,9 @@ if __name__ == "__main__":
         "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
     )
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--size", help="learn an ETN of this size")
+    parser.add_argument("--level", type=int, help="learn an MTP of this level, rather than the default model")
     arguments = parser.parse_args()
-    FIT |= {"potential": "etn", "size": arguments.size} if arguments.size else {}
+    FIT = {"level": arguments.level} if arguments.level else FIT
     arguments.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
     logging.basicConfig(format="%(message)s")

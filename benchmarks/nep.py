@@ -1,194 +1,139 @@
-"""Compresses a foreign code, torchnep, without a change to its source: the table in docs/pytorch.md.
+"""The figures of docs/nep.md.
 
-    pip install torchnep tensorly-torch
-    python benchmarks/nep.py train|compress [--seeds 1 2 3]
+    python benchmarks/nep.py FOLDER [speed] [lead_telluride] [alloy] [compress] [--seeds 1 2 3]
 
-torchnep is under the GPL, so only this script imports it.
+Results are kept in FOLDER. `speed` needs calorine, and `lmp` in the folder TNMLIP_PROGRAMS. `alloy` needs torchnep.
 """
 
 import argparse
-import copy
-import tempfile
+import time
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import tltorch
-import torch
-from public_data import split
-from torch.nn.utils import parametrize
-from torchnep.data import parse_nep_in
-from torchnep.model import NEPModel
+from ase.build import bulk
+from ase.data import atomic_numbers, reference_states
+from ase.spacegroup import crystal
+from lammps_speed import step_times
+from public_data import data_path, split
+from rivals import by_torchnep
+from study import Study, mean_and_worst, print_table
 
-import tnmlip.torch
-from tnmlip.data import neighbour_list, type_table
-from tnmlip.lowrank import CP, FixedTTRank, Skeleton, TensorTrain, Tucker
+import tnmlip
 
-NAMES = "c_param_2", "c_param_3"
-SETTINGS = "cutoff 5 4\nn_max 4 4\nbasis_size 8 8\nl_max 4 0 0\nneuron 30\n"
-FRAMES_A_BATCH, FORCE_WEIGHT = 10, 0.3
-RATE = 1e-2
+CRYSTALS = {
+    "PbTe": bulk("PbTe", "rocksalt", a=6.57, cubic=True).repeat(6),
+    "BaTiO3": crystal("BaTiO", [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)], 221, cellpar=4.0).repeat(7),
+    "Si-5body": bulk("Si", cubic=True).repeat(6),
+    "C-nep3": bulk("C", cubic=True).repeat(6),
+    "UNEP-v1": bulk("W", cubic=True).repeat(10),
+}
+HEADINGS = ["Energy, meV/atom", "Force, meV/Å", "CPU s"]
 
 
-def batches_of(data, offsets):
-    """torchnep's arguments for each few frames, then the atoms of each frame, the energies and the forces."""
-    table, batches = type_table(data.species), []
-    for first in range(0, len(data), FRAMES_A_BATCH):
-        frames = data[first : first + FRAMES_A_BATCH]
-        sizes = np.array([len(frame) for frame in frames])
-        lists = []
-        for cutoff in (5.0, 4.0):
-            pairs = [neighbour_list(frame, cutoff) for frame in frames]
-            shifts = np.repeat(np.cumsum(sizes) - sizes, [len(each.centre) for each in pairs])
-            centres, neighbours, _, vectors = map(np.concatenate, zip(*pairs, strict=True))
-            lists.append(
-                [torch.tensor(vectors).float(), *map(torch.tensor, (centres + shifts, neighbours + shifts))]
-            )
-        types = torch.tensor(table[np.concatenate([frame.numbers for frame in frames])]).long()
-        owners = torch.tensor(np.repeat(np.arange(len(frames)), sizes))
-        inputs = (
-            lists[0][0],
-            lists[1][0],
-            *lists[0][1:],
-            *lists[1][1:],
-            types,
-            len(types),
-            owners,
-            len(frames),
+def cells(fits, frames="valid"):
+    energies, forces = ([1000 * fit[frames][key] for fit in fits] for key in ("energy_rmse", "force_rmse"))
+    seconds = [fit["cpu_seconds"] for fit in fits]
+    return mean_and_worst(energies, 2), mean_and_worst(forces, 1), mean_and_worst(seconds, 0)
+
+
+def speed(folder, seeds):
+    """calorine's time is that of its compiled part alone, which includes its own search for neighbours."""
+    from calorine.calculators import CPUNEP
+
+    def rows():
+        for name, atoms in CRYSTALS.items():
+            (model := tnmlip.load(data_path(f"nep/{name}.txt"))).export(folder / "nep.txt")
+            calculator, times = CPUNEP(str(folder / "nep.txt")), []
+            calculator.get_forces(atoms)
+            for _ in range(3):
+                began = time.perf_counter()
+                calculator.nepy.get_potential_forces_and_virials()
+                times.append(1e6 * (time.perf_counter() - began) / len(atoms))
+            (ours,), theirs = step_times([model], atoms), min(times)
+            yield f"`{name}.txt`", f"{theirs:.1f}", f"{ours:.2f}", f"{theirs / ours:.1f}"
+
+    print_table(["Model", "calorine, µs", "`pair_style tnmlip`, µs", "Ratio"], rows())
+
+
+def lead_telluride(folder, seeds):
+    """Training errors, with the form of `PbTe.txt`."""
+    train = tnmlip.read(data_path("nep/PbTe_train.xyz.gz"))
+    study = Study(folder, train, train[:1], potential="nep", cutoff=8.0)
+    print_table(HEADINGS, [cells([study.fit(seed=seed) for seed in seeds], "train")])
+
+
+def alloy(folder, seeds):
+    """torchnep gets as much time as our fit took, for the same form."""
+    study = Study(folder, *split(500), stress_weight=0)
+    ours = [study.fit(potential="nep", seed=seed) for seed in seeds]
+    theirs = [
+        study.kept(
+            {"torchnep": seed}, partial(by_torchnep, study, {"cutoff": "5 4"}, fit["cpu_seconds"], seed)
         )
-        energies = np.array([frame.energy - offsets[table[frame.numbers]].sum() for frame in frames]) / sizes
-        labels = sizes, energies, np.vstack([frame.forces for frame in frames])
-        batches.append((inputs, *(torch.tensor(each).float() for each in labels)))
-    return batches
-
-
-def predict(model, batch):
-    with parametrize.cached():
-        found = model.compute_properties(*batch[0], backend="bmm")
-    return found["Etot"] / batch[1], found["forces"]
-
-
-def errors(model, batches):
-    """In meV/atom and meV/Å."""
-    misses = [
-        [(own.detach() - label).ravel() for own, label in zip(predict(model, each), each[2:], strict=True)]
-        for each in batches
+        for seed, fit in zip(seeds, ours, strict=True)
     ]
-    return np.array(
-        [1e3 * torch.cat(parts).square().mean().sqrt().item() for parts in zip(*misses, strict=True)]
-    )
+    print_table(["", *HEADINGS], [("tnmlip", *cells(ours)), ("torchnep", *cells(theirs))])
 
 
-def new_model(species, seed):
-    torch.manual_seed(seed)
-    with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "nep.in").write_text(f"type {len(species)} {' '.join(species)}\n{SETTINGS}")
-        return NEPModel(parse_nep_in(str(path))).float()
+def alloy_cells(species, count, rng):
+    """Rattled and strained cells of 16 atoms, with one to eight elements, near the mean of their volumes."""
+    volumes = {each: (atoms := bulk(each)).get_volume() / len(atoms) for each in species}
+    for _ in range(count):
+        kind, repeats = [("bcc", 2), ("fcc", (2, 2, 1))][rng.integers(2)]
+        atoms = bulk("W", kind, a=1.0, cubic=True).repeat(repeats)
+        atoms.symbols = rng.choice(rng.choice(species, rng.integers(1, 9), replace=False), len(atoms))
+        scale = np.cbrt(sum(map(volumes.get, atoms.symbols)) * rng.uniform(0.9, 1.1) / atoms.get_volume())
+        atoms.set_cell(scale * atoms.cell @ (np.eye(3) + rng.normal(0, 0.02, (3, 3))), scale_atoms=True)
+        atoms.rattle(rng.uniform(0.02, 0.2), rng=rng)
+        yield atoms
 
 
-def train(model, batches, steps, seed):
-    with torch.no_grad():
-        descriptors = torch.cat([model.compute_descriptors(*each[0][:8], backend="bmm") for each in batches])
-        model.set_q_scaler(descriptors.min(0).values, descriptors.max(0).values)
-    optimizer = tnmlip.torch.RiemannianAdam(model.parameters(), lr=RATE)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for place in np.random.default_rng(seed).integers(len(batches), size=steps):
-        (energies, forces), batch = predict(model, batches[place]), batches[place]
-        optimizer.zero_grad()
-        (
-            (energies - batch[2]).square().mean() + FORCE_WEIGHT * (forces - batch[3]).square().mean()
-        ).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimizer.step()
-        schedule.step()
-    return model
+def compress(folder, seeds):
+    """`UNEP-v1.txt` to a quarter, on bare cells. Errors are against the original."""
+    original, rng = tnmlip.load(data_path("nep/UNEP-v1.txt")), np.random.default_rng(0)
+    bare, others = (list(alloy_cells(original.species, count, rng)) for count in (600, 200))
+    study = Study(folder, tnmlip.read(bare, original.species), original.predict(others))
+
+    def work(seed):
+        began = time.process_time()
+        result = tnmlip.compress(original, study.train, keep=0.25, valid=study.valid, seed=seed, threads=1)
+        result.model.save(study.path({"seed": seed}, ".tnmlip"))
+        return result.summary() | {"cpu_seconds": time.process_time() - began}
+
+    fits = [study.kept({"seed": seed}, partial(work, seed)) for seed in seeds]
+    print(f"Forces are {1000 * np.vstack([frame.forces for frame in study.valid]).std():.0f} meV/Å.")
+    print_table(["Format", *HEADINGS], [(fits[0]["method"], *cells(fits))])
+    smaller = tnmlip.load(study.path({"seed": seeds[0]}, ".tnmlip"))
+
+    def rows():
+        for symbol in original.species:
+            if reference_states[atomic_numbers[symbol]]["symmetry"] != "hcp":
+                (a, c), (a0, c0) = (cubic_constants(each, symbol) for each in (smaller, original))
+                yield (
+                    symbol,
+                    f"{a0:.3f}",
+                    f"{a:.3f}",
+                    *(", ".join(f"{x:.0f}" for x in each) for each in (c0, c)),
+                )
+
+    print_table(["Metal", "a, Å", "Compressed", "C11, C12, C44, GPa", "Compressed"], rows())
 
 
-class Theirs(torch.nn.Module):
-    """A tensorly-torch tensor in a parameter's place, decomposed from the same start."""
-
-    def __init__(self, dense, factorization, rank):
-        super().__init__()
-        self.tensor = tltorch.FactorizedTensor.from_tensor(dense.detach(), rank, factorization=factorization)
-
-    def forward(self, _):
-        return self.tensor.to_tensor()
-
-
-def ours(kind):
-    return lambda model, name: tnmlip.torch.factorize(model, name, kind)
-
-
-def theirs(factorization, rank):
-    return lambda model, name: parametrize.register_parametrization(
-        model, name, Theirs(getattr(model, name), factorization, rank)
-    )
-
-
-def size(model):
-    return sum(
-        each.numel()
-        for name, each in model.named_parameters()
-        if "c_param" in name and not name.endswith(".original")
-    )
-
-
-def compare_training(arguments, species, fitted, valid):
-    variants = {
-        "dense": lambda model, name: None,
-        "tnmlip, TensorTrain": ours(TensorTrain((4, 7, 5))),
-        "tnmlip, FixedTTRank": ours(FixedTTRank((4, 7, 5))),
-        "tensorly-torch, TT": theirs("tt", (1, 4, 7, 5, 1)),
-        "tnmlip, Tucker": ours(Tucker((4, 4, 4, 4))),
-        "tensorly-torch, Tucker": theirs("tucker", (4, 4, 4, 4)),
-    }
-    for title, install in variants.items():
-        rows = []
-        for seed in arguments.seeds:
-            model = new_model(species, seed)
-            for name in NAMES:
-                install(model, name)
-            rows.append(errors(train(model, fitted, arguments.steps, seed), valid))
-        print(
-            f"{title}: {size(model)} numbers; mean {np.mean(rows, 0).round(1)}, worst {np.max(rows, 0).round(1)}",
-            flush=True,
-        )
-
-
-def compare_compression(arguments, species, fitted, valid):
-    def weighted(model):
-        def residuals(batch):
-            energies, forces = predict(model, batch)
-            return energies / len(energies) ** 0.5, forces * (FORCE_WEIGHT / forces.numel()) ** 0.5
-
-        return residuals
-
-    for seed in arguments.seeds:
-        dense = train(new_model(species, seed), fitted, arguments.steps, seed)
-        print(f"seed {seed}, dense: {errors(dense, valid).round(1)}")
-        for kind in (Skeleton(keep=0.5), CP(keep=0.5))[: arguments.formats]:
-            plain, model = copy.deepcopy(dense), copy.deepcopy(dense)
-            for name in NAMES:
-                tnmlip.torch.factorize(plain, name, kind)
-            tnmlip.torch.compress(model, dict.fromkeys(NAMES, kind), weighted(model), fitted[:8])
-            print(
-                f"  {kind}, {size(model)} numbers: plain {errors(plain, valid).round(1)}, "
-                f"in the metric {errors(model, valid).round(1)}",
-                flush=True,
-            )
+def cubic_constants(model, symbol):
+    found = tnmlip.properties(model, cell := bulk(symbol, cubic=True), threads=1)
+    return np.cbrt(found.volume * len(cell)), found.elastic[[0, 0, 3], [0, 1, 3]]
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, lead_telluride, alloy, compress)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["train", "compress"])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--formats", type=int, default=1, help="how many formats to compress to")
     arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    data, others = split(500)
-    counts = np.array(
-        [np.bincount(type_table(data.species)[each.numbers], minlength=4) / len(each) for each in data]
-    )
-    offsets = np.linalg.lstsq(counts, [each.energy / len(each) for each in data])[0]
-    sets = batches_of(data, offsets), batches_of(tnmlip.Dataset(others, data.species), offsets)
-    (compare_training if arguments.part == "train" else compare_compression)(arguments, data.species, *sets)
+    arguments.folder.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
+    for part in arguments.parts or parts:
+        parts[part](arguments.folder, arguments.seeds)

@@ -7,7 +7,6 @@ Fits are kept in FOLDER. TNMLIP_PROGRAMS must name a folder with `lmp`, which ti
 
 import argparse
 import resource
-import tempfile
 import time
 import warnings
 from functools import partial
@@ -16,13 +15,12 @@ from pathlib import Path
 
 import numpy as np
 from ase.build import bulk
-from lammps_speed import step_time, typical_cell
+from lammps_speed import step_times, typical_cell
 from public_data import alloy, data_path, split
 from scipy.stats import spearmanr
 from study import ERROR_HEADINGS, Study, error_cells, print_table, spread
 
 import tnmlip
-from tnmlip.lammps import build_plugin
 
 SIZES = {"dense": {}, "mf 5": {"rank": 5}}
 BUDGETS = (2000, 4000)
@@ -46,16 +44,8 @@ def timed(study, key, reduce):
 
 
 def speedup(slow, path, atoms):
-    """Of the model at that path, in the pair style and in turns."""
-    with tempfile.TemporaryDirectory() as scratch:
-        build_plugin(scratch)
-        for name, model in (("slow", slow), ("fast", tnmlip.load(path))):
-            model.export(Path(scratch) / f"{name}.so")
-        times = [
-            [step_time(Path(scratch), name, slow.species, atoms) for name in ("slow", "fast")]
-            for _ in range(5)
-        ]
-    return np.divide(*np.min(times, axis=0))
+    """Of the model at that path, in the pair style."""
+    return np.divide(*step_times([slow, tnmlip.load(path)], atoms))
 
 
 def row(name, fits, *more):

@@ -81,6 +81,12 @@ def spread(values, digits):
     return f"{mean} ± {np.std(values, ddof=1):.{digits}f}" if len(values) > 1 else mean
 
 
+def mean_and_worst(values, digits):
+    """Of their magnitudes."""
+    mean, worst = (f"{each(np.abs(values)):.{digits}f}" for each in (np.mean, np.max))
+    return f"{mean} ({worst})" if len(values) > 1 else mean
+
+
 def error_cells(fits, frames="valid"):
     """The cells under `ERROR_HEADINGS`."""
     return [
