@@ -27,7 +27,9 @@ def command_reference():
         with patch.dict(os.environ, COLUMNS="200"):
             parser = command_parser(name)
         text += f"\n## {name}\n\n{parser.description}\n\n```text\n{parser.usage}\n```\n"
-        others = [command_parser(name, ["--potential", each]) for each in ("ace", "etn") if name == "fit"]
+        others = [
+            command_parser(name, ["--potential", each]) for each in ("ace", "etn", "nep") if name == "fit"
+        ]
         first, second, *groups = parser._action_groups
         tables = {"argument": first._group_actions + second._group_actions}
         tables |= {group.title: group._group_actions for group in groups}
