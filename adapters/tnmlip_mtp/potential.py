@@ -72,6 +72,8 @@ class MTP(EnginePotential):
 
     def without(self, arrays: Arrays, dropped: Indices) -> tuple[Self, Arrays]:
         kept = ~np.isin(self.indices("moments"), dropped)
+        if not kept.any():
+            raise InputError("an MTP needs at least one basis function")
         table, functions = self.table.keeping(kept)
         smaller = {"radial": arrays["radial"][:, :, functions], "moments": arrays["moments"][kept]}
         return type(self)(self.species, self.radial, table, None), {**arrays, **smaller}

@@ -101,6 +101,19 @@ def test_a_tolerance_bounds_the_rise_and_a_size_applies_at_the_end(large, alloys
     assert smaller.counts.radial_stored <= 0.3 * smaller.counts.radial_dense
 
 
+@pytest.mark.parametrize("name", ["mtp", "ace", "etn", "nep"])
+def test_an_adapter_refuses_to_lose_every_weight(alloys, name):
+    model = tnmlip.fit(
+        alloys[:4], potential=name, prior="off", max_iter=0, **find_adapter(name).check_options
+    ).model
+    potential = model.potential
+    weights = potential.mask(
+        [key for key, block in potential.blocks.items() if block.by_element or not block.radial]
+    )
+    with pytest.raises(tnmlip.InputError, match=r"at least one|every weight"):
+        potential.without(model.arrays, np.flatnonzero(weights))
+
+
 def test_an_interrupted_run_resumes_to_the_same_model(large, pruned, alloys, tmp_path):
     options, steps = {"speedup": 1.4, "checkpoint": tmp_path / "state", **QUICK}, iter(range(100))
     stopped = tnmlip.prune(large, alloys[:25], callback=lambda _: next(steps) == 4, **options)
