@@ -14,19 +14,21 @@ from tnmlip.arrays import Arrays
 from tnmlip.errors import InputError
 from tnmlip.lowrank import Dense, Parametrization, Point
 from tnmlip.lowrank.base import shapes_of
-from tnmlip.model.factors import Factors
+from tnmlip.model.factors import Factors, space_of
+from tnmlip.optimize.problem import with_linear_solved
 from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, stored
-from tnmlip.training.work import Work
+from tnmlip.training.work import Draft, Work
 
 
 def with_best_point(work: Work, size: Size) -> tuple[Work, Size]:
     """Of the points in the formats asked for, or else of all, the one of least loss.
 
-    A model's own parameters compete too: a stage of `prune` may be past all that the checkpoint has.
+    A model's own parameters compete too: a stage of `prune` may be past all that the checkpoint has. It may also
+    keep other basis functions than the older version did. It then takes the blocks that fit, and solves for the rest.
     """
     potential, inputs, checkpoint = work.potential, work.inputs, work.runner.checkpoint
     states = checkpoint.inherited.values() if checkpoint else ()
-    found = [factors for saved in states if (factors := _factors(potential, size, saved))]
+    found = [factors for saved in states if (factors := _factors(work, size, saved))]
     if not found:
         return work, size
     found += [inputs.start] * inputs.is_fitted
@@ -44,9 +46,9 @@ def _meets(potential: Potential, size: Size, factors: Factors) -> bool:
     return size.fills_budget and is_allowed and stored(potential, low_rank) <= size.budget
 
 
-def _factors(potential: Potential, size: Size, saved: Arrays) -> Factors | None:
+def _factors(work: Work, size: Size, saved: Arrays) -> Factors | None:
     """A saved state has the factors alone, so their shapes must tell the formats."""
-    formats, points = {}, {}
+    potential, start, formats, points = work.potential, work.inputs.start, {}, {}
     for number, (name, block) in enumerate(potential.blocks.items()):
         count = sum(key.startswith(f"block{number}_") for key in saved)
         pattern = saved.get(f"pattern{number}")
@@ -58,8 +60,14 @@ def _factors(potential: Potential, size: Size, saved: Arrays) -> Factors | None:
                     formats[name] = kind
                     break
         else:
-            return None
-    return Factors(formats, points)
+            if not block.linear:
+                return None
+            del points[name]
+    found = Factors({**start.formats, **formats}, {**start.points, **points})
+    if len(points) == len(potential.blocks):
+        return found
+    problem, space = work.problem(work.inputs.data, Draft(found, 0.0)), space_of(potential, found.formats)
+    return Factors(found.formats, with_linear_solved(problem, space, found.points)[0])
 
 
 def _candidates(
