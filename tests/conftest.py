@@ -24,9 +24,9 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Parallel workers fill the cores already, and BLAS's own threads would only spin."""
+    """Parallel workers fill the cores already, and further threads would only spin. Tests of threads name them."""
     if config.getoption("numprocesses", None):
-        for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
             os.environ.setdefault(name, "1")
 
 

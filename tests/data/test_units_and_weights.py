@@ -7,6 +7,7 @@ from ase.units import Bohr, GPa, Hartree
 
 import tnmlip
 from tnmlip import InputError, TnmlipWarning, read
+from tnmlip.adapter import find_adapter
 from tnmlip.data.magnitudes import suspect_units
 
 
@@ -87,7 +88,7 @@ def test_each_atoms_force_has_a_weight_that_the_loss_uses_and_files_keep(model, 
 def test_isolated_atoms_have_their_energies_exactly(alloys, potential):
     lone = Atoms("Cu", cell=[20, 20, 20], pbc=True, info={"energy": 3.25})
     options = {"potential": potential, "prior": 0.01, "guard": "off", "max_iter": 2}
-    options |= {"level": 8} if potential == "mtp" else {}
+    options |= find_adapter(potential).check_options
     model = tnmlip.fit([alloys[:8], lone], isolated_energy="Ni=4.5", **options).model
     assert [frame.energy for frame in model.predict([Atoms("Cu"), Atoms("Ni")])] == pytest.approx(
         [3.25, 4.5], abs=1e-10
