@@ -1,4 +1,4 @@
-"""What large models cost and pruning saves in time (docs/speed.md), and what selection saves in labels.
+"""What large models cost, and what pruning saves in time (docs/speed.md).
 
     python benchmarks/savings.py FOLDER [PART ...]
 
@@ -17,14 +17,9 @@ import numpy as np
 from ase.build import bulk
 from lammps_speed import step_times, typical_cell
 from public_data import alloy, data_path, split
-from scipy.stats import spearmanr
 from study import ERROR_HEADINGS, Study, error_cells, print_table, spread
 
 import tnmlip
-
-SIZES = {"dense": {}, "mf 5": {"rank": 5}}
-BUDGETS = (2000, 4000)
-FIRST_FRAMES = 30
 
 
 def study_of(frames):
@@ -116,65 +111,8 @@ def ace():
     print_table(["", *ERROR_HEADINGS[1:], "CPU s", "GB", "Speed-up"], rows())
 
 
-def grades():
-    """Level 14 fitted to 500 frames: its grades on the validation frames, and its active set in the whole pool."""
-    study = study_of(POOL[:500])
-
-    def measure(model):
-        active, whole = (tnmlip.ActiveSet(model, frames, threads=1) for frames in (study.train, POOL))
-        errors = [
-            np.std(ours.forces - frame.forces)
-            for ours, frame in zip(model.predict(VALID), VALID, strict=True)
-        ]
-        found, holders = active.grade(VALID), POOL[np.unique(whole.frames)]
-        return [
-            f"{active.grade(study.train).max():.4f}",
-            f"{spearmanr(found, errors).statistic:.2f}",
-            f"{np.mean(found > 2):.0%}",
-            f"{active.grade(alloy('quaternary')).min():.3g}",
-            f"{len(whole)} atoms, in {len(holders)} frames of {holders.atom_count} atoms",
-        ]
-
-    headings = ["Highest, training", "Spearman", "Above 2", "Lowest, quaternary", "Active set of the pool"]
-    print_table(
-        ["Model", *headings],
-        (
-            [name, *study.kept({"grades": name}, lambda size=size: measure(study.model(**size)))]
-            for name, size in SIZES.items()
-        ),
-    )
-
-
-def selection():
-    """Force errors of mf 5 in meV/Å, by the atoms labelled. Three seeds, each with 30 random frames first."""
-
-    def error(frames, atoms):
-        within = frames[: np.searchsorted(np.cumsum([len(frame) for frame in frames]), atoms, side="right")]
-        return 1000 * study_of(within).fit(rank=5)["valid"]["force_rmse"]
-
-    orders = {"Random": [], "Selected": []}
-    for seed in range(3):
-        shuffled = POOL[np.random.default_rng(seed).permutation(len(POOL))]
-        first, rest = study_of(shuffled[:FIRST_FRAMES]), shuffled[FIRST_FRAMES:]
-        options = {"train": first.train, "atoms": max(BUDGETS), "stress_weight": 0, "threads": 1}
-
-        def choose(first=first, rest=rest, options=options):
-            return tnmlip.select(first.model(rank=5), rest.unlabelled(), **options).tolist()
-
-        orders["Random"].append(shuffled)
-        orders["Selected"].append(first.train + rest[first.kept({"select": max(BUDGETS)}, choose)])
-    budgets = {"Random": (*BUDGETS, 2 * max(BUDGETS)), "Selected": BUDGETS}
-    print_table(
-        ["Frames", *(f"{atoms} atoms" for atoms in budgets["Random"])],
-        (
-            [name, *(spread([error(frames, atoms) for frames in each], 1) for atoms in budgets[name])]
-            for name, each in orders.items()
-        ),
-    )
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (large, pruning, ace, grades, selection)}
+    parts = {part.__name__: part for part in (large, pruning, ace)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

@@ -1,6 +1,6 @@
 """How safe and how accurate default fits are, over seeds. `docs/accuracy.md` has the results.
 
-python benchmarks/stability.py priors guard seeds squeezed density polymorphs core --folder runs
+python benchmarks/stability.py priors guard squeezed density core --folder runs
 """
 
 import argparse
@@ -13,7 +13,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.build import bulk
 from ase.data import atomic_numbers, reference_states
-from public_data import alloy, data_path, split
+from public_data import split
 from study import Study, commonest_frame, print_table, spread
 
 import tnmlip
@@ -81,24 +81,6 @@ def guard(folder):
 
     print_table(
         ["Data", "Model", "Force, meV/Å", "Breakdown, K", "Without the guard", "Breakdown, K"], rows()
-    )
-
-
-def seeds(folder):
-    """The scatter of default fits of the alloy."""
-
-    def rows():
-        for frames, size in ((500, "dense"), (500, "half"), (100, "dense"), (100, "half")):
-            work = study(folder, frames)
-            fits = [work.fit(**SIZES[size], seed=seed) for seed in SEEDS]
-            mixed = [work.model(**SIZES[size], seed=seed).evaluate(alloy("quaternary")) for seed in SEEDS]
-            energies = [1000 * fit["valid"]["energy_rmse"] for fit in fits]
-            columns = forces(fits), energies, [1000 * errors.force_rmse for errors in mixed]
-            cells = [f"{np.mean(each):.1f} ({max(each):.1f})" for each in columns]
-            yield frames, size, *cells, spread([fit["cpu_seconds"] for fit in fits], 0)
-
-    print_table(
-        ["Frames", "Size", "Force (worst)", "Energy (worst)", "Quaternary force (worst)", "CPU, s"], rows()
     )
 
 
@@ -175,24 +157,6 @@ def densities(folder):
     print_table(["Cell", "K", "Size", "Density at three seeds, g/cm³"], rows())
 
 
-def polymorphs(folder):
-    """How far the β form of oxalic acid lies above the α form."""
-    work, cells = (
-        study(folder, "oxalic-acid", stresses=True),
-        tnmlip.read(data_path("oxalic-acid/reference.extxyz")),
-    )
-
-    def gap(frames):
-        alpha, beta = (1000 * frame.energy / len(frame) for frame in frames)
-        return f"{beta - alpha:.2f}"
-
-    rows = (
-        (size, ", ".join(gap(work.model(**form, seed=seed).predict(cells)) for seed in SEEDS[:3]), gap(cells))
-        for size, form in SIZES.items()
-    )
-    print_table(["Size", "At three seeds, meV/atom", "DFT"], rows)
-
-
 def least_push(model):
     """The weakest repulsion in any dimer from its trusted distance down to 0.3 Å, in eV/Å."""
     dimers = [
@@ -238,9 +202,7 @@ PARTS = {
     "priors": priors,
     "squeezed": squeezed,
     "guard": guard,
-    "seeds": seeds,
     "density": densities,
-    "polymorphs": polymorphs,
     "core": core,
 }
 
