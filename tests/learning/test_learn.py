@@ -254,9 +254,9 @@ def test_a_cold_vacancy_that_relaxes_has_not_broken_down(model, alloys):
 
 
 def test_it_stops_when_a_round_without_breakdowns_teaches_little():
-    rows = [(None, 0.1, 0), (0.1, 0.05, 0), (0.1, 0.09, 1), (0.1, 0.09, 0)]
+    rows = [(None, 0.1, 0), (0.1, 0.05, 0), (0.1, 0.09, 1), (0.1, 0.09, 0), (0.003, 0.002, 0)]
     found = [loop._taught_little(dict(zip(("before", "after", "failed"), row, strict=True))) for row in rows]
-    assert found == [False, False, False, True]
+    assert found == [False, False, False, True, True]
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,7 @@ _TAUGHT = 0.85
 """A round taught next to nothing if its typical frames keep that share of their force error once they are fitted."""
 _MOST_FAILURES = 4  # in a row
 _STEPS = 8  # of a round's refit
+_NOISE = 1e-3  # eV/Å: no labeller is meant more exactly
 
 
 def learn(
@@ -324,7 +325,7 @@ def _errors(model: Model, frames: list[Frame]) -> Any:
 
 
 def _taught_little(row: Mapping[str, Any]) -> bool:
-    return bool(row["before"]) and not row["failed"] and row["after"] >= _TAUGHT * row["before"]
+    return bool(row["before"]) and not row["failed"] and row["after"] >= _TAUGHT * row["before"] - _NOISE
 
 
 def _log(number: int, row: Mapping[str, Any]) -> None:
