@@ -14,6 +14,7 @@ import subprocess
 import time
 import warnings
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 import ase.io
@@ -270,15 +271,17 @@ def molecule(folder, seeds):
         fix dynamics all nve
         fix bath all langevin 600 600 1.0 1 zero yes"""
 
-    def lengths(atoms):
-        return atoms.get_all_distances(mic=True)[*bonds]
+    def stretch(atoms):
+        return np.abs(
+            atoms.get_all_distances(mic=True)[*bonds] / thymine.get_all_distances()[*bonds] - 1
+        ).max()
 
     def measure(seed):
         (model, summary), start = learned(folder, "thymine", seed, thymine, xtb, (300, 600)), thymine.copy()
         start.center(vacuum=10)
         run = in_lammps(folder, model, start, commands, 2_000_000, 1000)
-        whole = [np.abs(lengths(each) / lengths(start) - 1).max() < 0.4 for each in run]
-        return [summary["labels"], summary["seconds"], 1000 * summary["test"]["force_rmse"], sum(whole)]
+        whole = [*takewhile(lambda each: len(each) == len(start) and stretch(each) < 0.4, run)]
+        return [summary["labels"], summary["seconds"], 1000 * summary["test"]["force_rmse"], len(whole)]
 
     found = np.array([kept(folder / f"thymine-{seed}-row.json", partial(measure, seed)) for seed in seeds])
     row = *cells(found[:, :3], (0,) * 3), ", ".join(f"{each:.0f}" for each in found[:, 3])
