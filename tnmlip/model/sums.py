@@ -227,7 +227,7 @@ class LocalSums(ShardSums):
         self.potential, self.threads, self._frames, self._weights = potential, threads, frames, weights
         self._is_rough = rough
         self._by_elements, mixed = shard_indices(frames), shard_indices(frames, mixed=True)
-        self.indices = mixed if 2 * len(mixed) < len(self._by_elements) else self._by_elements
+        self.indices = mixed if 2 * len(mixed) <= len(self._by_elements) else self._by_elements
         self.full_shards = self._prepared(self.indices)
 
     def __reduce__(self) -> tuple[Any, ...]:
