@@ -24,7 +24,9 @@ import tnmlip
 
 CRYSTALS = {
     "PbTe": bulk("PbTe", "rocksalt", a=6.57, cubic=True).repeat(6),
-    "BaTiO3": crystal("BaTiO", [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)], 221, cellpar=4.0).repeat(7),
+    "BaTiO3": crystal(
+        "BaTiO", [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)], spacegroup=221, cellpar=4.0
+    ).repeat(7),
     "Si-5body": bulk("Si", cubic=True).repeat(6),
     "C-nep3": bulk("C", cubic=True).repeat(6),
     "UNEP-v1": bulk("W", cubic=True).repeat(10),
