@@ -11,7 +11,7 @@ from tnmlip.data.sampling import can_be_held_out
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
 from tnmlip.training.plan import inner_split
-from tnmlip.training.search.strength import due_penalty, learned_by_heart, strength_for
+from tnmlip.training.search.strength import CrossValidation, due_penalty, learned_by_heart, strength_for
 
 
 @pytest.fixture(scope="module")
@@ -125,3 +125,19 @@ def test_isolated_atoms_never_judge_a_fit(alloys):
     for seed in range(10):
         assert min(map(len, inner_split(data, np.random.default_rng(seed))[1])) > 1
     assert can_be_held_out(tnmlip.read([*lone, bulk("Cu")])).tolist() == [False, False, False, True]
+
+
+def test_a_strength_from_a_stand_in_is_tuned_on_the_model_before_its_main_fit(alloys, monkeypatch):
+    events, tuned = [], CrossValidation.tuned
+
+    def noted(folds, draft):
+        events.append("dense" if draft.factors.is_dense else "stand-in")
+        return tuned(folds, draft)
+
+    monkeypatch.setattr(CrossValidation, "tuned", noted)
+    monkeypatch.setattr("tnmlip.training.search.budget.LARGEST_SEARCH", 100)
+    monkeypatch.setattr("tnmlip.training.plan.LARGEST_SEARCH", 100)
+    tnmlip.fit(alloys, level=8, max_iter=2, guard="off", callback=lambda step: events.append(step.stage))
+    before = events[: events.index("fit")]
+    assert "stand-in" in before
+    assert before[-1] == "dense"

@@ -115,8 +115,10 @@ class Member:
             self._move_to(self._random_start(formats))
         elif plan.scout == storage_of(formats):
             self.draft = self.draft._replace(factors=Factors({**factors.formats, **formats}, factors.points))
-        elif plan.scout:  # a stand-in
+        elif plan.scout:  # a stand-in, which learns less by heart than the model will
             self._move_to(Factors.decomposed(work.potential, formats, factors.arrays))
+            if plan.tunes and work.budget.affords_lm(formats):
+                self.draft = self._folds.tuned(self.draft)
         else:
             self._move_to(Trials(work, plan, self.draft).truncated(formats))
 
