@@ -67,9 +67,9 @@ def lead_telluride(folder, seeds):
 
 
 def alloy(folder, seeds):
-    """torchnep gets as much time as our fit took, for the same form."""
+    """torchnep gets as much time as our fit took, for the same form. More steps overfit, as other frames showed."""
     study = Study(folder, *split(500), stress_weight=0)
-    ours = [study.fit(potential="nep", seed=seed) for seed in seeds]
+    ours = [study.fit(potential="nep", max_iter=5, seed=seed) for seed in seeds]
     theirs = [
         study.kept(
             {"torchnep": seed}, partial(by_torchnep, study, {"cutoff": "5 4"}, fit["cpu_seconds"], seed)
