@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,36 @@ def test_a_checkpoint_of_another_fit_is_refused(alloys, tmp_path):
     for data, other in ((alloys[1:], {}), (alloys, {"rank": 2}), (alloys, {"force_weight": 1})):
         with pytest.raises(tnmlip.InputError, match="other data or options"):
             tnmlip.fit(data, resume=True, **options, **other)
+
+
+@pytest.mark.may_be_unsafe
+@pytest.mark.parametrize("command", ["fit", "compress", "prune"])
+def test_a_run_goes_on_where_the_processor_rounds_differently(command, model, alloys, tmp_path, monkeypatch):
+    """A random start, and the labels that a model gives to bare frames, then differ in their last bits."""
+
+    def run(**more):
+        more |= {"prior": "off", "max_iter": 6, "checkpoint": tmp_path / "checkpoint"}
+        if command == "fit":
+            return tnmlip.fit(alloys, **{"level": 8} | more)
+        size = {"rank": 2} if command == "compress" else {"speedup": 1.2}
+        return getattr(tnmlip, command)(model, alloys.unlabelled(), **size | more)
+
+    reached = run(callback=lambda at: at.iteration == 4).train.loss
+    start, predict = type(model.potential).radial_start, tnmlip.Model.predict
+    monkeypatch.setattr(type(model.potential), "radial_start", lambda *given: start(*given) * (1 + 1e-15))
+    monkeypatch.setattr(
+        tnmlip.Model,
+        "predict",
+        lambda *given, **more: tnmlip.Dataset(
+            [replace(frame, forces=frame.forces * (1 + 1e-15)) for frame in predict(*given, **more)]
+        ),
+    )
+    others = {"fit": [{"level": 6}, {"cutoff": 4.5}], "compress": [{"rank": 1}], "prune": [{"speedup": 1.5}]}
+    for other in ({"seed": 5}, *others[command]):
+        with pytest.raises(tnmlip.InputError, match="other data or options"):
+            run(resume=True, **other)
+    assert run(resume=True, callback=lambda _: True).train.loss < 1.2 * reached
+    assert run(resume=True).stop is not Stop.INTERRUPTED
 
 
 def test_validation_frames_may_be_added_or_taken_away_on_resuming(alloys, tmp_path):

@@ -43,6 +43,7 @@ class EnginePotential(Potential):
     """
 
     floors: Array | None = None
+    _power: np.ufunc = np.power
 
     @abstractmethod
     def describe(self) -> Description:
@@ -74,7 +75,7 @@ class EnginePotential(Potential):
         """
         indices = self.description.coefficients
         functions, size = indices.shape[2:]
-        start = rng.normal(size=indices.shape) * 0.3 / (1 + np.arange(size)) ** 1.5
+        start = rng.normal(size=indices.shape) * 0.3 / self._power(1 + np.arange(size), 1.5)
         start += np.eye(size)[np.asarray(range(functions) if leading is None else leading, dtype=int) % size]
         vector = np.zeros(self.parameter_count + 1)
         vector[indices] = start
@@ -223,3 +224,10 @@ class EnginePotential(Potential):
             basis = reference.radial_basis(self.description, centre, neighbour, distances)
             functions[centre, neighbour] = coefficients[centre, neighbour] @ basis.T
         return functions
+
+
+def with_scalar_powers(potential: EnginePotential) -> EnginePotential:
+    """A copy whose start is rounded as without AVX-512. Older checkpoints are known by their start's very bits."""
+    scalar = copy(potential)
+    scalar._power = np.float_power
+    return scalar

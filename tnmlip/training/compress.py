@@ -74,5 +74,6 @@ def compress(
     warn_of_unseen_mixtures(model.potential, original.train)
     acceptance = None if tolerance is None else partial(original.acceptance, tolerance)
     before, inputs = original.errors, original.inputs
-    with working(holding(inputs, settings), settings, open_checkpoint(inputs, settings, size)) as work:
+    kept = open_checkpoint(inputs, settings, size, original)
+    with working(holding(inputs, settings), settings, kept) as work:
         return replace(fit_members(work, size, acceptance=acceptance), before=before)

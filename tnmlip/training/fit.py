@@ -99,19 +99,20 @@ def fit(
         raise InputError(f"--ensemble is {ensemble!r}; use a whole number of at least 1")
     mfra = {"start_rank": mfra_start, "increment": mfra_increment, "interval": mfra_interval}
     if start is None:
-        inputs, labelled = new_inputs(data, valid, species, potential, cutoff, options, settings), None
+        inputs, original = new_inputs(data, valid, species, potential, cutoff, options, settings), None
     else:
         _refuse_with_start(
             potential=potential, cutoff=cutoff, ensemble=ensemble if ensemble > 1 else None, **options
         )
         with refusing_new_elements():
             original = Original.of(start, data, valid, species, settings)
-        inputs, labelled = original.inputs, original.labelled
+        inputs = original.inputs
     if method is rank is keep is None and not inputs.start.is_dense:
         size = Size(inputs.start.formats)
     else:
         size = parse_size(inputs.potential, method, rank, keep, options=mfra)
-    with working(inputs, settings, open_checkpoint(inputs, settings, size, ensemble, labelled)) as work:
+    kept = open_checkpoint(inputs, settings, size, original or options, ensemble)
+    with working(inputs, settings, kept) as work:
         return fit_members(work, size, ensemble)
 
 

@@ -27,6 +27,7 @@ from tnmlip.training.reduce.original import Original
 from tnmlip.training.reduce.timing import measure_speedup
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import Checkpoint, fingerprint
+from tnmlip.training.running.identity import request_of
 from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP
 from tnmlip.training.search.size import Rank, Size, parse_size
@@ -117,9 +118,9 @@ class _Pruner:
         self.front = [self._row(model, *self.original.errors.values())]
         if settings.checkpoint is not None:
             start = model.parameters.tobytes(), settings.decisive, self.identity
-            digest = fingerprint(self.original.train, start)
+            digest, request = fingerprint(self.original.train, start), request_of(self.original, start)
             self._checkpoint = Checkpoint(
-                settings.checkpoint, [digest], settings.later, resume=settings.resume
+                settings.checkpoint, [digest], request, settings.later, resume=settings.resume
             )
 
     def run(

@@ -43,15 +43,20 @@ class Checkpoint:
     """The last state of each optimisation, by its number in the chain.
 
     Args:
-        identities: This fit's `fingerprint`, and then any others that older versions gave it.
+        identities: This fit's `fingerprint`, and then any others that older versions gave it. They cover computed
+            numbers, such as the start, whose last bits depend on the processor.
+        request: A `fingerprint` of only what the user gave. If it alone agrees, the chain cannot be replayed.
         safety: The further options that version 1 did not have.
 
     Attributes:
-        inherited: An older version's states. They are kept, so that a second resume repeats the first.
+        inherited: States that cannot be replayed. They are kept, so that a second resume repeats the first.
     """
 
-    def __init__(self, path: PathLike, identities: Sequence[str], safety: str = "", *, resume: bool) -> None:
-        self._path, self._identities, self._safety = Path(path).expanduser(), identities, safety
+    def __init__(
+        self, path: PathLike, identities: Sequence[str], request: str, safety: str, *, resume: bool
+    ) -> None:
+        self._path, self._identities = Path(path).expanduser(), identities
+        self._request, self._safety = request, safety
         self.inherited: dict[str, dict[str, Array]] = defaultdict(dict)
         self._states: dict[int, dict[str, Array]] = defaultdict(dict)
         self._next_write, self.numbers = 0.0, count()
@@ -76,7 +81,7 @@ class Checkpoint:
             for name, array in saved.items()
         }
         manifest = {"format": _FORMAT, "version": _VERSION, "written_by": __version__}
-        manifest |= {"identity": self._identities[0], "safety": self._safety}
+        manifest |= {"identity": self._identities[0], "request": self._request, "safety": self._safety}
         try:
             write_atomic(self._path, archive.pack(manifest, arrays, compress=False))
         except InputError as error:  # the fit itself may still succeed
@@ -88,18 +93,19 @@ class Checkpoint:
         version, is_ours = manifest.get("version", 1), manifest.get("format") == _FORMAT
         if is_ours and version not in range(1, _VERSION + 1):
             raise InputError(f"{self._path}: it has the newer format version {version}; upgrade tnmlip")
-        identities = self._identities[:1] if version == _VERSION else self._identities
-        if not (
-            is_ours
-            and manifest.get("identity") in identities
-            and manifest.get("safety", self._safety) == self._safety
-        ):
+        can_replay = version == _VERSION and manifest.get("identity") == self._identities[0]
+        if "request" in manifest:
+            is_same, doubt = can_replay or manifest["request"] == self._request, ""
+        else:
+            is_same, doubt = manifest.get("identity") in self._identities, ", or on another kind of processor"
+        if not (is_ours and is_same and manifest.get("safety", self._safety) == self._safety):
             raise InputError(
-                f"{self._path}: it is from a fit with other data or options; repeat those, or leave out --resume"
+                f"{self._path}: it is from a fit with other data or options{doubt}; "
+                "repeat those, or leave out --resume"
             )
         for key, array in arrays.items():
             run, _, name = key.partition("/")
-            if version == _VERSION and run.isdigit():
+            if can_replay and run.isdigit():
                 self._states[int(run)][name] = array
             else:
-                self.inherited[run.removeprefix(_INHERITED)][name] = array
+                self.inherited[run.removeprefix(_INHERITED) if can_replay else run][name] = array

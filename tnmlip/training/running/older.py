@@ -1,7 +1,7 @@
-"""Checkpoints of versions 1 to 3.
+"""Checkpoints of versions 1 to 3, and those of another kind of processor.
 
-Their fit had other stages, so it cannot be replayed. But its points are as good as ever: the fit goes on from the
-best of them, as it would from a model given with `--start`.
+Their fit had other stages or roundings, so it cannot be replayed. But its points are as good as ever: the fit goes on
+from the best of them, as it would from a model given with `--start`.
 """
 
 from collections.abc import Iterator
