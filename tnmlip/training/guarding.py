@@ -29,7 +29,8 @@ _PROBE_ATOMS = 500, 2000
 _TOPS = 3000.0, 20_000.0
 """K. Molecules fall apart above the first, whatever the model. A core is meant for collisions, which crowd atoms as
 the second does."""
-_RUN = 400, 48  # steps and atoms
+_RUNS = 8, 400, 48
+"""How many, their steps, and their atoms. Little data leaves more holes, so it must not get fewer."""
 
 
 class Findings(NamedTuple):
@@ -75,10 +76,9 @@ class Examiner:
         heater, rng = self._heater, stream(self._work.options.seed, purpose)
         if not heater.has_cells:
             return None
-        count = 8 * self._atoms // _PROBE_ATOMS[1]
-        runs = heater.runs(factors.arrays, count, *_RUN, rng)
+        runs = heater.runs(factors.arrays, *_RUNS, rng)
         if closely and (lowest := min((run.breakdown for run in runs if run.breakdown), default=None)):
-            runs += heater.runs(factors.arrays, count, *_RUN, rng, top=lowest)
+            runs += heater.runs(factors.arrays, *_RUNS, rng, top=lowest)
         breakdowns, collapse = tuple(run.breakdown for run in runs), self._press.collapse(factors.arrays)
         stability = Stability(heater.data_temperature, heater.top, breakdowns, collapse=collapse)
         logger.debug("after %s the model %s", purpose, stability)
