@@ -20,9 +20,10 @@ _PLAIN = {
 }
 _SIZES: dict[str, dict[str, Any]] = {
     "small": {"channels": (3, 2, 2, 2, 1), "core_ranks": (2, 2, 2, 1, 1), "neurons": 4},
-    "medium": {"channels": (4, 3, 3, 2, 2), "core_ranks": (3, 2, 2, 2, 1), "neurons": 6},
-    "large": {"channels": (6, 5, 4, 3, 2), "core_ranks": (3, 3, 2, 2, 1), "neurons": 8},
+    "medium": {"channels": (3, 2, 2, 2, 1, 1, 1), "core_ranks": (2, 2, 1, 1, 1, 1, 1), "neurons": 4},
+    "large": {"channels": (4, 3, 2, 2, 2, 1, 1), "core_ranks": (3, 2, 2, 1, 1, 1, 1), "neurons": 6},
 }
+"""Degrees come before channels: they buy as much accuracy with half the parameters, and so a far shorter fit."""
 
 
 def chosen(data: Dataset, options: Mapping[str, Any]) -> tuple[Train, int | None]:
