@@ -34,7 +34,7 @@ class Study:
         return path
 
     def path(self, key, suffix):
-        name = " ".join(f"{name} {value}" for name, value in sorted(key.items()))
+        name = " ".join(f"{name} {getattr(value, '__name__', value)}" for name, value in sorted(key.items()))
         return self.folder / (re.sub(r"[^\w.]+", "-", name) + suffix)
 
     def kept(self, key, work):
@@ -58,14 +58,6 @@ class Study:
     def model(self, **options):
         self.fit(**options)
         return tnmlip.load(self.path(options, ".tnmlip"))
-
-    def with_prior(self, **form):
-        """A potential's options, with the strength that `--prior auto` finds for them."""
-        return form | {"prior": self.fit(**form, max_iter=10)["prior"]}
-
-    def ensemble(self, members, **options):
-        """From seed 1 on, since the defaults were developed at seed 0."""
-        return [self.fit(**options, seed=seed + 1) for seed in range(members)]
 
 
 def commonest_frame(data):
@@ -92,11 +84,6 @@ def error_cells(fits, frames="valid"):
     return [
         spread([1000 * fit[frames][key] for fit in fits], 2 if key == "loss" else 1) for key in ERROR_KEYS
     ]
-
-
-def size_cells(fits):
-    counts = fits[0]["parameters"]
-    return [fits[0]["size"], f"{counts['radial_stored']} / {counts['total']}"]
 
 
 def print_table(headings, rows):

@@ -56,14 +56,8 @@ def test_the_study_runs_on_other_data_and_resumes(alloys, tmp_path):
     files = [str(tmp_path / name) for name in ("train.extxyz", "valid.extxyz")]
     tnmlip.write(files[0], alloys[:24])
     tnmlip.write(files[1], alloys[24:])
-    command = [
-        sys.executable,
-        ROOT / "benchmarks/paper.py",
-        tmp_path / "kept",
-        "--quick",
-        "--temperatures",
-        "300",
-    ]
+    command = [sys.executable, ROOT / "benchmarks/paper.py", tmp_path / "kept", "--quick", "--seeds", "1"]
+    command += ["--temperatures", "300", "--melt-cutoff", "5"]
     command += [word for flag in ("--alloy", "--melt", "--polymorphs") for word in (flag, *files)]
     first = subprocess.run(command, capture_output=True, encoding="utf-8")
     assert first.returncode == 0, first.stderr
