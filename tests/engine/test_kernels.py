@@ -242,6 +242,15 @@ def test_harmonics_are_orthonormal():
     )
 
 
+@given(st.integers(0, 6), st.integers(0, 2**32))
+def test_combining_harmonics_gives_their_sum_and_its_gradient(degree, seed):
+    harmonics, rng = Harmonics(degree), np.random.default_rng(seed)
+    (g, h), point = rng.normal(size=(2, (degree + 1) ** 2)), rng.uniform(-1, 1, 3)
+    slopes = [np.imag(g @ harmonics(*point + 1e-20j * axis)) * 1e20 for axis in np.eye(3)]
+    found = harmonics.combine(lambda number: (g[number], h[number]), *point)
+    assert found == pytest.approx([*slopes, h @ harmonics(*point)], abs=1e-9)
+
+
 @pytest.mark.parametrize(("simd", "reach"), [(Simd(4), 700), (Simd(8, np.float32), 85)])
 def test_the_exponential_is_right_to_rounding_over_its_whole_range(simd, reach):
     class Numbers(Bundle):

@@ -61,15 +61,40 @@ class Harmonics:
         harmonics: list[Real] = [0.0] * (self.max_degree + 1) ** 2
         cosine, sine = 1.0, 0.0  # of (x + iy)ᵐ
         for m in range(self.max_degree + 1):
-            previous, legendre = 0.0, float(prod(range(1, 2 * m, 2)))  # P_lm(z) / (1 − z²)^(m/2)
-            for degree in range(m, self.max_degree + 1):
-                norm = sqrt(
-                    (2 if m else 1) * (2 * degree + 1) * factorial(degree - m) / factorial(degree + m)
-                )
-                scaled, middle = norm * legendre, degree * (degree + 1)
-                harmonics[middle - m] = scaled * sine
-                harmonics[middle + m] = scaled * cosine
-                rise, fall = (2 * degree + 1) / (degree + 1 - m), (degree + m) / (degree + 1 - m)
-                previous, legendre = legendre, rise * z * legendre - fall * previous
+            for degree, legendre in self._legendre(m, z).items():
+                harmonics[degree * (degree + 1) - m] = legendre * sine
+                harmonics[degree * (degree + 1) + m] = legendre * cosine
             cosine, sine = cosine * x - sine * y, sine * x + cosine * y
         return harmonics
+
+    def combine(self, weights: Callable[[int], tuple[Real, Real]], x: Real, y: Real, z: Real) -> list[Real]:
+        """As for `Monomials`, by Horner's rule in x + iy. P_l,m+1 is the derivative of P_lm."""
+        sums: list[tuple[Real, Real]] = [(0.0, 0.0)] * 4  # of g Y by x + iy, of g Y, of g Y by z, and of h Y
+        above: dict[int, Real] = {}
+        for m in range(self.max_degree, -1, -1):
+            added, own = [list(sums[1]), [0.0, 0.0], [0.0, 0.0], [0.0, 0.0]], self._legendre(m, z)
+            for degree, legendre in own.items():
+                slope = above.get(degree, 0.0) * (_norm(degree, m) / _norm(degree, min(m + 1, degree)))
+                for part, order in enumerate([m, -m] if m else [0]):
+                    g, h = weights(degree * (degree + 1) + order)
+                    for row, term in enumerate((g * legendre, g * slope, h * legendre), 1):
+                        added[row][part] += term
+            sums = [
+                (a * x + b * y + c, b * x - a * y + d) for (a, b), (c, d) in zip(sums, added, strict=True)
+            ]
+            above = own
+        return [*sums[0], sums[2][0], sums[3][0]]
+
+    def _legendre(self, m: int, z: Real) -> dict[int, Real]:
+        """P_lm(z) / (1 − z²)^(m/2) for each degree l, normalised."""
+        found: dict[int, Real] = {m: _norm(m, m) * prod(range(1, 2 * m, 2))}
+        for degree in range(m + 1, self.max_degree + 1):
+            scale = _norm(degree, m) / (degree - m)
+            found[degree] = scale * (2 * degree - 1) / _norm(degree - 1, m) * z * found[degree - 1]
+            if degree > m + 1:
+                found[degree] -= scale * (degree + m - 1) / _norm(degree - 2, m) * found[degree - 2]
+        return found
+
+
+def _norm(degree: int, m: int) -> float:
+    return sqrt((2 if m else 1) * (2 * degree + 1) * factorial(degree - m) / factorial(degree + m))
