@@ -24,8 +24,8 @@ MODELS = {"MTP": {}} | {
     f"ETN {size}": {"potential": "etn", "size": size} for size in ("small", "medium", "large")
 }
 CASES = dict.fromkeys(CUTOFFS, ("MTP", "ETN small", "ETN medium")) | {
-    "3bpa": ("ETN large",),
-    "oxalic-acid": ("ETN large",),
+    "3bpa": ("ETN medium",),
+    "oxalic-acid": ("ETN medium",),
     "500": ("ETN medium",),
     "100": tuple(MODELS),
     "alloys53": ("ETN small",),
