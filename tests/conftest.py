@@ -36,6 +36,14 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.filterwarnings("ignore:the model is not safe for molecular dynamics"))
 
 
+@pytest.fixture
+def two_heating_runs(monkeypatch):
+    """In place of a fit's eight, which take most of a tiny fit's time. For tests that are not about safety."""
+    from tnmlip.training import guarding
+
+    monkeypatch.setattr(guarding, "_RUNS", (2, *guarding._RUNS[1:]))
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public DFT sets and published potentials."""
