@@ -1,11 +1,15 @@
 """Draws the manual's plots from its own tables, so that each figure stands in one place."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 DOCS = Path(__file__).parents[1] / "docs"
+FORCE = "Force, meV/Å"
+COSTS = {"Step, µs": "µs for an atom and a step", "Fit, CPU s": "CPU seconds of fitting"}
 
 
 def table(page, heading):
@@ -54,13 +58,32 @@ def draw_learning_curve(panel):
     panel.legend(frameon=False, fontsize=9)
 
 
+def draw_costs(panel, data, cost):
+    """Force error against one column of costs, for the models that have such a cost."""
+    columns = table("accuracy.md", "Accuracy against cost")
+    for name, model, *cells in zip(*(columns[each] for each in ("Data", "Model", cost, FORCE)), strict=True):
+        if name == data and cells[0]:
+            place, is_ours = numbers(cells), model.startswith(("ETN", "Default"))
+            panel.plot(*place, "o", color="C0" if is_ours else "0.5")
+            rise = -9 if model == "ETN medium" else 5
+            panel.annotate(
+                model, place, (0, rise), textcoords="offset points", ha="center", va="center", size=8
+            )
+    panel.set(xscale="log", xlabel=COSTS[cost], ylabel="force RMSE, meV/Å", title=data)
+    panel.margins(0.3, 0.2)
+    panel.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
+
+
 def draw():
+    step, fit = ([partial(draw_costs, data=data, cost=cost) for data in ("Si", "Mo", "Cu")] for cost in COSTS)
     for name, painters in {
-        "overview": (draw_learning_curve, draw_speed),
+        "overview": (step[0], draw_speed),
+        "step-cost": step,
+        "fit-cost": fit,
         "learning-curve": (draw_learning_curve,),
         "lammps-speed": (draw_speed,),
     }.items():
-        figure = Figure(figsize=(3 + 3.2 * len(painters), 3.1), layout="constrained")
+        figure = Figure(figsize=(min(3 + 3.2 * len(painters), 9.4), 3.1), layout="constrained")
         for painter, panel in zip(painters, figure.subplots(1, len(painters), squeeze=False)[0], strict=True):
             painter(panel)
             panel.spines[["top", "right"]].set_visible(False)
