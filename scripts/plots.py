@@ -40,7 +40,7 @@ def draw_speed(panel):
     panel.set_yticks(range(len(names)), names)
     panel.set(
         xlabel="µs for an atom and a step",
-        title="The same potentials in LAMMPS",
+        title="Published potentials in LAMMPS",
         xlim=(0, 1.2 * max(numbers(columns["mlip or pace"]))),
     )
     panel.set_ylim(len(names) - 0.5, -1.0)
@@ -65,7 +65,7 @@ def draw_costs(panel, data, cost):
         if name == data and cells[0]:
             place, is_ours = numbers(cells), model.startswith(("ETN", "Default"))
             panel.plot(*place, "o", color="C0" if is_ours else "0.5")
-            rise = -9 if model == "ETN medium" else 5
+            rise = -10 if model == "ETN medium" else 8
             panel.annotate(
                 model, place, (0, rise), textcoords="offset points", ha="center", va="center", size=8
             )
