@@ -44,12 +44,23 @@ class Study:
         return json.loads(path.read_text())
 
     def fit(self, **options):
-        """A fit's summary, with its CPU time."""
+        """A fit's summary, with its CPU time. A stopped fit goes on from its checkpoint, and all its runs count."""
 
         def work():
-            began = time.process_time()
-            result = tnmlip.fit(self.train, valid=self.valid, threads=1, **options | self._options)
+            checkpoint, clock = self.path(options, ".checkpoint"), self.path(options, ".seconds")
+            began = time.process_time() - (float(clock.read_text()) if clock.exists() else 0)
+            result = tnmlip.fit(
+                self.train,
+                valid=self.valid,
+                threads=1,
+                checkpoint=checkpoint,
+                resume=checkpoint.exists(),
+                callback=lambda _: write_atomic(clock, str(time.process_time() - began)),
+                **options | self._options,
+            )
             result.model.save(self.path(options, ".tnmlip"))
+            checkpoint.unlink(missing_ok=True)
+            clock.unlink(missing_ok=True)
             size = f"{result.model.method} {spell_ranks(result.model.ranks)}".strip()
             return result.summary() | {"size": size, "cpu_seconds": time.process_time() - began}
 

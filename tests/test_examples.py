@@ -65,3 +65,31 @@ def test_the_study_runs_on_other_data_and_resumes(alloys, tmp_path):
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")}
     assert subprocess.run(command, capture_output=True, encoding="utf-8").stdout == first.stdout
     assert {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")} == written
+
+
+@pytest.mark.may_be_unsafe
+@pytest.mark.usefixtures("two_heating_runs")
+def test_a_killed_fit_of_a_study_goes_on_from_its_checkpoint(tmp_path, alloys, monkeypatch):
+    module = runpy.run_path(ROOT / "benchmarks/study.py")
+    options, calls, deadline = {"level": 6, "max_iter": 8, "prior": "off", "guard": "off"}, [], 5
+    write = module["write_atomic"]
+
+    def write_or_die(path, text):
+        calls.append(path)
+        if len(calls) == deadline:
+            raise MemoryError
+        write(path, text)
+
+    def fit(folder):
+        calls.clear()
+        return module["Study"](tmp_path / folder, alloys[:24], alloys[24:]).fit(**options), len(calls)
+
+    monkeypatch.setitem(module["Study"].fit.__globals__, "write_atomic", write_or_die)
+    monkeypatch.setattr("tnmlip.training.running.checkpoint._WORK_PER_WRITE", 0)
+    with pytest.raises(MemoryError):
+        fit("killed")
+    deadline = None
+    (resumed, later_steps), (whole, all_steps) = fit("killed"), fit("whole")
+    assert resumed["valid"] == whole["valid"]
+    assert later_steps < all_steps
+    assert {path.suffix for path in tmp_path.glob("killed/*/*")} == {".json", ".tnmlip"}
