@@ -85,8 +85,13 @@ def test_a_lost_cluster_leaves_the_best_model_and_a_fit_that_resumes(
 
 def test_sigterm_ends_the_wait(start, monkeypatch, capsys):
     address, processes = start()
-    at_third_iteration(monkeypatch, processes["worker"].kill)
-    monkeypatch.setattr(cluster_module.logger, "warning", lambda *_: signal.raise_signal(signal.SIGTERM))
+
+    def lose_the_worker():
+        """Only from here on, since a worker that is slow to start brings the same warning."""
+        monkeypatch.setattr(cluster_module.logger, "warning", lambda *_: signal.raise_signal(signal.SIGTERM))
+        processes["worker"].kill()
+
+    at_third_iteration(monkeypatch, lose_the_worker)
     assert main([*FIT.split(), "--scheduler", address]) == 1
     assert "after a wait of 0 s" in capsys.readouterr().err
     assert Path("a.tnmlip").exists()
