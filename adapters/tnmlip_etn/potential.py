@@ -94,7 +94,7 @@ class ETN(EnginePotential):
 
     @classmethod
     def create(cls, data: Dataset, cutoff: float, **options: Any) -> Self:
-        (train, neurons), min_distance = chosen(data, options), cls.shortest_distance(data, cutoff)
+        (train, neurons), min_distance = chosen(options), cls.shortest_distance(data, cutoff)
 
         # Make Σ_j φ_0 of order 1. The higher degrees share its scale: they vanish in a perfect crystal, and
         # magnifying them slows the fit.

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from tnmlip import InputError, limits
-from tnmlip.data import Dataset
 from tnmlip_etn.invariants import invariants
 from tnmlip_etn.train import MAX_DEGREE, Train, is_whole
 
@@ -26,7 +25,7 @@ _SIZES: dict[str, dict[str, Any]] = {
 """Degrees come before channels: they buy as much accuracy with half the parameters, and so a far shorter fit."""
 
 
-def chosen(data: Dataset, options: Mapping[str, Any]) -> tuple[Train, int | None]:
+def chosen(options: Mapping[str, Any]) -> tuple[Train, int | None]:
     """The train, and the neurons if it has a readout. Options that are given win over the size's."""
     given = {name: value for name, value in options.items() if value is not None}
     if (size := given.pop("size", None)) not in (None, *_SIZES):
