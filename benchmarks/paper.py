@@ -44,6 +44,10 @@ PROTOCOL = (
     }
     | {"The default fit": {}}
 )
+EFFORT = (
+    ["Training loss × 1000", "CPU minutes"],
+    lambda _, fits, __: (error_cells(fits, "train")[0], spread([fit["cpu_seconds"] / 60 for fit in fits], 1)),
+)
 
 
 class Paper:
@@ -54,25 +58,16 @@ class Paper:
 
     def protocol(self):
         """All frames of the alloy at level 14 and half size, by BFGS without a prior."""
-
-        def more(study, fits, _):
-            return error_cells(fits, "train")[0], spread([fit["cpu_seconds"] / 60 for fit in fits], 1)
-
-        self._table(self._alloy(4754), PROTOCOL, ["Training loss × 1000", "CPU minutes"], more)
+        self._table(self._alloy(4754), PROTOCOL, *EFFORT)
 
     def augmentation(self):
         """MFRA's settings, one at a time, by that protocol on 500 frames and up to rank 6."""
         settings = [("interval", 20), ("interval", 320), ("start", 1), ("start", 4)]
         settings += [("increment", 1), ("increment", 4)]
         mfra = PAPERS | {"method": "mfra", "rank": 6, "mfra_increment": 2}
-        cases = {"MF": PAPERS | {"rank": 6}, "MFRA": mfra}
+        cases = {f"MF {rank}": PAPERS | {"rank": rank} for rank in (4, 6, 10)} | {"MFRA 6": mfra}
         cases |= {f"--mfra-{name} {value}": mfra | {f"mfra_{name}": value} for name, value in settings}
-        self._table(
-            self._alloy(500),
-            cases,
-            ["Training loss × 1000"],
-            lambda _, fits, __: error_cells(fits, "train")[:1],
-        )
+        self._table(self._alloy(500), cases, *EFFORT)
 
     def ranks(self):
         """The alloy at level 14, at four ranks of each method."""
