@@ -53,10 +53,8 @@ class Listing:
 
     def points(self, frame: Frame) -> Array:
         """Where they are for these positions and this cell."""
-        same_cell = np.array_equal(frame.cell, self.frame.cell)
-        return frame.positions.take(self.owners, axis=0) + (
-            self._offsets if same_cell else self._shifts @ frame.cell
-        )
+        offsets = self._offsets if _same(frame.cell, self.frame.cell) else self._shifts @ frame.cell
+        return frame.positions.take(self.owners, axis=0) + offsets
 
     def pairs(self, frame: Frame, cutoff: float) -> Pairs:
         """What `neighbour_list` would give, in another order within each centre."""
@@ -73,10 +71,10 @@ class Listing:
     def covers(self, frame: Frame, cutoff: float, reach: float) -> bool:
         """An unlisted pair was at least `reach` long. Strain and motion must not have brought it to the cutoff."""
         listed = self.frame
-        if frame.pbc != listed.pbc or not np.array_equal(frame.numbers, listed.numbers):
+        if frame.pbc != listed.pbc or not _same(frame.numbers, listed.numbers):
             return False
         moves, stretch = frame.positions - listed.positions, 1.0
-        if not np.array_equal(frame.cell, listed.cell):
+        if not _same(frame.cell, listed.cell):
             if not np.isfinite(frame.cell).all():
                 return False
             periodic = list(frame.pbc)
@@ -84,3 +82,8 @@ class Listing:
             moves, stretch = moves - listed.positions @ strain, np.linalg.svdvals(np.eye(3) + strain)[-1]
         farthest = np.sqrt(np.einsum("ij,ij->i", moves, moves).max())
         return bool(stretch * reach - 2 * farthest >= cutoff)
+
+
+def _same(first: Array | Indices, second: Array | Indices) -> bool:
+    """Bit for bit, which for short arrays is ten times as quick as `np.array_equal`."""
+    return first.dtype == second.dtype and first.tobytes() == second.tobytes()

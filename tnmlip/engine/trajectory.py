@@ -44,18 +44,17 @@ class Follower:
         self._kernel = compiled(trace_forces, self._model.form, engine.simd, self._model.arrangement)
         self._tables, self._is_eager, self._work = self._model.record(eager=False).pack(float), False, 0
         self._listing: Listing | None = None
+        self._shares: list[_Share] = []
 
     def __call__(self, frame: Frame) -> Prediction:
         listing = self._listing
         if listing is None or not listing.covers(frame, self._cutoff, self._reach):
-            self._listing, self._types = None, self._types_of(frame)
-            self._listing = listing = Listing(frame, self._reach)
-            self._species = self._types.astype(np.int32)[listing.owners]
+            listing = self._list(frame)
         if self._work >= _LONG_RUN:
             self.prepare_long_run()
         self._work += len(frame)
 
-        prediction, closest = self._predict(listing, listing.points(frame), len(frame))
+        prediction, closest = self._predict(listing, frame)
         if closest < limits.MIN_DISTANCE:
             neighbour_list(frame, self._cutoff)  # names the atoms that coincide
         if closest < self._checked_distance:
@@ -67,45 +66,63 @@ class Follower:
         if not self._is_eager:
             self._tables, self._is_eager = self._model.record(eager=True).pack(float), True
 
-    def _predict(self, listing: Listing, points: Array, count: int) -> tuple[Prediction, float]:
-        model, capacity = self._model, int(listing.counts.max()) + 1
+    def _list(self, frame: Frame) -> Listing:
+        self._listing, self._shares, self._types = None, [], self._types_of(frame)
+        listing = Listing(frame, self._reach)
+        species = self._types.astype(np.int32)[listing.owners]
+        self._points = np.empty((len(species), 3))
+        self._force_places = (3 * listing.owners[:, None] + np.arange(3)).ravel()
+        threads = min(self._threads, 1 + len(frame) // _ATOMS_FOR_A_THREAD)
+        self._shares = [
+            _Share(self._model, listing, self._points, species, centres)
+            for centres in np.array_split(listing.centres, threads)
+        ]
+        self._listing = listing
+        return listing
 
-        def predict_part(centres: Indices) -> dict[str, Array]:
-            outputs = {
-                "forces": np.zeros(points.shape),
-                "site_energies": np.zeros(len(points)),
-                "totals": np.zeros(7),
-                "closest": np.full(model.simd.width, self._cutoff),
-            }
-            system = System.pack(
-                positions=points,
-                species=self._species,
-                centre_count=len(centres),
-                centres=centres,
-                neighbour_counts=listing.counts,
-                neighbour_lists=listing.addresses,
-                neighbour_mask=-1,
-                capacity=capacity,
-                room=empty_vectors(model.simd, model.value_count + capacity * model.room_rows),
-                wants_site_energies=0,
-                wants_site_virials=-1,
-                site_virials=[],
-                **outputs,
-            )
-            self._kernel(self._tables, system)
-            return outputs
+    def _predict(self, listing: Listing, frame: Frame) -> tuple[Prediction, float]:
+        def predict(share: _Share) -> float:
+            share.sums.fill(0)
+            share.closest.fill(self._cutoff)
+            self._kernel(self._tables, share.system)
+            return float(share.closest.min())
 
-        threads = min(self._threads, 1 + count // _ATOMS_FOR_A_THREAD)
-        shares = np.array_split(listing.centres, threads) if threads > 1 else [listing.centres]
-        total, *others = parts = list(map_quickly(predict_part, shares, threads))
+        self._points[:] = listing.points(frame)
+        closest = min(map_quickly(predict, self._shares, len(self._shares)))
+        first, *others = self._shares
         for other in others:
-            for name in ("forces", "site_energies", "totals"):
-                total[name] += other[name]
-        *forces, energies = (
-            np.bincount(listing.owners, column, count).astype(float, copy=False)
-            for column in (*total["forces"].T, total["site_energies"])
+            first.sums += other.sums
+        forces = np.bincount(self._force_places, first.forces).astype(float, copy=False).reshape(-1, 3)
+        energies = np.bincount(listing.owners, first.site_energies).astype(float, copy=False)
+        totals = first.totals.copy()
+        return Prediction(totals[:1], forces, totals[None, 1:], energies), closest
+
+
+class _Share:
+    """What one thread's kernel reads and writes. Packing it costs a small cell more than the kernel, so it is kept."""
+
+    def __init__(
+        self, model: FrozenModel, listing: Listing, points: Array, species: Indices, centres: Indices
+    ) -> None:
+        count, capacity = len(points), int(listing.counts.max()) + 1
+        self.sums, self.closest = np.empty(4 * count + 7), np.empty(model.simd.width)
+        self.forces, self.site_energies = self.sums[: 3 * count], self.sums[3 * count : -7]
+        self.totals = self.sums[-7:]
+        self.system = System.pack(
+            positions=points,
+            species=species,
+            centre_count=len(centres),
+            centres=centres,
+            neighbour_counts=listing.counts,
+            neighbour_lists=listing.addresses,
+            neighbour_mask=-1,
+            capacity=capacity,
+            room=empty_vectors(model.simd, model.value_count + capacity * model.room_rows),
+            wants_site_energies=0,
+            wants_site_virials=-1,
+            site_virials=[],
+            forces=self.forces,
+            site_energies=self.site_energies,
+            totals=self.totals,
+            closest=self.closest,
         )
-        prediction = Prediction(
-            total["totals"][:1], np.stack(forces, axis=1), total["totals"][None, 1:], energies
-        )
-        return prediction, min(part["closest"].min() for part in parts)
