@@ -1,6 +1,9 @@
+import gc
 import os
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import ase.io
 import numpy as np
@@ -9,7 +12,14 @@ from ase.build import bulk
 from ase.calculators.lammps import Prism
 from hypothesis import HealthCheck, settings
 
+import tnmlip
+from tnmlip.data.emt import emt_alloys
+from tnmlip.stability import verdict
+from tnmlip.training import guarding
+
 BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it
+FULL_HEATING = guarding._RUNS, {"_RUNS": verdict._RUNS, "_STEPS": verdict._STEPS}
+BRIEF_HEATING = (2, 150, 48), {"_RUNS": 2, "_STEPS": 300}
 
 settings.register_profile(
     "seeded",
@@ -36,12 +46,21 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.filterwarnings("ignore:the model is not safe for molecular dynamics"))
 
 
-@pytest.fixture
-def two_heating_runs(monkeypatch):
-    """In place of a fit's eight, which take most of a tiny fit's time. For tests that are not about safety."""
-    from tnmlip.training import guarding
+def pytest_collection_finish():
+    gc.freeze()  # or every collection walks through all of PyTorch and JAX
 
-    monkeypatch.setattr(guarding, "_RUNS", (2, *guarding._RUNS[1:]))
+
+@contextmanager
+def heating(fits, verdicts):
+    with patch.object(guarding, "_RUNS", fits), patch.multiple(verdict, **verdicts):
+        yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Heating takes most of a tiny fit's time, so a test that is not about safety gets two short runs."""
+    with heating(*FULL_HEATING if item.get_closest_marker("heats_in_full") else BRIEF_HEATING):
+        return (yield)
 
 
 @pytest.fixture(scope="session")
@@ -56,17 +75,14 @@ def public_data():
 @pytest.fixture(scope="session")
 def alloys():
     """Thirty small Ni-Cu-Au cells, labelled by EMT."""
-    from tnmlip.data.emt import emt_alloys
-
     return emt_alloys(30, ["Ni", "Cu", "Au"])
 
 
 @pytest.fixture(scope="session")
 def model(alloys):
     """A small compressed MTP of those alloys."""
-    import tnmlip
-
-    return tnmlip.fit(alloys, level=8, method="mf", rank=3, prior=0.01, max_iter=8, min_dist=1.5).model
+    with heating(*FULL_HEATING):  # whichever test asks first
+        return tnmlip.fit(alloys, level=8, method="mf", rank=3, prior=0.01, max_iter=8, min_dist=1.5).model
 
 
 @pytest.fixture

@@ -1,5 +1,4 @@
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -51,24 +50,21 @@ def test_fcc_ranks_below_simple_cubic_and_relaxes_to_one_minimum(example):
     assert float(first[2]) == pytest.approx(3.59**3 / 4, rel=0.05)
 
 
-def test_the_study_runs_on_other_data_and_resumes(alloys, tmp_path):
+def test_the_study_runs_on_other_data_and_resumes(alloys, example, tmp_path, monkeypatch):
     pytest.importorskip("lammps")
-    files = [str(tmp_path / name) for name in ("train.extxyz", "valid.extxyz")]
-    tnmlip.write(files[0], alloys[:24])
-    tnmlip.write(files[1], alloys[24:])
-    command = [sys.executable, ROOT / "benchmarks/paper.py", tmp_path / "kept", "--quick", "--seeds", "1"]
-    command += ["--temperatures", "300", "--melt-cutoff", "5"]
-    command += [word for flag in ("--alloy", "--melt", "--polymorphs") for word in (flag, *files)]
-    first = subprocess.run(command, capture_output=True, encoding="utf-8")
-    assert first.returncode == 0, first.stderr
-    assert first.stdout.count("|---|\n") == 8
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    tnmlip.write("train.extxyz", alloys[:24])
+    tnmlip.write("valid.extxyz", alloys[24:])
+    line = "../benchmarks/paper.py kept --quick --seeds 1 --temperatures 300 --melt-cutoff 5"
+    line += "".join(f" --{name} train.extxyz valid.extxyz" for name in ("alloy", "melt", "polymorphs"))
+    first = example(line)
+    assert sum(printed.endswith("|---|") for printed in first) == 8
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")}
-    assert subprocess.run(command, capture_output=True, encoding="utf-8").stdout == first.stdout
+    assert example(line) == first
     assert {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")} == written
 
 
 @pytest.mark.may_be_unsafe
-@pytest.mark.usefixtures("two_heating_runs")
 def test_a_killed_fit_of_a_study_goes_on_from_its_checkpoint(tmp_path, alloys, monkeypatch):
     module = runpy.run_path(ROOT / "benchmarks/study.py")
     options, calls, deadline = {"level": 6, "max_iter": 8, "prior": "off", "guard": "off"}, [], 5

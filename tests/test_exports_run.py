@@ -6,7 +6,6 @@ import pytest
 import tnmlip
 from tnmlip.cli import main
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
 SHORT = {"prior": 0.01, "max_iter": 2}
 
 

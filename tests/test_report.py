@@ -7,7 +7,6 @@ import pytest
 import tnmlip
 from tnmlip.data import FrameWeights
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
 HOSTILE = "<script>alert(1)</script><img src=x onerror=alert(2)> $\\frac$ &amp;"
 
 

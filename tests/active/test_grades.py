@@ -13,8 +13,6 @@ from tnmlip.data.emt import emt_alloys
 from tnmlip.lowrank import Point
 from tnmlip.model.factors import Factors
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
-
 
 @pytest.fixture(scope="module")
 def active(model, alloys):

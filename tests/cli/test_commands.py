@@ -9,7 +9,6 @@ import tnmlip
 from tnmlip.cli import COMMANDS, command_parser, main
 from tnmlip.cli.examples import EXAMPLES
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
 QUICK = "--level 8 --min-dist 1.5 --prior 0.01 --max-iter 3"
 
 

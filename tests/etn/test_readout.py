@@ -16,7 +16,7 @@ from tnmlip.training.search.size import formats_for
 from tnmlip_etn import ETN
 from tnmlip_etn.wigner import clebsch_gordan, couples
 
-pytestmark = [pytest.mark.may_be_unsafe, pytest.mark.usefixtures("two_heating_runs")]
+pytestmark = pytest.mark.may_be_unsafe
 
 TINY = {"channels": (2, 2, 1), "core_ranks": (2, 1, 1), "radial_basis_size": 4, "depth": 3, "neurons": 2}
 CHANNELS = [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0)]

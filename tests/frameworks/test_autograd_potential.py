@@ -11,7 +11,6 @@ from tnmlip.cli import main
 pytest.importorskip("torch")
 
 
-@pytest.mark.usefixtures("two_heating_runs")
 def test_the_example_passes_its_check_fits_at_half_size_and_runs_as_a_calculator(
     alloys, tmp_path, monkeypatch, capsys
 ):

@@ -17,7 +17,7 @@ from tnmlip.learning import exploring, loop
 from tnmlip.learning.cells import Material
 from tnmlip.learning.labelling import labelled
 
-pytestmark = [pytest.mark.may_be_unsafe, pytest.mark.usefixtures("two_heating_runs")]
+pytestmark = pytest.mark.may_be_unsafe
 SMALL = {
     "temperature": "300:900",
     "labels": 24,

@@ -13,10 +13,7 @@ from tnmlip.model.factors import Factors
 from tnmlip.testing import check_adapter
 from tnmlip_nep import NEP
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:the data has a .* distance"),
-    pytest.mark.usefixtures("two_heating_runs"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:the data has a .* distance")
 
 SIZES = "n_max 1 1\nbasis_size 3 2\nl_max 3 2 1\nANN 3 0\n"
 HEADS = {

@@ -16,6 +16,8 @@ from tnmlip.stability.reference import reference_for
 from tnmlip.training.objective.guard import Guard, GuardedLeastSquares
 from tnmlip.training.objective.loss import LeastSquaresProblem
 
+pytestmark = pytest.mark.heats_in_full
+
 
 @pytest.fixture(scope="module")
 def problem(model, alloys):

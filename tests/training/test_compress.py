@@ -13,8 +13,6 @@ from tnmlip.training.plan import inner_split
 from tnmlip.training.reduce import holding
 from tnmlip.training.reduce.truncation import Truncator
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
-
 
 @pytest.fixture(scope="module")
 def dense():

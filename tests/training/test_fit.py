@@ -10,7 +10,6 @@ from tnmlip.data.emt import emt_alloys
 from tnmlip.lowrank.methods import METHODS
 from tnmlip.optimize import Stop
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
 SMALL = {"level": 8, "min_dist": 1.5}
 QUICK = {**SMALL, "prior": "off", "max_iter": 3}
 

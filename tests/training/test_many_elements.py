@@ -14,7 +14,7 @@ from tnmlip.model.sums import LocalSums
 from tnmlip.training.objective.prior import block_curvature, prior_model
 
 KINDS = {28: "Ni Co Fe Mn Cr V Ti", 29: "Cu Zn Ga Pd Rh Ru Mo", 79: "Au Pt Ir Os Re W Ta"}
-pytestmark = [pytest.mark.filterwarnings("ignore:the data has"), pytest.mark.usefixtures("two_heating_runs")]
+pytestmark = pytest.mark.filterwarnings("ignore:the data has")
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,6 @@ import pytest
 import tnmlip
 from tnmlip.model import archive
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RANKS = {"cp": 4, "sparse": 70, "mf+sparse": (1, 30), "ima,jna->ijmn": 2}
 

@@ -13,8 +13,6 @@ from tnmlip.model.sums import LocalSums
 from tnmlip.training.plan import inner_split
 from tnmlip.training.search.strength import CrossValidation, due_penalty, learned_by_heart, strength_for
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
-
 
 @pytest.fixture(scope="module")
 def prior(model, alloys):

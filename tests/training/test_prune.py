@@ -8,7 +8,6 @@ import tnmlip
 from tnmlip.adapter import Costs, find_adapter
 from tnmlip.training.reduce.saliency import Surgeon
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
 QUICK = {"max_iter": 2, "stress_weight": 0}
 
 

@@ -7,6 +7,7 @@ import tnmlip
 pytestmark = pytest.mark.filterwarnings("ignore:the .*data has a .* distance of")
 
 
+@pytest.mark.heats_in_full
 def test_half_size_on_a_hundred_alloy_frames_generalises(public_data):
     folder = public_data / "monbtaw"
     options = {"valid": folder / "valid.extxyz.gz", "keep": 0.5, "stress_weight": 0}

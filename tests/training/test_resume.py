@@ -16,7 +16,6 @@ from tnmlip.cli import main
 from tnmlip.optimize import Stop
 from tnmlip.training.running.checkpoint import Checkpoint
 
-pytestmark = pytest.mark.usefixtures("two_heating_runs")
 FITS = {
     "guard under bfgs": {"optimizer": "bfgs", "prior": 0.1, "max_iter": 12, "core": "zbl"},
     "searches": {"keep": 0.5, "max_iter": 3},
