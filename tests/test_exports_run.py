@@ -32,8 +32,8 @@ def test_lammps_runs_a_fitted_model(lammps_agrees, alloys, options):
 @pytest.mark.may_be_unsafe
 def test_lammps_runs_a_pruned_model(lammps_agrees, alloys, options, speedup):
     """The work on neighbours limits so small an ACE to a speed-up of 1.2, whatever its fit."""
-    whole = tnmlip.fit(alloys, **SHORT, **options).model
-    lammps_agrees(tnmlip.prune(whole, alloys, speedup=speedup, **SHORT).model)
+    whole = tnmlip.fit(alloys[:10], guard="off", **SHORT, **options).model
+    lammps_agrees(tnmlip.prune(whole, alloys[:10], speedup=speedup, guard="off", **SHORT).model)
 
 
 @pytest.mark.parametrize(

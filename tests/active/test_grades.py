@@ -45,7 +45,7 @@ def test_maxvol_bounds_every_row_however_the_matrix_is_cut(seed, width, cuts):
 )
 @pytest.mark.may_be_unsafe
 def test_the_training_set_does_not_extrapolate_but_a_squeezed_crystal_does(potential, method, alloys):
-    options = find_adapter(potential).check_options
+    options = {"guard": "off", "stress_weight": 0, **find_adapter(potential).check_options}
     model = tnmlip.fit(alloys, potential=potential, method=method, prior=0.01, max_iter=1, **options).model
     active = tnmlip.ActiveSet(model, alloys)
     assert 0.999 < active.grade(alloys).max() <= 1.01

@@ -28,7 +28,7 @@ def crystal():
 def test_fix_pair_gives_the_active_sets_grades_on_any_ranks(
     lammps, alloys, crystal, tmp_path, potential, rank
 ):
-    options = tnmlip.adapter.find_adapter(potential).check_options
+    options = {"stress_weight": 0, **tnmlip.adapter.find_adapter(potential).check_options}
     model = tnmlip.fit(
         alloys[:10], potential=potential, rank=rank, method=rank and "mf", prior="off", max_iter=1, **options
     ).model

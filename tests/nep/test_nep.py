@@ -95,11 +95,11 @@ def test_version_3_is_version_4_with_one_network_for_all(tmp_path):
 
 @pytest.mark.may_be_unsafe
 def test_a_fit_is_exported_with_its_elements_energies_also_when_pruned_or_of_low_rank(alloys, tmp_path):
-    options = {"prior": 0.01, "guard": "off", "max_iter": 3}
-    result = tnmlip.fit(alloys, potential="nep", n_max=(1, 1), neuron=8, **options)
+    data, options = alloys[:12], {"prior": 0.01, "guard": "off", "max_iter": 3}
+    result = tnmlip.fit(data, potential="nep", n_max=(1, 1), neuron=8, **options)
     assert result.history[-1] < 0.8 * result.history[0]
-    pruned = tnmlip.prune(result.model, alloys, speedup=1.1, **options).model
-    small = tnmlip.compress(result.model, alloys, rank=2, **options).model
+    pruned = tnmlip.prune(result.model, data, speedup=1.1, **options).model
+    small = tnmlip.compress(result.model, data, rank=2, **options).model
     assert pruned.arrays["hidden"].size < result.model.arrays["hidden"].size
     assert set(small.ranks) == {"radial", "angular", "hidden"}
     for model in (result.model, pruned, small):

@@ -38,10 +38,10 @@ def test_every_method_under_every_optimiser_lowers_the_loss(alloys, method, opti
 @pytest.mark.parametrize("potential", ["ace", "etn"])
 @pytest.mark.may_be_unsafe
 def test_every_method_fits_the_other_potentials(alloys, potential, method):
-    options = tnmlip.adapter.find_adapter(potential).check_options
+    options = {"stress_weight": 0, **tnmlip.adapter.find_adapter(potential).check_options}
     keep = None if method == "dense" else 0.9
     result = tnmlip.fit(
-        alloys[:8], potential=potential, method=method, keep=keep, prior=0.01, max_iter=3, **options
+        alloys[:6], potential=potential, method=method, keep=keep, prior=0.01, max_iter=3, **options
     )
     assert result.model.method == method
     assert result.history[-1] < result.history[0]

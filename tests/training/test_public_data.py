@@ -10,12 +10,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:the .*data has a .* distance of"
 @pytest.mark.heats_in_full
 def test_half_size_on_a_hundred_alloy_frames_generalises(public_data):
     folder = public_data / "monbtaw"
-    options = {"valid": folder / "valid.extxyz.gz", "keep": 0.5, "stress_weight": 0}
-    matrix = tnmlip.fit(folder / "train100.extxyz.gz", method="mf", **options)
-    chosen = tnmlip.fit(folder / "train100.extxyz.gz", **options)
-    assert max(each.model.counts.radial_stored for each in (matrix, chosen)) <= 256
-    assert max(each.valid.force_rmse for each in (matrix, chosen)) < 0.125
-    assert chosen.valid.force_rmse < 1.05 * matrix.valid.force_rmse
+    train, valid = (tnmlip.read(folder / f"{name}.extxyz.gz") for name in ("train100", "valid"))
+    models = [tnmlip.fit(train, keep=0.5, stress_weight=0, **size).model for size in ({"method": "mf"}, {})]
+    matrix, chosen = (model.evaluate(valid).force_rmse for model in models)
+    assert max(model.counts.radial_stored for model in models) <= 256
+    assert max(matrix, chosen) < 0.125
+    assert chosen < 1.05 * matrix
 
 
 def test_the_published_alloy_potential_has_its_known_error(public_data):
