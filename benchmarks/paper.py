@@ -44,10 +44,7 @@ PROTOCOL = (
     }
     | {"The default fit": {}}
 )
-EFFORT = (
-    ["Training loss × 1000", "CPU minutes"],
-    lambda _, fits, __: (error_cells(fits, "train")[0], spread([fit["cpu_seconds"] / 60 for fit in fits], 1)),
-)
+CPU_TIME = ["CPU minutes"], lambda _, fits, __: [spread([fit["cpu_seconds"] / 60 for fit in fits], 1)]
 
 
 class Paper:
@@ -58,7 +55,7 @@ class Paper:
 
     def protocol(self):
         """All frames of the alloy at level 14 and half size, by BFGS without a prior."""
-        self._table(self._alloy(4754), PROTOCOL, *EFFORT)
+        self._table(self._alloy(4754), PROTOCOL, *CPU_TIME)
 
     def augmentation(self):
         """MFRA's settings, one at a time, by that protocol on 500 frames and up to rank 6."""
@@ -67,7 +64,7 @@ class Paper:
         mfra = PAPERS | {"method": "mfra", "rank": 6, "mfra_increment": 2}
         cases = {f"MF {rank}": PAPERS | {"rank": rank} for rank in (4, 6, 10)} | {"MFRA 6": mfra}
         cases |= {f"--mfra-{name} {value}": mfra | {f"mfra_{name}": value} for name, value in settings}
-        self._table(self._alloy(500), cases, *EFFORT)
+        self._table(self._alloy(500), cases, *CPU_TIME)
 
     def ranks(self):
         """The alloy at level 14, at four ranks of each method."""
@@ -76,7 +73,7 @@ class Paper:
         trains = ["2,2,2", *(f"{min(count, 4)},{middle},4" for middle in (4, 6, 8))]
         cases |= {f"TF {rank}": ("TF", rank) for rank in trains}
         sizes = {title: {"method": name.lower(), "rank": rank} for title, (name, rank) in cases.items()}
-        self._table(self._alloy(1000), self._scan({"level": 14}, {"Dense": {}} | sizes))
+        self._table(self._alloy(1000), self._scan({"level": 14}, sizes))
 
     def levels(self):
         """The alloy at six levels, dense and at half size."""
@@ -149,10 +146,11 @@ class Paper:
             members = [options | {"seed": seed} for seed in self._arguments.seeds]
             fits = [study.fit(**each) for each in members]
             counts = f"{fits[0]['parameters']['radial_stored']} / {fits[0]['parameters']['total']}"
-            return [title, fits[0]["size"], counts, *error_cells(fits), *more(study, fits, members)]
+            errors = error_cells(fits, "train")[0], *error_cells(fits)
+            return [title, counts, *errors, *more(study, fits, members)]
 
         print_table(
-            ["Model", "Format", "Radial / all parameters", *ERROR_HEADINGS, *headings],
+            ["Model", "Radial / all parameters", "Training loss × 1000", *ERROR_HEADINGS, *headings],
             (row(*case) for case in list(cases.items())[-1 if self._arguments.quick else 0 :]),
         )
 

@@ -1,28 +1,13 @@
 """Draws the manual's plots from its own tables, so that each figure stands in one place."""
 
-import re
 from functools import partial
-from pathlib import Path
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
+from study_plots import FIGURES
+from tables import DOCS, FORCE, numbers, table
 
-DOCS = Path(__file__).parents[1] / "docs"
-FORCE = "Force, meV/Å"
 COSTS = {"Step, µs": "µs for an atom and a step", "Fit, CPU s": "CPU seconds of fitting"}
-
-
-def table(page, heading):
-    """The first table under a heading, as its columns by their titles."""
-    section = (DOCS / page).read_text("utf-8").partition(f"## {heading}\n")[2]
-    titles, _, *rows = re.search(r"(?m)(^\|.*\n)+", section)[0].splitlines()
-    cells = [[cell.strip().replace("`", "") for cell in row.strip("|").split("|")] for row in [titles, *rows]]
-    return {title: column for title, *column in zip(*cells, strict=True)}
-
-
-def numbers(cells):
-    """The first of each cell."""
-    return [float(cell.split()[0].replace(",", "")) for cell in cells]
 
 
 def draw_speed(panel):
@@ -82,6 +67,7 @@ def draw():
         "fit-cost": fit,
         "learning-curve": (draw_learning_curve,),
         "lammps-speed": (draw_speed,),
+        **FIGURES,
     }.items():
         figure = Figure(figsize=(min(3 + 3.2 * len(painters), 9.4), 3.1), layout="constrained")
         for painter, panel in zip(painters, figure.subplots(1, len(painters), squeeze=False)[0], strict=True):
