@@ -108,12 +108,13 @@ class Paper:
         def more(study, fits, members):
             for kelvin in kelvins:
                 found = [study.kept(each | {"npt": kelvin}, partial(run, each, kelvin)) for each in members]
-                yield _each_and_spread(found, 3)
+                yield _spread_and_failures(found, 3)
 
         # Two elements leave no rank between a quarter and 56 %.
         form = {"cutoff": self._arguments.melt_cutoff}
         cases = {name: form | size | ({"keep": 0.57} if size else {}) for name, size in METHODS.items()}
         cases["MFRA"] |= {"mfra_start": 1}
+        cases = {"Dense": form, "Dense, with a core": form | {"core": "zbl"}} | cases
         print(f"\n{atoms.get_chemical_formula()}")
         self._table(study, cases, [f"{kelvin:g} K" for kelvin in kelvins], more)
 
@@ -132,7 +133,7 @@ class Paper:
 
         def more(study, fits, members):
             found = [study.kept(each | {"relax": 1}, partial(differences, each)) for each in members]
-            return [_each_and_spread(column, 1) for column in zip(*found, strict=True)]
+            return [_spread_and_failures(column, 1) for column in zip(*found, strict=True)]
 
         level = 14 if self._arguments.quick else 20
         cases = {name: {"level": level} | size for name, size in METHODS.items()}
@@ -192,9 +193,11 @@ def _difference(frames):
     return 1000 * (second - first)
 
 
-def _each_and_spread(values, digits):
+def _spread_and_failures(values, digits):
     """A failed run is `nan`."""
-    return f"{spread(values, digits)} ({', '.join(f'{value:.{digits}f}' for value in values)})"
+    finite = [value for value in values if np.isfinite(value)]
+    cells = [spread(finite, digits)] if finite else []
+    return ", ".join(cells + [f"{len(values) - len(finite)} failed"] * (len(finite) < len(values)))
 
 
 def parse(words=None):
