@@ -114,7 +114,6 @@ class Paper:
         form = {"cutoff": self._arguments.melt_cutoff}
         cases = {name: form | size | ({"keep": 0.57} if size else {}) for name, size in METHODS.items()}
         cases["MFRA"] |= {"mfra_start": 1}
-        cases = {"Dense": form, "Dense, with a core": form | {"core": "zbl"}} | cases
         print(f"\n{atoms.get_chemical_formula()}")
         self._table(study, cases, [f"{kelvin:g} K" for kelvin in kelvins], more)
 

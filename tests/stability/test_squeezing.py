@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,6 +70,17 @@ def test_a_foreign_model_that_collapses_is_not_safe_and_the_volume_is_given(copp
     assert not found["safe"]
     assert found["collapse"]["volume"] == pytest.approx(11.6 * found["collapse"]["share"], rel=0.1)
     assert f"squeezed to {found['collapse']['volume']:.1f} Å³ an atom" in errors
+
+
+def test_a_liquid_that_only_collapses_as_its_atoms_cluster_is_found_and_repaired(public_data):
+    """At 500 K and 1 bar this model blows up within 10 ps. Neither heat nor a still cell shows that."""
+    model = tnmlip.load(Path(__file__).parents[1] / "fixtures" / "clustering.tnmlip")
+    train = tnmlip.read(public_data / "nak" / "train.extxyz.gz")
+    with pytest.warns(tnmlip.TnmlipWarning, match="collapses when the data's own Na-K at 1050 K is squeezed"):
+        before = tnmlip.fit(train, start=model, prior=7e-4, guard="off", max_iter=1)
+    after = tnmlip.fit(train, start=model, prior=7e-4, max_iter=10)
+    assert after.stability.is_safe
+    assert after.train.force_rmse < 1.05 * before.train.force_rmse
 
 
 def test_safe_has_one_definition():

@@ -4,6 +4,7 @@ Which structures a run visits does not depend on the masses. So all atoms have t
 explore as quickly as light ones, and the unit of time is one step.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,10 +21,10 @@ from tnmlip.stability.cells import enlarged, varied_frames
 from tnmlip.stability.reference import Reference
 from tnmlip.threads import map_in_order
 
-_COLDEST, _TOP_FACTOR = 300.0, 5.0
+COLDEST, _TOP_FACTOR = 300.0, 5.0
 _STRIDE = 0.03  # Å: an atom's typical move along an axis in one step
 _PHASE = 0.3  # radians of a typical vibration in one step, if that is less
-_MEMORY = 30  # steps over which velocities are forgotten, and between looks for fused atoms
+MEMORY = 30  # steps over which velocities are forgotten, and between looks for fused atoms
 _RUNAWAY = 40.0  # kT in one atom's motion
 
 
@@ -67,37 +68,57 @@ class Heater:
         top: float | None = None,
         keep_steps: bool = True,
     ) -> list[Run]:
-        """`count` runs of cells with at least `atoms` atoms. Where frames are far larger, the runs are fewer."""
+        """At most `count` runs, of cells with at least `atoms` atoms."""
         top, frames = top or self.top, varied_frames(self._data, rng)
-        starts = [enlarged(frames[number % len(frames)], atoms) for number in range(count)]
-        starts = starts[: max(2, 2 * atoms * count**2 // sum(map(len, starts)))]
-        temperatures = np.linspace(min(max(self.data_temperature, _COLDEST), top), top, steps)
+        starts = starts_from([frames[number % len(frames)] for number in range(count)], count, atoms)
+        temperatures = np.linspace(min(max(self.data_temperature, COLDEST), top), top, steps)
+        dynamics = Dynamics(self._potential, arrays, self.reference, temperatures, np.ones(steps), keep_steps)
+        return dynamics.runs(starts, rng, self._threads)
 
-        def run(start: tuple[Frame, np.random.Generator]) -> Run:
-            return self._run(arrays, *start, temperatures, keep_steps)
 
-        return list(map_in_order(run, zip(starts, rng.spawn(len(starts)), strict=True), self._threads))
+def starts_from(frames: Sequence[Frame], count: int, atoms: int) -> list[Frame]:
+    """The first `count` frames, enlarged to at least `atoms` atoms. Where they are far larger, they are fewer."""
+    starts = [enlarged(frame, atoms) for frame in frames[:count]]
+    return starts[: max(2, 2 * atoms * count * len(starts) // max(1, sum(map(len, starts))))]
+
+
+class Dynamics(NamedTuple):
+    """Langevin dynamics, with one step at each temperature.
+
+    Attributes:
+        scalings: The factor by which each step changes the cell's lengths.
+        keeps_steps: Whether a `Run` holds its steps.
+    """
+
+    potential: Potential
+    arrays: Arrays
+    reference: Reference
+    temperatures: Array
+    scalings: Array
+    keeps_steps: bool = True
+
+    def runs(self, starts: Sequence[Frame], rng: np.random.Generator, threads: int) -> list[Run]:
+        seeded = zip(starts, rng.spawn(len(starts)), strict=True)
+        return list(map_in_order(lambda start: self._run(*start), seeded, threads))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _run(
-        self, arrays: Arrays, frame: Frame, rng: np.random.Generator, temperatures: Array, keep: bool
-    ) -> Run:
-        """One step of Langevin dynamics at each temperature.
-
-        The model has broken down when an atom runs away, when two atoms fuse, or when it refuses a structure.
-        """
-        predict = self._potential.predictor(arrays, min(_MEMORY * _STRIDE, self._potential.cutoff), 1)
+    def _run(self, frame: Frame, rng: np.random.Generator) -> Run:
+        """The model has broken down when an atom runs away, when two atoms fuse, or when it refuses a structure."""
+        predict = self.potential.predictor(self.arrays, min(MEMORY * _STRIDE, self.potential.cutoff), 1)
         steps: list[tuple[Frame, Array]] = []
         motion = rng.normal(size=frame.positions.shape)  # in units of the thermal velocity
-        for step, kelvin in enumerate(temperatures.tolist(), 1):
+        schedule = zip(self.temperatures.tolist(), self.scalings.tolist(), strict=True)
+        for step, (kelvin, scaling) in enumerate(schedule, 1):
             energy = units.kB * kelvin
             stride = stride_for(energy, self.reference)
+            if scaling != 1:
+                frame = replace(frame, positions=scaling * frame.positions, cell=scaling * frame.cell)
             try:
                 forces = predict(frame).forces
-                has_fused = step % _MEMORY == 0 and _has_fused(frame, self.reference)
+                has_fused = step % MEMORY == 0 and _has_fused(frame, self.reference)
             except InputError:
                 return Run(steps, round(kelvin))
-            steps += [(frame, forces)] if keep else []
+            steps += [(frame, forces)] if self.keeps_steps else []
             motion += forces * (stride / energy)
             if has_fused or has_run_away(motion):
                 return Run(steps, round(kelvin))
@@ -113,7 +134,7 @@ def stride_for(energy: float, reference: Reference) -> float:
 
 def stirred(motion: Array, rng: np.random.Generator) -> Array:
     """After a step in the heat bath. Motion is in units of the thermal velocity."""
-    kept = np.exp(-1 / _MEMORY)
+    kept = np.exp(-1 / MEMORY)
     return kept * motion + np.sqrt(1 - kept**2) * rng.normal(size=motion.shape)
 
 

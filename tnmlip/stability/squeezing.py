@@ -15,6 +15,7 @@ from tnmlip.data.sampling import is_bulk, sample_frames
 from tnmlip.data.species import SYMBOLS
 from tnmlip.model import Model
 from tnmlip.stability.cells import Energies, bare
+from tnmlip.stability.heating import COLDEST, MEMORY, Dynamics, Run, starts_from
 from tnmlip.stability.reference import SAMPLE_ATOMS, Reference
 
 SHARES = np.linspace(0.7, 0.2, 11).round(2)
@@ -23,7 +24,7 @@ _CRYSTALS = ("bcc", "fcc", "hcp", "sc", "diamond")
 
 
 class Collapse(NamedTuple):
-    """The largest cell that lies below its ground state: its volume in Å³ an atom, and as a share of that state's."""
+    """The largest squeezed cell that gave way: its volume in Å³ an atom, and as a share of its ground state's."""
 
     structure: str
     volume: float
@@ -31,8 +32,8 @@ class Collapse(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"falls below its ground state when {self.structure} is squeezed to {self.volume:.1f} Å³ an atom, "
-            f"{self.share:.2f} of that state's volume"
+            f"collapses when {self.structure} is squeezed to {self.volume:.1f} Å³ an atom, "
+            f"{self.share:.2f} of its ground state's volume"
         )
 
 
@@ -110,8 +111,10 @@ def squeezed_cells(grounds: Sequence[Frame], shares: Array) -> list[Squeezed]:
 class Press:
     """The squeezed cells of some ground states, ready for a potential to be asked again and again."""
 
-    def __init__(self, potential: Potential, grounds: Sequence[Frame]) -> None:
-        self.grounds = grounds
+    def __init__(
+        self, potential: Potential, grounds: Sequence[Frame], reference: Reference, threads: int
+    ) -> None:
+        self._potential, self.grounds, self._reference, self._threads = potential, grounds, reference, threads
         self.cells = squeezed_cells(grounds, SHARES[:-4] if potential.core is None else SHARES)
         self._grounds = Energies(potential, grounds)
         self._cells = Energies(potential, [cell.frame for cell in self.cells])
@@ -128,7 +131,27 @@ class Press:
         ]
         return sorted(found, key=lambda cell: -cell.share)
 
-    def collapse(self, arrays: Arrays) -> Collapse | None:
+    def runs(self, arrays: Arrays, count: int, steps: int, atoms: int, rng: np.random.Generator) -> list[Run]:
+        """Ground states that move while they are squeezed to the first share, so that their atoms can cluster.
+
+        Heat would stir a cluster apart, so they have half the data's temperature. They shrink in stages, over the
+        first third of the steps, so that molecules stay whole.
+        """
+        scalings = np.ones(steps)
+        stages = scalings[: steps // 3 : MEMORY]
+        stages[:] = SHARES[0] ** (1 / 3 / len(stages))
+        temperatures = np.full(steps, max(COLDEST, round(self._reference.temperature / 2, -1)))
+        dynamics = Dynamics(self._potential, arrays, self._reference, temperatures, scalings)
+        return dynamics.runs(starts_from(self.grounds, count, atoms), rng, self._threads)
+
+    def collapse(self, arrays: Arrays, runs: Sequence[Run]) -> Collapse | None:
+        """The first of these `runs` that broke down, or else the largest sunken cell."""
+        for ground, run in zip(self.grounds, runs, strict=False):
+            if run.breakdown:
+                frame, _, share = squeezed_cells([ground], SHARES[:1])[0]
+                return Collapse(
+                    f"{frame.origin} at {run.breakdown} K", frame.volume / len(frame), float(share)
+                )
         for frame, _, share in self.sunken(arrays):
             return Collapse(frame.origin, frame.volume / len(frame), float(share))
         return None

@@ -31,8 +31,8 @@ class Stability:
         runs: The temperature at which each run broke down, or None for one that survived.
         barriers: For each kind of pair, such as "Mo-Nb", its `height` in eV and its `distance` in Å. That is None
             where pushing the pair together finds no hole. A fit does not look for barriers.
-        collapse: The largest squeezed cell that lies below its ground state, or None. It has a `structure`, a
-            `volume` in Å³ an atom, and that volume's `share` of the ground state's.
+        collapse: The largest squeezed cell that broke down or lies below its ground state, or None. It has a
+            `structure`, a `volume` in Å³ an atom, and that volume's `share` of the ground state's.
     """
 
     data_temperature: float
@@ -124,6 +124,7 @@ def check_stability(
         raise InputError(f"{frames[0].origin}, and every frame after it: an isolated atom cannot be heated")
     runs = heater.runs(model.arrays, _RUNS, _STEPS, _ATOMS, rng, keep_steps=False)
     barriers = find_barriers(model.potential, model.arrays, frames, reference, rng)
-    collapse = Press(model.potential, ground_states(model, frames, reference)).collapse(model.arrays)
+    press = Press(model.potential, ground_states(model, frames, reference), reference, thread_count(threads))
+    collapse = press.collapse(model.arrays, press.runs(model.arrays, _RUNS, _STEPS, _ATOMS, rng))
     breakdowns = tuple(run.breakdown for run in runs)
     return Stability(heater.data_temperature, heater.top, breakdowns, barriers, collapse)

@@ -34,6 +34,8 @@ _RUNS = 8, 400, 48
 
 
 class Findings(NamedTuple):
+    """The verdict, and the runs that a repair should learn from."""
+
     stability: Stability
     runs: list[Run]
 
@@ -47,7 +49,9 @@ class Examiner:
         self._heater = Heater(
             work.potential, data, self._reference, self._threads, least_top=_TOPS[work.has_core]
         )
-        self._press = Press(work.potential, ground_states(model, data, self._reference))
+        self._press = Press(
+            work.potential, ground_states(model, data, self._reference), self._reference, self._threads
+        )
         self._atoms = int(np.clip(data.atom_count // 6, *_PROBE_ATOMS))
 
     def first_guard(self, factors: Factors) -> Guard | None:
@@ -71,7 +75,8 @@ class Examiner:
         """None if there is nothing to heat.
 
         Args:
-            closely: A quick ramp overshoots, so spend as long again below its first breakdown.
+            closely: A quick ramp overshoots, so spend as long again below its first breakdown. Also let the squeezed
+                cells move.
         """
         heater, rng = self._heater, stream(self._work.options.seed, purpose)
         if not heater.has_cells:
@@ -79,16 +84,20 @@ class Examiner:
         runs = heater.runs(factors.arrays, *_RUNS, rng)
         if closely and (lowest := min((run.breakdown for run in runs if run.breakdown), default=None)):
             runs += heater.runs(factors.arrays, *_RUNS, rng, top=lowest)
-        breakdowns, collapse = tuple(run.breakdown for run in runs), self._press.collapse(factors.arrays)
+        pressed = self._press.runs(factors.arrays, *_RUNS, rng) if closely else []
+        breakdowns, collapse = (
+            tuple(run.breakdown for run in runs),
+            self._press.collapse(factors.arrays, pressed),
+        )
         stability = Stability(heater.data_temperature, heater.top, breakdowns, collapse=collapse)
         logger.debug("after %s the model %s", purpose, stability)
-        return Findings(stability, runs)
+        return Findings(stability, runs * any(breakdowns) + [run for run in pressed if run.breakdown])
 
     def tightened(self, guard: Guard, factors: Factors, found: Findings, purpose: str) -> Guard:
         """With probes of what went wrong."""
         press, rng = self._press, stream(self._work.options.seed, f"probes of {purpose}")
         sunken, energies = press.sunken(factors.arrays), press.ground_energies(factors.arrays)
-        hot = hot_probes(found.runs, self._reference) if found.stability.breakdown_temperature else []
+        hot = hot_probes(found.runs, self._reference)
         squeezed = squeezed_probes(sunken, press.grounds, energies, self._reference, rng)
         cells = first_of(squeezed, self._atoms / 6)  # however few, they are worth their whole batch
         cells = [probe._replace(worth=self._atoms / 6 / len(cells)) for probe in cells]
@@ -96,7 +105,9 @@ class Examiner:
 
     def with_core(self, stability: Stability, model: Model) -> Stability:
         """A core changes the squeezed cells, and answers for smaller ones."""
-        return replace(stability, collapse=Press(model.potential, self._press.grounds).collapse(model.arrays))
+        press = Press(model.potential, self._press.grounds, self._reference, self._threads)
+        runs = press.runs(model.arrays, *_RUNS, stream(self._work.options.seed, "core"))
+        return replace(stability, collapse=press.collapse(model.arrays, runs))
 
 
 def bounded(guard: Guard, factors: Factors) -> Guard:
