@@ -44,7 +44,7 @@ PROTOCOL = (
     }
     | {"The default fit": {}}
 )
-CPU_TIME = ["CPU minutes"], lambda _, fits, __: [spread([fit["cpu_seconds"] / 60 for fit in fits], 1)]
+CPU_TIME = ["CPU minutes"], lambda _, fits, __: [spread([fit["cpu_seconds"] / 60 for fit in fits], 2)]
 
 
 class Paper:

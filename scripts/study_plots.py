@@ -5,7 +5,7 @@ from functools import partial
 from tables import FORCE, numbers, table
 
 LOSS, TRAINING_LOSS, ENERGY = "Loss × 1000", "Training loss × 1000", "Energy, meV/atom"
-PARAMETERS = "Radial / all parameters"
+PARAMETERS, MINUTES = "Radial / all parameters", "CPU minutes"
 
 
 def rows(heading):
@@ -25,6 +25,8 @@ def draw_dots(panel, heading, column, mark=None):
     names = [row["Model"] * panel.get_subplotspec().is_first_col() for row in found]
     panel.set_yticks(range(len(found)), names)
     panel.set(xlabel=column, ylim=(len(found) - 0.5, -0.5))
+    if column == MINUTES:
+        panel.set_xlim(0, 1.2 * max(means))
     if mark is not None:
         panel.axvline(mark, color="0.6", zorder=0)
 
@@ -75,6 +77,7 @@ def lines(xlabel, place, *columns):
 
 
 FIGURES = {
+    "study-augmentation": dots("Rank augmentation's settings", TRAINING_LOSS, LOSS, MINUTES),
     "study-ranks": lines("parameters in all", at_level_14, TRAINING_LOSS, LOSS),
     "study-levels": lines("level", by_level, LOSS, ENERGY, FORCE),
     "study-etn": lines("parameters in all", beside_etn, ENERGY, FORCE),
