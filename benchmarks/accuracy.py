@@ -23,7 +23,7 @@ import tnmlip
 from tnmlip.files import write_atomic
 from tnmlip.model.model import spell_ranks
 
-SETS = (500, "kcl-thcl4", "3bpa", "oxalic-acid")
+SETS = (500, "vconi", "kcl-thcl4", "3bpa", "oxalic-acid")
 SIZES = ({}, {"keep": 0.5})
 GROUPS = {
     "sets": [(name, options) for name in SETS for options in SIZES],

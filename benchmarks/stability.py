@@ -27,7 +27,6 @@ DENSE, HALF = {"level": 14}, {"level": 14, "keep": 0.5}
 SIZES = {"dense": DENSE, "half": HALF}
 SETS = ("vconi", 100, "oxalic-acid", "zuo/Mo", 500, "kcl-thcl4", "3bpa", "zuo/Si")
 STRENGTHS = (0.0003, 0.01, 0.3, 10)
-ACE = {"potential": "ace", "method": "mf", "rank": 3}
 
 
 def study(folder, name, stresses=False):
@@ -67,21 +66,17 @@ def priors(folder):
 
 def guard(folder):
     """Force errors and breakdown temperatures, with the guard and without."""
-    cases = [("kcl-thcl4", form) for form in (DENSE, HALF, ACE)]
-    cases += [(name, DENSE) for name in (100, 500, "3bpa", "oxalic-acid")]
 
     def rows():
-        for name, form in cases:
+        for name in ("kcl-thcl4", 100, 500, "3bpa", "oxalic-acid"):
             work, cells = study(folder, name), []
             for switch in ({}, {"guard": "off"}):
-                runs = [{**form, **switch, "seed": seed} for seed in SEEDS[:3]]
+                runs = [{**DENSE, **switch, "seed": seed} for seed in SEEDS[:3]]
                 cells += [spread(forces(work.fit(**run) for run in runs), 1)]
                 cells += [", ".join(breakdown(work, **run) for run in runs)]
-            yield name, form, *cells
+            yield name, *cells
 
-    print_table(
-        ["Data", "Model", "Force, meV/Å", "Breakdown, K", "Without the guard", "Breakdown, K"], rows()
-    )
+    print_table(["Data", "Force, meV/Å", "Breakdown, K", "Without the guard", "Breakdown, K"], rows())
 
 
 def least_rise(model, symbol, least):
@@ -142,19 +137,22 @@ def densities(folder):
                 return None
 
         found = work.kept({"density": kelvin, **run}, simulate)
-        return f"{found:.4f}" if found else "blew up"
+        return f"{found:.3f}" if found else "blew up"
 
     def rows():
         melt, metal = study(folder, "kcl-thcl4"), study(folder, "nak", stresses=True)
         salt = supercell(commonest_frame(melt.train), 1000)
         even = [atoms for atoms in metal.train.to_atoms() if 2 * atoms.symbols.count("K") == len(atoms)]
         liquid = supercell(min(even, key=lambda atoms: abs(atoms.get_volume() / len(atoms) - 62)), 200)
-        for work, atoms, kelvin in ((melt, salt, 1200), (metal, liquid, 500), (metal, liquid, 700)):
-            for size, form in SIZES.items():
-                found = [mean_density(work, atoms, kelvin, 50, {**form, "seed": seed}) for seed in SEEDS[:3]]
-                yield atoms.get_chemical_formula(), kelvin, size, ", ".join(found)
+        cases = [
+            (melt, salt, 1200, "dense", SEEDS[:3]),
+            *((metal, liquid, 500, size, SEEDS) for size in SIZES),
+        ]
+        for work, atoms, kelvin, size, seeds in cases:
+            found = [mean_density(work, atoms, kelvin, 50, {**SIZES[size], "seed": seed}) for seed in seeds]
+            yield atoms.get_chemical_formula(), kelvin, size, ", ".join(found)
 
-    print_table(["Cell", "K", "Size", "Density at three seeds, g/cm³"], rows())
+    print_table(["Cell", "K", "Size", "Density at each seed, g/cm³"], rows())
 
 
 def least_push(model):
