@@ -77,6 +77,7 @@ def lines(xlabel, place, *columns):
 
 
 FIGURES = {
+    "study-protocol": dots("The paper's protocol", TRAINING_LOSS, FORCE, MINUTES),
     "study-augmentation": dots("Rank augmentation's settings", TRAINING_LOSS, LOSS, MINUTES),
     "study-ranks": lines("parameters in all", at_level_14, TRAINING_LOSS, LOSS),
     "study-levels": lines("level", by_level, LOSS, ENERGY, FORCE),
