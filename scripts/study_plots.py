@@ -17,7 +17,7 @@ def with_spreads(cells):
     return numbers(cells), numbers(cell.partition("±")[2] for cell in cells)
 
 
-def draw_dots(panel, heading, column, mark=None):
+def draw_dots(panel, heading, column):
     """One row of the table to a line. Only the leftmost panel names them."""
     found = rows(heading)
     means, spreads = with_spreads([row[column] for row in found])
@@ -27,8 +27,6 @@ def draw_dots(panel, heading, column, mark=None):
     panel.set(xlabel=column, ylim=(len(found) - 0.5, -0.5))
     if column == MINUTES:
         panel.set_xlim(0, 1.2 * max(means))
-    if mark is not None:
-        panel.axvline(mark, color="0.6", zorder=0)
 
 
 def draw_lines(panel, column, xlabel, place):

@@ -85,13 +85,12 @@ class Examiner:
         if closely and (lowest := min((run.breakdown for run in runs if run.breakdown), default=None)):
             runs += heater.runs(factors.arrays, *_RUNS, rng, top=lowest)
         pressed = self._press.runs(factors.arrays, *_RUNS, rng) if closely else []
-        breakdowns, collapse = (
-            tuple(run.breakdown for run in runs),
-            self._press.collapse(factors.arrays, pressed),
-        )
+        breakdowns = tuple(run.breakdown for run in runs)
+        collapse = self._press.collapse(factors.arrays, pressed)
         stability = Stability(heater.data_temperature, heater.top, breakdowns, collapse=collapse)
         logger.debug("after %s the model %s", purpose, stability)
-        return Findings(stability, runs * any(breakdowns) + [run for run in pressed if run.breakdown])
+        heated = runs if any(breakdowns) else []
+        return Findings(stability, heated + [run for run in pressed if run.breakdown])
 
     def tightened(self, guard: Guard, factors: Factors, found: Findings, purpose: str) -> Guard:
         """With probes of what went wrong."""
