@@ -45,6 +45,18 @@ def draw_lines(panel, column, xlabel, place):
         panel.legend(frameon=False, fontsize=9)
 
 
+def draw_densities(panel):
+    """Each model's points are shifted a little, so that the error bars show."""
+    found = rows("The melt")
+    columns = [column for column in found[0] if column.endswith(" K")]
+    for shift, row in enumerate(found, -(len(found) // 2)):
+        kelvins = [kelvin + 8 * shift for kelvin in numbers(columns)]
+        densities = with_spreads([row[column] for column in columns])
+        panel.errorbar(kelvins, *densities, fmt="o", capsize=2, markersize=4, label=row["Model"])
+    panel.set(xlabel="temperature, K", ylabel="Density, g/cm³", xticks=numbers(columns))
+    panel.legend(frameon=False, fontsize=9)
+
+
 def size(row):
     return int(row[PARAMETERS].split("/")[1])
 
@@ -81,4 +93,5 @@ FIGURES = {
     "study-levels": lines("level", by_level, LOSS, ENERGY, FORCE),
     "study-etn": lines("parameters in all", beside_etn, ENERGY, FORCE),
     "study-ace": dots("ACE", ENERGY, FORCE),
+    "study-melt": [*dots("The melt", FORCE), draw_densities],
 }
