@@ -40,6 +40,11 @@ def test_the_papers_plain_fit_has_nothing_before_it(plan):
     assert (found.scouts, found.restarts, found.strength) == (False, True, 0)
 
 
+def test_a_growing_rank_does_not_go_on_from_a_scout_that_has_its_final_rank(plan):
+    assert plan("mfra", 4).restarts
+    assert not plan("mf", 4).restarts
+
+
 @pytest.mark.parametrize("optimizer", ["lm", "bfgs", "lbfgs"])
 @pytest.mark.parametrize("prior", ["auto", "off", 0.1])
 def test_a_sparse_pattern_always_comes_from_a_dense_fit(plan, optimizer, prior):

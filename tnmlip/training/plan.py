@@ -69,6 +69,7 @@ def make_plan(inputs: Inputs, options: FitOptions, size: Size, budget: Budget) -
     size, given = _settled_if_plain(inputs, size), given_strength(inputs, options)
     formats, is_new = size.formats or {}, not inputs.is_fitted
     needs_dense = size.formats is None or any("sparse" in kind.method for kind in formats.values())
+    # Scouting ends at the final rank, which would leave nothing to grow.
     grows = any(isinstance(kind, AugmentedSkeleton) for kind in formats.values())
     is_papers = grows or options.optimizer not in (None, LevenbergMarquardt.name)
     restarts = is_new and is_papers and not needs_dense
