@@ -137,7 +137,7 @@ class Paper:
         level = 14 if self._arguments.quick else 20
         cases = {name: {"level": level} | size for name, size in METHODS.items()}
         print(f"\nBy their labels: {_difference(crystals):.2f}")
-        self._table(study, cases, ["As given", "Relaxed"], more)
+        self._table(study, cases, ["β − α as given", "β − α relaxed"], more)
 
     def _table(self, study, cases, headings=(), more=lambda study, fits, members: ()):
         """A row for each case, over the seeds."""

@@ -94,4 +94,5 @@ FIGURES = {
     "study-etn": lines("parameters in all", beside_etn, ENERGY, FORCE),
     "study-ace": dots("ACE", ENERGY, FORCE),
     "study-melt": [*dots("The melt", FORCE), draw_densities],
+    "study-polymorphs": dots("Polymorphs", FORCE, "β − α as given", "β − α relaxed"),
 }
