@@ -1,17 +1,15 @@
-"""The timings behind docs/speed.md. Run it on an otherwise idle machine.
+"""Times each potential's passes over the data, for docs/speed.md. Run it on an otherwise idle machine.
 
-    python benchmarks/speed.py [PART ...]
+    python benchmarks/speed.py
 
-Everything is on one thread unless it says otherwise, and a time is the least of several runs.
+Everything is on one thread, and a time is the least of several runs.
 """
 
-import argparse
 import time
 import warnings
 from functools import partial
 
-from ase import Atoms
-from public_data import ALLOY_SPECIES, alloy, data_path, published_alloy_model
+from public_data import alloy
 from threadpoolctl import threadpool_limits
 
 import tnmlip
@@ -28,33 +26,6 @@ def seconds(work, repeats=5):
         work()
         times.append(time.perf_counter() - began)
     return min(times)
-
-
-def motep_seconds_per_atom():
-    """One loss and gradient of motep's C engine on train100."""
-    from motep.io.mlip.mtp import read_mtp
-    from motep.loss import LossFunction, LossSetting
-
-    data, potential = alloy("train100"), read_mtp(data_path("potentials/NbMoTaW-level14.mtp"))
-    potential.species = Atoms(ALLOY_SPECIES.split(",")).numbers
-    loss, parameters = (
-        LossFunction(data.to_atoms(), potential, LossSetting(), engine="cext"),
-        potential.parameters,
-    )
-    return seconds(lambda: (loss(parameters), loss.jac(parameters)), 1) / data.atom_count
-
-
-def gradient():
-    """The level-14 loss and gradient beside motep's."""
-    data, model = alloy("train100"), published_alloy_model()
-    objective, parameters = model.objective(data, threads=1), model.parameters
-    ours, theirs = (
-        seconds(lambda: objective.loss_and_gradient(parameters), 200) / data.atom_count,
-        motep_seconds_per_atom(),
-    )
-    print(
-        f"loss and gradient: {1e6 * ours:.2f} µs an atom; motep {1e6 * theirs:.0f}; ratio {theirs / ours:.0f}"
-    )
 
 
 def potentials():
@@ -78,13 +49,8 @@ def potentials():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gradient, potentials)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
     import scipy.linalg  # noqa: F401, so that its BLAS is limited too
 
     with threadpool_limits(1):
-        for name in parser.parse_args().parts or parts:
-            print(f"\n{name}: {parts[name].__doc__}")
-            parts[name]()
+        potentials()
