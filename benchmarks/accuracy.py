@@ -1,88 +1,93 @@
-"""The fits behind docs/accuracy.md, each on one thread and in a process of its own.
+"""What half size, little data and compression cost in accuracy. `docs/accuracy.md` has the results.
 
-    python benchmarks/accuracy.py FOLDER [GROUP ...]
+    python benchmarks/accuracy.py FOLDER [sets] [curve] [compress]
 
-Each result is kept in FOLDER, so a run that was stopped goes on where it was.
+Fits are kept in FOLDER, so a run that was stopped goes on where it was. `stability.py` can share them.
 """
 
 import argparse
-import json
-import re
-import resource
-import sys
-import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict
-from multiprocessing import get_context
+from functools import partial
 from pathlib import Path
 
-from public_data import alloy, published_alloy_model, split
+import numpy as np
+from public_data import alloy, published_alloy_model
+from stability import DENSE, HALF, SEEDS, forces, study
+from study import mean_and_worst, print_table
 
 import tnmlip
-from tnmlip.files import write_atomic
-from tnmlip.model.model import spell_ranks
 
 SETS = (500, "vconi", "kcl-thcl4", "3bpa", "oxalic-acid")
-SIZES = ({}, {"keep": 0.5})
-GROUPS = {
-    "sets": [(name, options) for name in SETS for options in SIZES],
-    "curve": [(frames, options) for frames in (50, 100, 200) for options in ({"prior": "off"}, *SIZES)]
-    + [(500, {"prior": "off"})],
-    "compress": [(500, {"compress": labels, "keep": 0.5}) for labels in ("labelled", "bare")],
-}
 
 
-def measure(name, options):
-    """The summary of one fit, with its CPU time and peak memory."""
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    began, (train, valid) = time.process_time(), split(name)
-    options = {"valid": valid, "stress_weight": 0, "threads": 1, **options}
-    if labels := options.pop("compress", None):
-        result = tnmlip.compress(
-            published_alloy_model(), train.unlabelled() if labels == "bare" else train, **options
-        )
-    else:
-        result = tnmlip.fit(train, **options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    summary = result.summary() | {"cpu_seconds": time.process_time() - began, "peak_bytes": peak}
-    if isinstance(name, int):
-        summary["quaternary"] = asdict(result.model.evaluate(alloy("quaternary"), stress_weight=0))
-    return summary
+def quaternary_force(model):
+    """The error in meV/Å on cells of all four elements, of which no training frame has more than two."""
+    return 1000 * model.evaluate(alloy("quaternary"), stress_weight=0).force_rmse
 
 
-def describe(summaries):
-    """The mean and the worst over the seeds."""
-    parts = []
-    for name, key in (("valid", "energy_rmse"), ("valid", "force_rmse"), ("quaternary", "force_rmse")):
-        if values := [1e3 * each[name][key] for each in summaries if name in each]:
-            parts.append(f"{name} {key} {sum(values) / len(values):.1f} (worst {max(values):.1f})")
-    formats = ", ".join(f"{each['method']} {spell_ranks(each['ranks'])}".strip() for each in summaries)
-    return "; ".join(
-        [*parts, formats, f"{sum(each['cpu_seconds'] for each in summaries) / len(summaries):.0f} CPU s"]
+def force_cell(work, seeds, options):
+    return mean_and_worst(forces(work.fit(**options, seed=seed) for seed in seeds), 1)
+
+
+def sets(folder, seeds):
+    def rows(name):
+        work = study(folder, name)
+        dense, half = ([work.fit(**size, seed=seed) for seed in seeds] for size in (DENSE, HALF))
+        cost = f"{100 * (np.mean(forces(half)) / np.mean(forces(dense)) - 1):.1f} %"
+        for title, fits in (("dense", dense), ("half", half)):
+            yield (
+                name,
+                title,
+                mean_and_worst([1000 * fit["valid"]["energy_rmse"] for fit in fits], 1),
+                mean_and_worst(forces(fits), 1),
+                cost * (fits is half),
+                "; ".join(fit["size"] for fit in fits),
+                f"{np.mean([fit['cpu_seconds'] for fit in fits]):.0f}",
+            )
+
+    print_table(
+        ["Data", "Size", "Energy, meV/atom", "Force, meV/Å", "Cost in force", "Formats chosen", "CPU s"],
+        (row for name in SETS for row in rows(name)),
     )
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    arguments = parser.parse_args()
-    arguments.folder.mkdir(parents=True, exist_ok=True)
-    for name, options in (case for group in arguments.groups or GROUPS for case in GROUPS[group]):
-        title = " ".join([str(name), *(f"{key}={value}" for key, value in options.items())])
-        summaries = []
-        for seed in arguments.seeds:
-            path = arguments.folder / (re.sub(r"[^\w.]+", "-", f"{title} seed {seed}") + ".json")
-            if not path.exists():
-                with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                    write_atomic(
-                        path, json.dumps(pool.submit(measure, name, options | {"seed": seed}).result())
-                    )
-            summaries.append(json.loads(path.read_text()))
-        print(f"{title}: {describe(summaries)}", flush=True)
+def curve(folder, seeds):
+    cases = DENSE | {"prior": "off"}, DENSE, HALF
+
+    def rows():
+        for frames in (50, 100, 200, 500):
+            work = study(folder, frames)
+            yield frames, *(force_cell(work, seeds, options) for options in cases)
+        errors = ([quaternary_force(work.model(**each, seed=seed)) for seed in seeds] for each in cases)
+        yield "500, on all four elements", *(mean_and_worst(each, 0) for each in errors)
+
+    print_table(["Frames", "Dense, --prior off", "Dense", "--keep 0.5"], rows())
+
+
+def compress(folder, seeds):
+    work = study(folder, 500)
+
+    def errors(frames, seed):
+        result = tnmlip.compress(
+            published_alloy_model(), frames, valid=work.valid, keep=0.5, stress_weight=0, threads=1, seed=seed
+        )
+        return [*forces([result.summary()]), quaternary_force(result.model)]
+
+    def rows():
+        for title, frames in (("With labels", work.train), ("Bare", work.train.unlabelled())):
+            found = [work.kept({"compress": title, "seed": s}, partial(errors, frames, s)) for s in seeds]
+            yield title, *(mean_and_worst(column, 1) for column in zip(*found, strict=True))
+
+    print_table(["Frames", "Force, meV/Å", "On cells of all four elements"], rows())
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (sets, curve, compress)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS[:3])
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
+    for part in arguments.parts or parts:
+        parts[part](arguments.folder, arguments.seeds)
