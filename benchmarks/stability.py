@@ -51,7 +51,7 @@ def breakdown(work, **options):
 
 
 def priors(folder):
-    """The default's force error, beside that of fixed strengths at the first seed."""
+    """Force errors at the first seed: of fixed strengths, and of the default."""
 
     def rows():
         for name in SETS:
@@ -59,9 +59,9 @@ def priors(folder):
             fits = [work.fit(**DENSE, seed=seed) for seed in SEEDS[:3]]
             fixed = forces(work.fit(**DENSE, prior=each, seed=SEEDS[0]) for each in STRENGTHS)
             chosen = ", ".join(f"{fit['prior']:g}" for fit in fits)
-            yield name, chosen, f"{np.mean(forces(fits)):.1f} ({max(forces(fits)):.1f})", *np.round(fixed, 1)
+            yield name, *np.round([*fixed, forces(fits)[0]], 1), chosen
 
-    print_table(["Data", "Strengths chosen", "Force (worst), meV/Å", *map(str, STRENGTHS)], rows())
+    print_table(["Data", *map(str, STRENGTHS), "auto", "Strengths that it chose"], rows())
 
 
 def guard(folder):
