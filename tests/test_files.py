@@ -1,5 +1,4 @@
 import bz2
-import codecs
 import errno
 import gzip
 import lzma
@@ -49,9 +48,7 @@ def test_the_size_limit_is_exact(tmp_path, monkeypatch, pack):
         read_bytes(tmp_path / "a")
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r", "\r\r\n"])
 def test_decoding(encoding, line_end):
     assert decode(TEXT.replace("\n", line_end).encode(encoding), "a") == TEXT
@@ -59,7 +56,10 @@ def test_decoding(encoding, line_end):
 
 def test_marks_of_joined_files_and_of_dos_are_dropped():
     assert decode(2 * TEXT.encode("utf-8-sig") + b"\x1a", "a") == 2 * TEXT
-    assert decode(codecs.BOM_UTF8 + TEXT.encode("cp1252"), "a") == TEXT
+
+
+def test_a_code_page_spoils_only_its_own_letters():
+    assert decode(TEXT.encode("cp1252"), "a") == "2\n\ufffdngstr\ufffdm\n"
 
 
 def test_a_terminals_colours_are_dropped():
@@ -67,8 +67,8 @@ def test_a_terminals_colours_are_dropped():
 
 
 def test_damaged_text_is_refused():
-    with pytest.raises(InputError, match="a: the UTF-16 text is truncated"):
-        decode(TEXT.encode("utf-16")[:-1], "a")
+    with pytest.raises(InputError, match=r"a, line 1: .* save it as UTF-8"):
+        decode(TEXT.encode("utf-16-be"), "a")
     with pytest.raises(InputError, match="a, line 3: binary data"):
         decode(TEXT.encode() + bytes(4), "a")
 

@@ -1,7 +1,6 @@
 """Reading files as people save them, and writing files so that a failure loses nothing."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -15,6 +14,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
+import webencodings
+
 from tnmlip import limits
 from tnmlip.errors import InputError, MissingFileError
 
@@ -27,14 +28,6 @@ _PACKERS: dict[str, tuple[bytes, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
 }
 _PACKING_LAYERS = 3
 _HEAD = 1024  # bytes
-
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 # Fortran writes D for E, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[EeDdQq]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
@@ -108,41 +101,27 @@ def check_size(size: int, place: str, packed_size: int | None = None) -> None:
         )
 
 
-def decode(data: bytes, place: str) -> str:
-    """Text with LF line ends, from UTF-8, UTF-16, UTF-32 or a legacy code page.
+def decode(data: bytes, place: str, *, padded: bool = False) -> str:
+    """Text with LF line ends, from UTF-8 or from UTF-16 with its byte-order mark.
 
-    Numbers and keywords are ASCII in every code page, so the choice of Windows-1252 affects only comments.
+    Numbers and keywords are ASCII in every code page too, so what is not UTF-8 spoils only a comment.
+
+    Args:
+        padded: Drop zero bytes, which Fortran and parallel file systems leave in output, rather than refuse them.
     """
-    encoding = _wide_encoding(data)
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"{place}: the {encoding.upper()} text is truncated or damaged") from error
-        text = data.decode("cp1252", errors="replace")
+    text: str = webencodings.decode(data, "utf-8", errors="replace")[0]
     # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").removeprefix("ï»¿").removesuffix("\x1a")
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
     if "\x1b" in text:  # the colours of a log that was captured from a terminal
         text = re.sub(r"\x1b\[[0-9;]*m", "", text)
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if padded:
+        return text.replace("\0", "")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{place}, line {line}: binary data where text was expected")
+        raise InputError(f"{place}, line {line}: binary data where text was expected; save it as UTF-8")
     return text
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, known by a mark or by the zero half of each ASCII character."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:256:2], data[1:256:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 > odd.count(0):
-        return "utf-16-be"
-    return None
 
 
 def parse_float(token: str) -> float:

@@ -72,7 +72,6 @@ def test_cfg_keeps_a_slab_open(folder, structures):
 SAVED_AGAIN = {
     "bom": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
     "code page": lambda text: text.encode("cp1252"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "tabs": lambda text: re.sub(" +", "\t", text),

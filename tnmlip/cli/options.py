@@ -89,8 +89,9 @@ def add_reading(parser: Parser) -> None:
     )
     group.add_argument(
         "--shear-order",
-        metavar="ORDER",
-        help="what the stresses read as xy,yz,xz really are, such as xy,xz,yz",
+        action="append",
+        metavar="FILE=ORDER",
+        help="what that file's stresses xy,yz,xz really are, such as old.json=xy,xz,yz; may be repeated",
     )
     group.add_argument(
         "--keep-unconverged", action="store_true", help="keep DFT steps whose SCF did not converge"
@@ -106,10 +107,17 @@ def add_reading(parser: Parser) -> None:
 
 
 def read_data(
-    arguments: argparse.Namespace, paths: Sequence[str], species: Sequence[str] | None = None
+    arguments: argparse.Namespace,
+    paths: Sequence[str],
+    species: Sequence[str] | None = None,
+    *,
+    random_alloy: bool = False,
 ) -> Dataset:
-    """`species` stands in for `--species`."""
-    return read(paths, arguments.species or species, **given(arguments, _READING))
+    """`species` stands in for `--species`. Structures to start from are read with `random_alloy`."""
+    for rule in arguments.shear_order or ():
+        if "=" not in rule and vars(arguments).setdefault("first_read", paths) != paths:
+            raise InputError(f"--shear-order would alter every file; name its own, as in FILE={rule}")
+    return read(paths, arguments.species or species, random_alloy=random_alloy, **given(arguments, _READING))
 
 
 def read_data_for(arguments: argparse.Namespace, paths: Sequence[str], model: Model) -> Dataset:

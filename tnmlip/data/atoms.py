@@ -50,6 +50,8 @@ def frame_to_atoms(frame: Frame) -> Atoms:
     from ase.calculators.singlepoint import SinglePointCalculator
 
     atoms = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc, info=annotations(frame))
+    for name, values in frame.initial.items():
+        atoms.new_array(name, values)
     if frame.force_weights is not None:
         atoms.new_array(FORCE_WEIGHTS, frame.force_weights)
     stress = None

@@ -45,6 +45,8 @@ def check_frame(frame: Frame) -> None:
     ):
         if values is not None:
             _check_numbers(frame, name, values, shape, limits.MAX_LABEL)
+    for name, values in frame.initial.items():
+        _check_numbers(frame, name, values, (len(frame), *values.shape[1:]), limits.MAX_LABEL)
     if not all(0 <= weight < np.inf for weight in frame.weights):
         raise InputError(f"{frame.origin}: weights must be finite and not negative, but are {frame.weights}")
     if frame.force_weights is not None:

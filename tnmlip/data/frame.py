@@ -8,6 +8,9 @@ import numpy as np
 
 from tnmlip.arrays import Array, Indices
 
+MOMENTS, CHARGES = "initial_magmoms", "initial_charges"
+"""ASE's names for the per-atom values that a calculator starts from."""
+
 
 class FrameWeights(NamedTuple):
     """Factors on one frame's energy, force and stress terms of the loss."""
@@ -33,6 +36,8 @@ class Frame:
         tags: Text that came with it, such as `config_type`.
         force_weights: A further factor on each atom's force term, shape (atoms,).
         type_names: If its file numbered the types, the elements that were given for those numbers.
+        initial: What a calculation starts from, by ASE's names `initial_magmoms` and `initial_charges`, with a row
+            for each atom.
     """
 
     numbers: Indices
@@ -47,6 +52,7 @@ class Frame:
     tags: Mapping[str, str] = field(default_factory=dict)
     force_weights: Array | None = None
     type_names: tuple[str, ...] | None = None
+    initial: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -55,6 +61,11 @@ class Frame:
     def volume(self) -> float:
         """The cell's volume in Å³; zero without three lattice vectors."""
         return abs(float(np.linalg.det(self.cell)))
+
+    @property
+    def file(self) -> str:
+        """The file in its `origin`; empty if it came from none."""
+        return self.origin.rpartition(", frame ")[0]
 
     @property
     def labelled(self) -> bool:

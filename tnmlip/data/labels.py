@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from tnmlip.arrays import Array
-from tnmlip.data.frame import Frame, FrameWeights
+from tnmlip.data.frame import CHARGES, MOMENTS, Frame, FrameWeights
 from tnmlip.data.units import Units, declarations, parse_unit, size_of
 from tnmlip.data.weights import SIGMAS, sigma_weight, with_sigma_weights
 from tnmlip.errors import InputError, TnmlipWarning
@@ -31,15 +31,21 @@ _SPELLINGS = {
         "virial": ("virial", "virials"),
     }.items()
 }
-_WEIGHT_KEYS = ("config_energy_weight", "config_forces_weight", "config_stress_weight")
-_RESERVED = {"free_energy", "weight", "config_weight", "config_virials_weight", *_WEIGHT_KEYS}.union(
-    *_SPELLINGS.values()
-)
+_WEIGHT_KEYS = {
+    "overall": ("config_weight", "weight"),
+    "energy": ("config_energy_weight", "energy_weight"),
+    "force": ("config_forces_weight", "forces_weight", "force_weight"),
+    "stress": ("config_stress_weight", "config_virials_weight", "stress_weight", "virial_weight"),
+}
+"""The first of each is written."""
+_RESERVED = {"free_energy"}.union(*_WEIGHT_KEYS.values(), *_SPELLINGS.values())
 _IGNORE = "none"
 FORCE_WEIGHTS = "force_weights"
 _ATOM_WEIGHT_KEYS = (FORCE_WEIGHTS, "force_weight", "forces_weights", "forces_weight")
 _ATOM_SIGMA = "force_atom_sigma"
-ATOM_KEYS = (*_ATOM_WEIGHT_KEYS, _ATOM_SIGMA)
+INITIAL_KEYS = {MOMENTS: MOMENTS, "magmoms": MOMENTS, "magmom": MOMENTS, CHARGES: CHARGES}
+"""The columns that a calculation starts from. The moments that an earlier one found stand in for initial ones."""
+ATOM_KEYS = (*_ATOM_WEIGHT_KEYS, _ATOM_SIGMA, *INITIAL_KEYS)
 """Of the values that have one number for each atom."""
 
 
@@ -107,6 +113,7 @@ class Labeller:
             virial=self._virial(frame, entries, units),
             weights=read_weights(entries, frame.origin),
             tags=tags,
+            initial={**frame.initial, **_initial(frame, entries)},
         )
         return self._weighted(frame, entries)
 
@@ -141,7 +148,7 @@ class Labeller:
         columns = {
             key.lower(): as_numbers(value, (len(frame),), key, frame.origin)
             for key, value in entries
-            if key.lower() in ATOM_KEYS and (np.ndim(value) or key == FORCE_WEIGHTS)
+            if key.lower() in (*_ATOM_WEIGHT_KEYS, _ATOM_SIGMA) and (np.ndim(value) or key == FORCE_WEIGHTS)
         }
         weights = next((columns[key] for key in _ATOM_WEIGHT_KEYS if key in columns), frame.force_weights)
         tags = {key: text for key, text in frame.tags.items() if key != FORCE_WEIGHTS}
@@ -267,6 +274,24 @@ class Labeller:
         return None
 
 
+def _initial(frame: Frame, entries: Entries) -> dict[str, Array]:
+    columns = {key.lower(): value for key, value in entries if key.lower() in INITIAL_KEYS}
+    found: dict[str, Array] = {}
+    for key, name in INITIAL_KEYS.items():
+        value, sizes = columns.get(key, ""), (len(frame), 3 * len(frame))
+        if _size(value) in sizes and np.ndim(value):  # `magmom` may also be the whole frame's
+            values = as_numbers(value, sizes, key, frame.origin)
+            found.setdefault(name, values if len(values) == len(frame) else values.reshape(-1, 3))
+    return found
+
+
+def as_moments(vectors: Array) -> Array:
+    """Signed sizes if all the vectors lie along one line, as a collinear calculation takes them; else the vectors."""
+    sizes = np.linalg.norm(vectors, axis=1)
+    along = vectors @ vectors[sizes.argmax()] / (sizes.max() or 1)
+    return along if np.allclose(np.abs(along), sizes, atol=1e-3) else vectors
+
+
 def _in_angstrom(frame: Frame, units: Units) -> Frame:
     size = size_of("length", units)
     return frame if size == 1 else replace(frame, positions=size * frame.positions, cell=size * frame.cell)
@@ -339,14 +364,6 @@ def components(tensor: Array, order: Sequence[str] = VOIGT) -> Array:
     return np.array([tensor["xyz".index(a), "xyz".index(b)] for a, b in map(tuple, order)])
 
 
-def parse_shear_order(text: str) -> tuple[str, ...]:
-    """Of `--shear-order`, as the order of all six components."""
-    order = tuple("".join(sorted(word)) for word in re.findall(r"\w+", str(text).lower()))
-    if sorted(order) != sorted(VASP_ORDER[3:]):
-        raise InputError(f"--shear-order is {text!r}; give xy, yz and xz in some order, such as xy,xz,yz")
-    return *VASP_ORDER[:3], *order
-
-
 def reordered(tensor: Array, order: Sequence[str]) -> Array:
     """The tensor whose components in that order are this one's in VASP's."""
     return symmetric_tensor(components(tensor, VASP_ORDER), order)
@@ -354,21 +371,19 @@ def reordered(tensor: Array, order: Sequence[str]) -> Array:
 
 def read_weights(entries: Entries, place: str) -> FrameWeights:
     """The frame's overall weight times that of each term, under the names of MACE and GPUMD."""
-    values = {key.lower(): value for key, value in entries if is_weight(key)}
-    if not values:
-        return FrameWeights()
-
-    def weight(*spellings: str) -> float:
-        """The first spelling that is not 1, since writers fill in the ones that they do not use."""
-        given = [float(as_numbers(values[key], (1,), key, place)[0]) for key in spellings if key in values]
-        return next((value for value in given if value != 1), 1.0)
-
-    overall = weight("config_weight", "weight")
-    return FrameWeights(
-        energy=overall * weight("config_energy_weight"),
-        force=overall * weight("config_forces_weight"),
-        stress=overall * weight("config_stress_weight", "config_virials_weight"),
+    values: dict[str, float] = {}
+    for key, value in entries:
+        if is_weight(key) and not (key.lower() in ATOM_KEYS and np.ndim(value)):
+            number = float(as_numbers(value, (1,), key, place)[0])
+            if values.setdefault(key.lower(), number) != number:
+                raise InputError(
+                    f"{place}: {key} is given twice, with different values; remove the wrong one"
+                )
+    # The first spelling that is not 1 counts, since writers fill in the ones that they do not use.
+    overall, *terms = (
+        next((values[key] for key in keys if values.get(key, 1) != 1), 1.0) for keys in _WEIGHT_KEYS.values()
     )
+    return FrameWeights(*(overall * term for term in terms))
 
 
 def annotations(frame: Frame) -> dict[str, str | float]:
@@ -378,7 +393,7 @@ def annotations(frame: Frame) -> dict[str, str | float]:
         key: value for key, value in frame.tags.items() if key not in hidden and key.lower() not in _RESERVED
     }
     weights = {
-        key: float(value) for key, value in zip(_WEIGHT_KEYS, frame.weights, strict=True) if value != 1
+        _WEIGHT_KEYS[term][0]: float(value) for term, value in frame.weights._asdict().items() if value != 1
     }
     return {**tags, **weights}
 

@@ -43,7 +43,7 @@ _WORK = (
 
 def breaches(frames: Sequence[Frame]) -> Iterator[tuple[str, str]]:
     """The origin of each frame that breaks a law, and what is wrong. `frames` are in the order of their files."""
-    for _, group in groupby(frames, lambda frame: frame.origin.rpartition(", frame ")[0]):
+    for _, group in groupby(frames, lambda frame: frame.file):
         file = [frame for frame in group if frame.labelled]
         unbalanced = [(frame.origin, law) for frame in file if (law := _unbalanced(frame))]
         if len(unbalanced) > _STRAYS * len(file):

@@ -15,6 +15,7 @@ from tnmlip.data.formats.castep import parse_castep, read_castep_trajectory
 from tnmlip.data.formats.cfg import read_cfg
 from tnmlip.data.formats.cfg_legacy import read_binary_cfg
 from tnmlip.data.formats.cfg_types import name_types
+from tnmlip.data.formats.cif import read_cif
 from tnmlip.data.formats.context import Context, Member, NoFramesError
 from tnmlip.data.formats.cp2k import read_cp2k_log, read_cp2k_xyz
 from tnmlip.data.formats.deepmd import read_deepmd
@@ -29,6 +30,7 @@ from tnmlip.data.formats.ml_ab import read_ml_ab
 from tnmlip.data.formats.mlip4 import read_mlip4
 from tnmlip.data.formats.orca import parse_orca
 from tnmlip.data.formats.outcar import parse_outcar
+from tnmlip.data.formats.poscar import read_poscar
 from tnmlip.data.formats.steps import read_output
 from tnmlip.data.formats.through_ase import guess_format, read_n2p2, read_through_ase
 from tnmlip.data.formats.vasprun import read_vasprun
@@ -58,6 +60,11 @@ _TRAINING_SETS = (
     "deepmd",
 )
 """In a folder, a fault in one of these ends the reading. Any other file is skipped, with its cause."""
+_RUNS = (
+    *("vasp-xml", "vasp-out", "espresso-out", "cp2k", "cp2k-xyz", "aims-output"),
+    *("castep", "castep-trajectory", "gaussian-out", "orca-output"),
+)
+"""The output of DFT programs."""
 _HEAP = 0.35
 """Below this bond ratio, the numbers of a plain XYZ file are forces or velocities."""
 
@@ -80,6 +87,9 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "fitsnap": read_fitsnap,
     "runnerdata": read_n2p2,
     "lammps-dump-text": read_dump,
+    "cif": read_cif,
+    "vasp": read_poscar,
+    "vasp-xdatcar": read_poscar,
     "vasp-out": partial(read_output, parse_outcar),
     "vasp-xml": read_vasprun,
     "espresso-out": partial(read_output, parse_espresso),
@@ -142,16 +152,16 @@ def _read_bundle(name: str, files: Files, context: Context, *, archives: bool) -
     found: list[tuple[PurePath, list[Frame], bool]] = []
     refusals: list[InputError] = []
     earlier, beside = len(context.unconverged), neighbourhoods(files)
-    for path in in_order(files):
-        place, head = str(PurePath(name, path)), files[path](HEAD_SIZE)
-        if (kind := _folder_format(place, head)) is None:
+    looks = {path: _look(str(PurePath(name, path)), files[path](HEAD_SIZE)) for path in in_order(files)}
+    runs = {path.parent for path, (kind, *_) in looks.items() if kind in _RUNS}
+    for path, (kind, is_shown, is_plain) in looks.items():
+        place = str(PurePath(name, path))
+        if kind is None:
             if not any(folder / "type.raw" in files for folder in path.parents[:2]):  # DeePMD's parts
                 logger.info("%s: skipped, since it is no data file", place)
             continue
-        is_shown = detect(head) is not None
-        is_wanted = kind in _TRAINING_SETS and (
-            is_shown or kind.startswith("vasp") or bool(format_by_name(place))
-        )
+        is_promised = is_shown or kind.startswith("vasp") or bool(format_by_name(place))
+        is_wanted = kind in _TRAINING_SETS and is_promised and not (is_plain and path.parent in runs)
         try:
             member = Member(place, files[path](None), partial(beside, path.parent), is_named=False)
             frames = _read_file(member, kind, context, archives=archives)
@@ -180,9 +190,15 @@ def _read_bundle(name: str, files: Files, context: Context, *, archives: bool) -
     return chosen
 
 
-def _folder_format(name: str, head: bytes) -> str | None:
+def _look(name: str, head: bytes) -> tuple[str | None, bool, bool]:
+    """A file's format, whether its content shows that, and whether it is XYZ without keys, as a run's input is."""
+    kind = _folder_format(name, head, shown := detect(head))
+    return kind, shown is not None, kind == "extxyz" and b"=" not in head
+
+
+def _folder_format(name: str, head: bytes, kind: str | None) -> str | None:
     """By content, or by a name that promises data, so that a damaged file is reported rather than skipped."""
-    kind, named = detect(head), format_by_name(name)
+    named = format_by_name(name)
     if kind in ("pickle", "hdf5", "lammps-data", "cp2k-cell", *_BY_PRODUCTS, *_MODELS) and named in (
         None,
         "maml",

@@ -44,7 +44,7 @@ class Member:
     @property
     def output_text(self) -> str:
         """The text of a program's output."""
-        return decode_output(self.data, self.name)
+        return decode(self.data, self.name, padded=True)
 
 
 @dataclass
@@ -60,6 +60,7 @@ class Context:
     cfg_stress: str | None
     cfg_types: str | None
     keep_unconverged: bool
+    random_alloy: bool
     unconverged: list[str] = field(default_factory=list)
 
     def admits(self, origin: str, *, converged: bool) -> bool:
@@ -87,14 +88,6 @@ class Context:
                 f"from type {first} on"
             )
         return atomic_numbers(self.species, place)[types - first]
-
-
-def decode_output(data: bytes, name: str) -> str:
-    """Text without the zero bytes that Fortran's padding and parallel file systems leave in it."""
-    try:
-        return decode(data, name)
-    except InputError:
-        return decode(data.replace(b"\0", b""), name)
 
 
 def labelled_numbers(labels: Sequence[str], place: str) -> Indices:

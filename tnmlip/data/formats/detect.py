@@ -3,9 +3,8 @@
 import re
 from pathlib import PurePath
 
-from tnmlip.data.formats.context import decode_output
 from tnmlip.data.formats.other_programs import PROGRAMS
-from tnmlip.errors import InputError
+from tnmlip.files import decode
 
 HEAD_SIZE = 2**16
 """The bytes that `detect` looks at."""
@@ -22,6 +21,7 @@ _BINARY = {
 }
 _TEXT = {
     "cfg": r"(?:\s|#.*)*+BEGIN(?:_CFG)?[ \t]*\n",
+    "cif": r"(?i)(?:\s|#.*)*+data_\S*\s(?:\s|#.*)*+(?:_|loop_)",
     "cp2k-xyz": r"\s*+\d++[ \t]*\n\s*+i\s*=\s*\d+,.*E\s*=",
     "cp2k-cell": r"\s*+#\s+Step\s+Time\b",
     "OpenMX": r"\s*+\d++[ \t]*\n\s*+time=.*\(fs\)\s+Energy=",
@@ -81,6 +81,8 @@ NOT_READ = {
 """Known formats, with the way to convert them."""
 _SUFFIXES = {
     ".cfg": "cfg",
+    ".cif": "cif",
+    ".mcif": "cif",
     ".xyz": "extxyz",
     ".extxyz": "extxyz",
     ".json": "maml",
@@ -97,15 +99,8 @@ def detect(data: bytes) -> str | None:
     for kind, magic in _BINARY.items():
         if re.match(magic, head):
             return kind
-    for size in (HEAD_SIZE, 256):  # a short head still shows text that is damaged further on
-        try:
-            text = decode_output(head[:size], "")
-        except InputError:
-            continue
-        return next((kind for kind, pattern in _TEXT.items() if re.match(pattern, text)), None) or _program(
-            text
-        )
-    return None
+    text = decode(head, "", padded=True)
+    return next((kind for kind, pattern in _TEXT.items() if re.match(pattern, text)), None) or _program(text)
 
 
 def _program(text: str) -> str | None:

@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from ase.data import covalent_radii
 
 from tnmlip.arrays import Array, Indices
-from tnmlip.data.formats.text import MAY_BE_CUT, CutShortError, Lines, Table, format_row, may_be_cut
+from tnmlip.data.formats.text import MAY_BE_CUT, CutShortError, Lines, Table, format_row, is_cut
 from tnmlip.data.frame import Frame
 from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Entries, Labeller, annotations, as_numbers
+from tnmlip.data.neighbours import pair_batches
 from tnmlip.data.species import NUMBERS, SYMBOLS
+from tnmlip.errors import InputError
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 _ENTRY = re.compile(
@@ -50,7 +54,7 @@ def read_extxyz(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
         if len(position_columns or ()) != 3 or not by_name.keys() & {"species", "z", "numbers"}:
             raise lines.error("Properties must include species:S:1 and pos:R:3")
         table = lines.table(count, sum(len(span) for _, span in columns.values()), "Properties")
-        if not lines.peek() and may_be_cut(text):
+        if not lines.peek() and is_cut(text):
             if lines.frame == 1:
                 raise CutShortError(f"{lines.place()}: {MAY_BE_CUT}")
             labeller.warn(lines.place(), f"this frame is left out: {MAY_BE_CUT}")
@@ -61,12 +65,9 @@ def read_extxyz(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
         vectors = [
             (key, table.numbers(span))
             for key, (kind, span) in columns.items()
-            if kind in "RI"
-            and (
-                labeller.may_be_forces(key) if len(span) == 3 else len(span) == 1 and key.lower() in ATOM_KEYS
-            )
+            if kind in "RI" and (key.lower() in ATOM_KEYS or (len(span) == 3 and labeller.may_be_forces(key)))
         ]
-        yield labeller.label(frame, [*entries, *vectors])
+        yield _refuse_false_pbc(labeller.label(frame, [*entries, *vectors]))
 
 
 def _split_comment(comment: str, lines: Lines) -> tuple[dict[str, str], Entries]:
@@ -81,9 +82,43 @@ def _split_comment(comment: str, lines: Lines) -> tuple[dict[str, str], Entries]
         key, value = _unquote(match["key"]), _unquote(match["value"])
         if key.lower() not in _STRUCTURE_KEYS:
             entries.append((key, value))
-        elif header.setdefault(key.lower(), value) != value:
-            raise lines.error(f"{key} is given twice; remove the wrong one")
+        elif (first := header.setdefault(key.lower(), value)) != value and not _agree(
+            key, first, value, lines
+        ):
+            raise lines.error(f"{key} is given twice, with different values; remove the wrong one")
     return header, entries
+
+
+def _agree(key: str, first: str, second: str, lines: Lines) -> bool:
+    if key.lower() == "pbc":
+        return _periodicity({"pbc": first}, lines) == _periodicity({"pbc": second}, lines)
+    if key.lower() == "lattice":
+        cells = [as_numbers(each, (9,), key, lines.place()) for each in (first, second)]
+        return np.allclose(cells[0], cells[1], rtol=0, atol=1e-5)
+    return first.lower() == second.lower()
+
+
+def _refuse_false_pbc(frame: Frame) -> Frame:
+    """GPUMD trains on every frame as periodic, whatever its `pbc` says, so its files may say anything."""
+    if (
+        all(frame.pbc)
+        or frame.virial is None
+        or not (frame.volume and frame.weights.stress and frame.virial.any())
+    ):
+        return frame
+    reach = max(2.5 * covalent_radii[frame.numbers].max(), 3.0)  # a long bond, or a contact between molecules
+    for pairs in pair_batches(replace(frame, pbc=(True, True, True)), reach, allow_coincident=True):
+        if pairs.shift.compress(np.logical_not(frame.pbc), axis=1).any():
+            raise InputError(
+                f'{frame.origin}: it has pbc="{_spelt(frame.pbc)}" beside a lattice and a virial, and its atoms would '
+                'touch their images, so it looks periodic, as GPUMD takes it; if so, write pbc="T T T", and if not, '
+                "give --stress-key none"
+            )
+    return frame
+
+
+def _spelt(pbc: Iterable[bool]) -> str:
+    return " ".join("T" if periodic else "F" for periodic in pbc)
 
 
 def _unquote(word: str) -> str:
@@ -139,6 +174,7 @@ def write_extxyz(frames: Iterable[Frame], **by_atom: Sequence[Array]) -> str:
             _PLAIN_XYZ: frame.positions,
             "forces:R:3": frame.forces,
             f"{FORCE_WEIGHTS}:R:1": frame.force_weights,
+            **{f"{name}:R:{each.size // len(frame)}": each for name, each in frame.initial.items()},
             **{f"{name}:R:1": each[index] for name, each in by_atom.items()},
         }
         entries["Properties"] = ":".join(name for name, values in columns.items() if values is not None)
@@ -148,7 +184,7 @@ def write_extxyz(frames: Iterable[Frame], **by_atom: Sequence[Array]) -> str:
             entries["stress"] = format_row((-frame.virial / frame.volume).flat, 0)
         elif frame.virial is not None:
             entries["virial"] = format_row(frame.virial.flat, 0)
-        entries["pbc"] = " ".join("T" if periodic else "F" for periodic in frame.pbc)
+        entries["pbc"] = _spelt(frame.pbc)
         entries |= {
             key: value for key, value in annotations(frame).items() if key.lower() not in _STRUCTURE_KEYS
         }

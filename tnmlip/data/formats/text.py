@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -42,12 +42,10 @@ class Lines:
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(f"{self.place(line)}: {cause}")
 
-    def peek(self) -> str:
-        """The next line that is not blank, stripped. At the end of the file it is empty."""
-        for index in range(self.number, len(self._lines)):
-            if line := self._lines[index].strip():
-                return line
-        return ""
+    def peek(self, skip: int = 0) -> str:
+        """The next line that is not blank, stripped, or a later one. At the end of the file it is empty."""
+        ahead = (self._lines[index].strip() for index in range(self.number, len(self._lines)))
+        return next(islice(filter(None, ahead), skip, None), "")
 
     def take(self, expected: str, *, skip_blank: bool = True) -> str:
         """The next line, stripped. `expected` describes it, in case the file ends first."""
@@ -154,6 +152,20 @@ def _column_ends(row: str) -> list[int]:
     return [word.end() for word in re.finditer(r"\S+", row)][1:]  # symbols are aligned on the left
 
 
+def is_cut(text: str) -> bool:
+    """Whether it `may_be_cut` within a number that a program printed, to a width or to many decimals.
+
+    People type a table's numbers as they come, and often leave out the last line end.
+    """
+    *above, last = text[-(2**16) :].split("\n")[-10:]
+    if not (may_be_cut(text) and re.fullmatch(r"[-+.\d][-+.\deEdD]*", (words := last.split())[-1])):
+        return False
+    rows = takewhile(lambda row: len(row) == len(words), map(str.split, reversed(above)))
+    peers = [row[-1] for row in rows if "=" not in "".join(row)] + words[-2:-1]
+    is_padded = re.search(r" {5}\S+\s*$", last) is not None
+    return is_padded or all(len(word.partition(".")[2]) > 3 for word in peers)
+
+
 def whole_lines(text: str) -> str:
     """Without a last line that `may_be_cut`."""
     return text[: text.rfind("\n") + 1] if may_be_cut(text) else text
@@ -161,7 +173,7 @@ def whole_lines(text: str) -> str:
 
 def refuse_cut(text: str, name: str) -> None:
     """For a file that is of no use without its last line."""
-    if may_be_cut(text):
+    if is_cut(text):
         raise CutShortError(f"{name}: {MAY_BE_CUT}")
 
 

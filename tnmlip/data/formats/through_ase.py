@@ -1,5 +1,6 @@
 """What ASE reads for us: its own containers, n2p2's format, and files of bare structures such as `POSCAR`."""
 
+import io
 import re
 import tempfile
 import warnings
@@ -61,8 +62,7 @@ def read_through_ase(member: Member, context: Context, kind: str) -> list[Frame]
         raise InputError(
             f"{member.name}: it looks like the format {kind}, but has no atoms in that; {_WAY_OUT}"
         )
-    if not text.rstrip().endswith((">", "}", "/")):
-        refuse_cut(text, member.name)
+    refuse_cut(text, member.name)
     for atoms, origin in steps:
         if {"energy", "forces", "stress"} & getattr(atoms.calc, "results", {}).keys():
             context.labeller.warn(
@@ -71,7 +71,24 @@ def read_through_ase(member: Member, context: Context, kind: str) -> list[Frame]
                 "if ase.io.read gives the file's own values, pass its Atoms",
             )
         atoms.calc = None
+        if kind == "espresso-in":
+            atoms.set_initial_magnetic_moments(_espresso_moments(text, len(atoms)))
     return [labelled_frame(*each, context.labeller, known=NATIVE) for each in steps]
+
+
+def _espresso_moments(text: str, count: int) -> list[float]:
+    """By each atom's label. ASE goes by its element, and so gives Fe1 the moment of Fe2."""
+    from ase.io.espresso import get_atomic_species, read_fortran_namelist
+
+    namelists, cards = read_fortran_namelist(io.StringIO(text))
+    system = namelists["system"]
+    species = enumerate(get_atomic_species(cards, system["ntyp"]), 1)
+    moments = {label: system.get(f"starting_magnetization({kind})", 0.0) for kind, (label, *_) in species}
+    start = next(
+        index for index, card in enumerate(cards, 1) if card.strip().upper().startswith("ATOMIC_POS")
+    )
+    labels = [card.split()[0] for card in cards[start:] if card.strip()[:1] not in "#!"]
+    return [moments.get(label, 0.0) for label in labels[:count]]
 
 
 def read_n2p2(member: Member, context: Context) -> list[Frame]:
@@ -142,6 +159,8 @@ def guess_format(name: str, head: bytes) -> str | None:
     """What ASE takes a file for, by its name and its first bytes."""
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
+    if re.search(rb"(?im)^\s*&system\b", head) and re.search(rb"(?i)\bnat\s*=", head):
+        return "espresso-in"
     with tempfile.TemporaryDirectory(prefix="tnmlip-") as folder:
         copy = Path(folder, re.sub(r"[^\w.-]", "_", plain_name(name)).strip(".")[-200:] or "data")
         copy.write_bytes(head)

@@ -1,0 +1,190 @@
+"""CIF and magnetic CIF. gemmi parses the text, and knows the space groups."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeAlias, cast
+
+import gemmi
+import numpy as np
+from ase.geometry import cellpar_to_cell
+
+from tnmlip.arrays import Array, Indices
+from tnmlip.data.formats.context import Context, Member
+from tnmlip.data.formats.text import refuse_cut
+from tnmlip.data.frame import MOMENTS, Frame
+from tnmlip.data.labels import as_moments
+from tnmlip.data.occupancy import Sites, closest_approach, merged, ordered, random_alloy
+from tnmlip.data.species import NUMBERS, SYMBOLS
+from tnmlip.data.units import NATIVE
+from tnmlip.errors import InputError
+
+_Block: TypeAlias = dict[str, list[str]]
+"""The values of each tag. Tags are in lower case, with `_` for the `.` of the newer dictionaries."""
+_Operations: TypeAlias = list[tuple[gemmi.Op, int]]
+"""Each with −1 if it reverses time, and so the magnetic moments."""
+
+_CELL = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
+_OPERATIONS = (
+    "_space_group_symop_magn_operation_xyz",
+    "_space_group_symop_operation_xyz",
+    "_symmetry_equiv_pos_as_xyz",
+)
+
+
+def read_cif(member: Member, context: Context) -> Iterator[Frame]:
+    """A frame for each data block that has atoms."""
+    refuse_cut(member.text, member.name)
+    try:
+        document = gemmi.cif.read_string(member.text, check_level=0)
+    except (ValueError, RuntimeError) as error:
+        cause = re.sub(r"^\w+:(\d+)\S*", r"line \1:", str(error))
+        raise InputError(f"{member.name}: this breaks the syntax of CIF ({cause}); correct it") from None
+    blocks = [_values(block) for block in document]
+    blocks = [block for block in blocks if block.keys() & {"_atom_site_fract_x", "_atom_site_cartn_x"}]
+    for number, block in enumerate(blocks, 1):
+        origin = f"{member.name}, frame {number}"
+        # A name such as F d -3 m leaves the origin open, and the wrong one crowds the atoms.
+        choices = [_sites(block, each, origin) for each in _symmetries(block, origin)]
+        sites = max(choices, key=closest_approach) if len(choices) > 1 else choices[0]
+        frame = random_alloy(sites) if context.random_alloy else ordered(sites)
+        if absent := [each for each in _formula(block, sites) if NUMBERS[each] not in frame.numbers]:
+            context.labeller.warn(
+                origin, f"the structure lacks {', '.join(absent)}, which has no site or too low an occupancy"
+            )
+        yield context.labeller.label(frame, [], known=NATIVE)
+
+
+def _values(block: gemmi.cif.Block) -> _Block:
+    found = {}
+    for item in block:
+        if item.pair:
+            tag, value = cast(tuple[str, str], item.pair)
+            found[tag] = [value]
+        elif loop := item.loop:
+            values = loop.values
+            found |= {tag: values[column :: loop.width()] for column, tag in enumerate(loop.tags)}
+    return {
+        tag.lower().replace(".", "_"): [gemmi.cif.as_string(value).strip() for value in values]
+        for tag, values in found.items()
+        if not all(map(gemmi.cif.is_null, values))
+    }
+
+
+def _first(block: _Block, *tags: str) -> list[str]:
+    return next((block[tag] for tag in tags if tag in block), [])
+
+
+def _numbers(block: _Block, tags: list[str], origin: str) -> Array:
+    """Shape (rows, tags), without the uncertainties in brackets."""
+    for tag in tags:
+        if len(block.get(tag, ())) != len(block.get(tags[0], [""])):
+            raise InputError(f"{origin}: {tag} is missing or incomplete; add it")
+        for row, word in enumerate(block[tag], 1):
+            if not np.isfinite(gemmi.cif.as_number(word)):
+                raise InputError(f"{origin}: {tag} is {word[:40] or '?'!r} in row {row}; write a number")
+    return np.array([[gemmi.cif.as_number(word) for word in block[tag]] for tag in tags]).T
+
+
+def _cell(block: _Block, origin: str) -> Array:
+    """Zero for a molecule, which has Cartesian positions alone."""
+    if not block.keys() & {"_cell_length_a", "_atom_site_fract_x"}:
+        return np.zeros((3, 3))
+    parameters = _numbers(block, [f"_cell_{name}" for name in _CELL], origin)[0]
+    if parameters.min() <= 0 or not gemmi.UnitCell(*parameters).volume > 0:
+        raise InputError(f"{origin}: no cell has the lengths and angles {parameters.tolist()}; correct them")
+    return cellpar_to_cell(parameters)
+
+
+def _symmetries(block: _Block, origin: str) -> list[_Operations]:
+    """The operations that are listed, or else those of each setting that the space group's name allows."""
+    if any("_ssg_" in tag for tag in block):
+        raise InputError(
+            f"{origin}: the structure is modulated, so it has no cell; give a periodic approximant"
+        )
+    hall = _first(block, "_space_group_name_hall", "_symmetry_space_group_name_hall")
+    name = _first(block, "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
+    number = _first(block, "_space_group_it_number", "_symmetry_int_tables_number")
+    try:
+        if listed := _first(block, *_OPERATIONS):
+            centrings = block.get("_space_group_symop_magn_centering_xyz", ["x,y,z"])
+            pairs = [(_operation(first), _operation(second)) for first in centrings for second in listed]
+            return [[(first * second, sign * other) for (first, sign), (second, other) in pairs]]
+        if hall:
+            return [[(each, 1) for each in gemmi.symops_from_hall(hall[0])]]
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"{origin}: its symmetry cannot be read ({error}); correct it") from None
+    magnetic = _first(block, "_space_group_magn_name_bns", "_space_group_magn_number_bns")
+    (text, *_) = magnetic or name or number or ["P 1"]
+    angles = _numbers(block, ["_cell_angle_alpha", "_cell_angle_gamma"], origin)[0] if name or number else ()
+    if text.isdecimal() and (numbered := gemmi.find_spacegroup_by_number(int(text[:4]))):
+        text = numbered.hm
+    groups = [gemmi.find_spacegroup_by_name(text, *angles, prefer=choice) for choice in "12"]  # type: ignore[misc]
+    if magnetic or None in groups:
+        raise InputError(
+            f"{origin}: the space group {text[:40]!r} is not in the tables; save the file with its symmetry operations"
+        )
+    return [[(each, 1) for each in group.operations()] for group in dict.fromkeys(groups)]
+
+
+def _operation(text: str) -> tuple[gemmi.Op, int]:
+    words = text.split(",")
+    return gemmi.Op(",".join(words[:3])), -1 if "-" in "".join(words[3:]) else 1
+
+
+def _sites(block: _Block, operations: _Operations, origin: str) -> Sites:
+    """Every image of every row, in the order of the rows."""
+    cell, is_fractional = _cell(block, origin), "_atom_site_fract_x" in block
+    basis = cell if cell.any() else np.eye(3)
+    tags = [f"_atom_site_{'fract' if is_fractional else 'cartn'}_{axis}" for axis in "xyz"]
+    fractions = _numbers(block, tags, origin) @ (np.eye(3) if is_fractional else np.linalg.inv(basis))
+    count = len(fractions)
+    shares = [word or "1" for word in block.get("_atom_site_occupancy", ["1"] * count)]
+    shares_tag, names = "_atom_site_occupancy", _first(block, "_atom_site_type_symbol", "_atom_site_label")
+    occupancies = _numbers({shares_tag: shares}, [shares_tag], origin)[:, 0]
+    labels = block.get("_atom_site_label", names)
+    if not count == len(occupancies) == len(names) == len(labels):
+        raise InputError(f"{origin}: the atoms' labels, positions and occupancies must stand in one loop")
+    is_dummy = [flag.lower() == "dum" for flag in block.get("_atom_site_calc_flag", ())]
+    rows = np.setdiff1d(np.flatnonzero(occupancies > 0), np.flatnonzero(is_dummy))
+    numbers = _elements([names[row] or labels[row] for row in rows], _formula(block), origin)
+
+    matrices = np.array([operation.float_seitz() for operation, _ in operations])
+    rotations, shifts = matrices[:, :3, :3], matrices[:, :3, 3]
+    images = (np.einsum("oij,rj->roi", rotations, fractions[rows]) + shifts).reshape(-1, 3)
+    is_periodic = bool(cell.any())
+    positions = (images % 1 if is_periodic else images) @ basis
+    frame = Frame(numbers.repeat(len(operations)), positions, cell, (is_periodic,) * 3, origin=origin)
+    if (moments := _moments(block, labels, origin)[rows]).any():
+        signs = np.linalg.det(rotations) * [sign for _, sign in operations]  # a moment is an axial vector
+        turned = np.einsum("o,oij,rj->roi", signs, rotations, moments / np.linalg.norm(basis, axis=1))
+        frame = replace(frame, initial={MOMENTS: as_moments(turned.reshape(-1, 3) @ basis)})
+    return merged(frame, rows.repeat(len(operations)), occupancies, labels)
+
+
+def _moments(block: _Block, labels: list[str], origin: str) -> Array:
+    """In Bohr magnetons along the cell's axes, shape (rows, 3)."""
+    if "_atom_site_moment_label" not in block:
+        return np.zeros((len(labels), 3))
+    values = _numbers(block, [f"_atom_site_moment_crystalaxis_{axis}" for axis in "xyz"], origin)
+    by_label = dict(zip(block["_atom_site_moment_label"], values, strict=False))
+    return np.array([by_label.get(label, np.zeros(3)) for label in labels])
+
+
+def _formula(block: _Block, sites: Sites | None = None) -> list[str]:
+    """The elements that the file's formula names, and those of the sites."""
+    words = re.findall(r"[A-Z][a-z]?", " ".join(block.get("_chemical_formula_sum", ())))
+    words += [] if sites is None else [SYMBOLS[number] for number in sites.frame.numbers]
+    return [word for word in dict.fromkeys(words) if word in NUMBERS]
+
+
+def _elements(names: list[str], formula: list[str], origin: str) -> Indices:
+    """Of names such as Fe3+, CA2 or Wat1. The formula says whether CA is calcium or a carbon."""
+    numbers = []
+    for name in names:
+        letters = re.sub(r"^(?:Wat|Oh)", "O", re.sub(r"^D(?![ybs])", "H", name.capitalize()))
+        symbols = [symbol for symbol in (letters[:2], letters[:1]) if symbol in NUMBERS]
+        if not symbols:
+            raise InputError(f"{origin}: the site {name[:40]!r} names no element; write symbols such as Mo")
+        numbers.append(NUMBERS[next((symbol for symbol in symbols if symbol in formula), symbols[0])])
+    return np.array(numbers, dtype=int)
