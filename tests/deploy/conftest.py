@@ -45,12 +45,12 @@ class Lammps:
         head = f"units {units}\natom_style {style}\natom_modify map yes\nread_data cell {room}\n"
         return self.run(f"{head}plugin load {self.plugin}\n{script}", ranks, fails)
 
-    def run(self, script, ranks=1, fails=False):
+    def run(self, script, ranks=1, fails=False, flags=()):
         (self.folder / "input").write_text(script + "\n")
         programs = Path(sys.executable).parent
         launcher = [programs / "mpiexec", "-hosts", "127.0.0.1", "-n", str(ranks)] if ranks > 1 else []
         done = subprocess.run(
-            [*launcher, programs / "lmp", "-in", "input"],
+            [*launcher, programs / "lmp", "-in", "input", *flags],
             cwd=self.folder,
             env=os.environ | {"LD_LIBRARY_PATH": str(Path(sys.prefix) / "lib"), "OMP_NUM_THREADS": "1"},
             capture_output=True,

@@ -160,6 +160,29 @@ def test_a_fix_that_would_act_too_early_is_refused(model):
         simulation.attach()
 
 
+@pytest.mark.parametrize(
+    "fix",
+    ["gcmc 1 5 0 1 1 900 0 0.1", "widom 1 5 1 1 900", "sgcmc 1 0.1 900 0 0"],
+    ids=lambda fix: fix.split()[0],
+)
+def test_monte_carlo_that_would_not_see_the_model_is_refused_and_undone(model, fix):
+    with Simulation(model, bulk("Cu", cubic=True).repeat(6)) as simulation:
+        with pytest.raises(tnmlip.InputError, match=f"{fix.split()[0]}.* without the model"):
+            simulation.command(f"fix moves all {fix}\nrun 1")
+        assert not simulation.lammps.has_id("fix", "moves")
+
+
+def test_cold_swaps_only_lower_the_models_energy(model):
+    with Simulation(model, triclinic()) as simulation:
+        simulation.command("run 0\nfix swaps all atom/swap 1 2 1 0.01 ke no types 1 3")
+        energies = [simulation.thermo("pe")]
+        for _ in range(8):
+            simulation.command("run 2")
+            energies.append(model.predict(simulation.to_atoms())[0].energy)
+    assert np.diff(energies).max() < 1e-9
+    assert energies[-1] < energies[0] - 0.01
+
+
 def test_a_constraint_is_refused(model):
     atoms = triclinic()
     atoms.set_constraint(FixAtoms([0]))

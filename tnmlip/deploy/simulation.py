@@ -29,6 +29,7 @@ _FIXES_THAT_READ_FORCES = (
     "setforce", "aveforce", "lineforce", "planeforce", "enforce2d", "freeze", "flow/gauss", "store/force",
     "shake", "rattle", "rigid", "neb", "hyper", "pimd",
 )  # fmt: skip
+_FIXES_THAT_NEED_A_PAIR_STYLE = "gcmc", "widom", "sgcmc", "charge/regulation"
 _ROUNDING = 1e-12  # Å
 _VIRIAL_ORDER = [0, 1, 2, 5, 4, 3]  # LAMMPS has xx yy zz xy xz yz
 
@@ -63,6 +64,7 @@ class Simulation:
         self._predict = Predictor(model.potential, model.arrays, skin, threads)
         self._max_force = max_force
         self._elements: Indices | None = None
+        self._checked_fixes: list[str] = []
         self._last_fractions = np.empty((0, 3))
         self._failure: BaseException | None = None
         if atoms is not None:
@@ -95,6 +97,7 @@ class Simulation:
                 raise failure
             if self._elements is not None:
                 self._refuse_respa()
+                self._refuse_blind_fixes()
 
     def attach(self, types: str | Iterable[str] | None = None) -> None:
         """Add the model to a system that exists. Do so before any fix that integrates or changes forces.
@@ -115,6 +118,7 @@ class Simulation:
                 f"name each in `types`, from {', '.join(model.species)}"
             )
         self._refuse_respa()
+        self._refuse_blind_fixes()
         self._refuse_earlier_fixes()
         self._elements = np.array([0, *(atomic_numbers[symbol] for symbol in symbols)])
         if lammps.extract_global("pair_style") == "none":  # `compute rdf` and the like need one
@@ -152,14 +156,26 @@ class Simulation:
                 f"run_style respa would leave out the model's forces, so it is undone; {_NATIVE}"
             )
 
-    def _refuse_earlier_fixes(self) -> None:
-        """Fixes act in the order in which they were made."""
+    def _fixes(self) -> list[tuple[str, str]]:
+        """Names and styles, in the order in which they were made and act."""
         with tempfile.TemporaryDirectory() as folder:
-            self.command(f'info fixes out overwrite "{folder}/fixes"')
-            fixes = re.findall(
+            self.lammps.command(f'info fixes out overwrite "{folder}/fixes"')
+            return re.findall(
                 r"^Fix\[.*\]: *([^,]+), *style = ([^,]+),", Path(folder, "fixes").read_text(), re.M
             )
-        for name, style in takewhile(lambda fix: fix[0] != _FIX, fixes):
+
+    def _refuse_blind_fixes(self) -> None:
+        if (names := self.lammps.available_ids("fix")) != self._checked_fixes:
+            for name, style in self._fixes():
+                if style in _FIXES_THAT_NEED_A_PAIR_STYLE:
+                    self.lammps.command(f"unfix {name}")
+                    raise InputError(
+                        f"fix {name} ({style}) would judge its moves without the model, so it is undone; {_NATIVE}"
+                    )
+            self._checked_fixes = names
+
+    def _refuse_earlier_fixes(self) -> None:
+        for name, style in takewhile(lambda fix: fix[0] != _FIX, self._fixes()):
             if style.startswith(_FIXES_THAT_READ_FORCES):
                 raise InputError(
                     f"fix {name} ({style}) would act before the model's forces are added; "

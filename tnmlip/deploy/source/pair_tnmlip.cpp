@@ -25,6 +25,7 @@ using std::string;
 using std::to_string;
 
 static const string STYLE = "pair_style tnmlip: ";
+static const int GROUP_ALL = 1;    // its bit in an atom's mask
 
 // Loads a copy of a library, made in `folder` and deleted at once. Given the file itself, the loader would return
 // whatever it already holds under that name, and writing over the file would change a running model.
@@ -172,7 +173,14 @@ void PairTnmlip::compute(int eflag, int vflag)
   const bool by_site = vflag_atom || cvflag_atom;
   if (by_site) site_virials.assign(9 * count, 0.0);
 
-  const tnmlip_system system = {atom->x[0],     species.data(),   list->inum, list->ilist,
+  // To try a deletion, `fix gcmc` takes atoms out of the group `all` and out of the others' lists. They must
+  // lose their site energies too, which are not zero even for a lone atom.
+  centres.clear();
+  for (int place = 0; place < list->inum; place++)
+    if (atom->mask[list->ilist[place]] & GROUP_ALL) centres.push_back(list->ilist[place]);
+  if (centres.empty()) return;
+
+  const tnmlip_system system = {atom->x[0],     species.data(),   int(centres.size()), centres.data(),
                                 list->numneigh, list->firstneigh, NEIGHMASK};
   tnmlip_result result = {};
   result.forces = atom->f[0];

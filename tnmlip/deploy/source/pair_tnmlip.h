@@ -35,7 +35,7 @@ class PairTnmlip : public Pair {
   decltype(&tnmlip_compute) evaluate = nullptr;
   decltype(&tnmlip_grade) grade = nullptr;
   int wants_grades = 0;    // `fix pair` sets it for the steps that it records
-  std::vector<int> species_of_type, species;
+  std::vector<int> species_of_type, species, centres;
   std::vector<double> site_virials, grades;
 
   void open(const std::string &name);
