@@ -12,7 +12,8 @@ from tnmlip import InputError, limits
 from tnmlip.arrays import Array
 from tnmlip.files import decode
 from tnmlip_nep.form import FLEXIBLE, Form, checked
-from tnmlip_nep.wall import ENTRIES
+from tnmlip_nep.gpumd import check_sizes, neighbour_room, small_constants
+from tnmlip_nep.wall import ENTRIES, check_reach, universal_wall
 
 FIRST_WORD = re.compile(r"\s*nep\d?(_\w+)*[ \t]+\d+[ \t]+[A-Z]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -21,6 +22,7 @@ _OTHER_MODELS = {
     "dipole": "dipoles",
     "polarizability": "polarisability",
     "temperature": "a free energy",
+    "vdw": "dispersion",
 }
 _SATURATED = 20.0  # its tanh is 1 to rounding
 
@@ -44,13 +46,25 @@ class NepFile(NamedTuple):
     wall: Array | None
 
 
+class _Head(NamedTuple):
+    """`wall_factor` is above 0 for the wall that followed the covalent radii up to GPUMD 4.6."""
+
+    species: tuple[str, ...]
+    form: Form
+    has_own_constants: bool
+    wall_factor: float
+
+
 class _Lines:
     """Blank ones are skipped."""
 
     def __init__(self, content: bytes, place: str) -> None:
         lines = enumerate((text := decode(content, place)).split("\n"), 1)
-        self._left, self._place, self.number = [each for each in lines if each[1].strip()][::-1], place, 0
+        self._left, self._place, self.number = [each for each in lines if each[1].strip()][::-1], place, 1
         self._is_ended = text[-1:].isspace()
+
+    def __len__(self) -> int:
+        return len(self._left)
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self._place}, line {self.number}: {cause}")
@@ -95,7 +109,7 @@ class _Lines:
 
 def read_nep(content: bytes, place: str) -> NepFile:
     lines = _Lines(content, place)
-    species, form = _head(lines)
+    species, form, has_own_constants, wall_factor = _head(lines)
     count, neurons, size = len(species), form.neuron, form.descriptor_count
     networks, shapes, pairs = (
         count if form.version == 4 else 1,
@@ -103,15 +117,20 @@ def read_nep(content: bytes, place: str) -> NepFile:
         np.triu_indices(count),
     )
     sizes = [
-        networks * neurons * (size + 2),
+        networks * (neurons * (size + 2) + has_own_constants),
         1,
         *map(prod, shapes),
         size,
         ENTRIES * len(pairs[0]) * (form.zbl == FLEXIBLE),
     ]
+    if sizes[-1] and sum(sizes) - len(lines) == 2 * len(pairs[0]):
+        raise lines.error(
+            f"its wall has 8 numbers for each pair, not {ENTRIES}; it is cut short, or from GPUMD 3.7 or 3.8, "
+            "whose flexible wall is not read"
+        )
     rows, bias, *radials, scales, entries = np.split(lines.parameters(sum(sizes)), np.cumsum(sizes[:-1]))
-    hidden, biases, outputs = np.split(
-        rows.reshape(networks, -1), [neurons * size, neurons * (size + 1)], axis=1
+    hidden, biases, outputs, own = np.split(
+        rows.reshape(networks, -1), neurons * (size + np.arange(3)), axis=1
     )
     radials = [
         each.reshape(*shape[2:], count, count).transpose(2, 3, 0, 1)
@@ -120,16 +139,21 @@ def read_nep(content: bytes, place: str) -> NepFile:
     wall = np.empty((count, count, ENTRIES)) if entries.size else None
     if wall is not None:
         wall[pairs] = wall[pairs[::-1]] = entries.reshape(-1, ENTRIES)
-    hidden = hidden.reshape(networks, neurons, size)
-    return NepFile(species, form, radials, hidden, -biases, outputs, -bias.repeat(count), scales, wall)
+    elif form.zbl and wall_factor > 0:
+        wall, form = universal_wall(species, (*form.zbl[:2], wall_factor)), replace(form, zbl=FLEXIBLE)
+        wall[..., 0] = wall[..., 1] / 2
+    hidden, constants = hidden.reshape(networks, neurons, size), -bias.repeat(count) - own.sum(axis=1)
+    return NepFile(species, form, radials, hidden, -biases, outputs, constants, scales, wall)
 
 
-def _head(lines: _Lines) -> tuple[tuple[str, ...], Form]:
+def _head(lines: _Lines) -> _Head:
     kind, *words = lines.words("its first line")
     if other := next((what for word, what in _OTHER_MODELS.items() if f"_{word}" in kind), None):
         raise lines.error(f"{kind} is a model of {other}, which tnmlip cannot run; give a plain potential")
-    if not re.fullmatch(r"nep[34](_zbl)?", kind):
-        raise lines.error(f"it begins with {kind[:30]!r}; only nep3 and nep4 are read, with or without _zbl")
+    if not re.fullmatch(r"nep[345](_zbl)?", kind):
+        raise lines.error(
+            f"it begins with {kind[:30]!r}; only nep3, nep4 and nep5 are read, with or without _zbl"
+        )
     species = tuple(words[1:])
     if words[:1] != [str(len(set(species)))] or not 0 < len(species) == len(
         set(species) & set(chemical_symbols[1:])
@@ -141,11 +165,18 @@ def _head(lines: _Lines) -> tuple[tuple[str, ...], Form]:
 
     if not (zbl := field("zbl") if kind.endswith("_zbl") else ()) and kind.endswith("_zbl"):
         raise lines.error("expected the wall's inner and outer cutoff; mend it")
-    if len(numbers := lines.numbers("cutoff")) == 7:
+    numbers, factors = lines.numbers("cutoff"), [0, 0, 0]
+    if len(numbers) == 2:  # up to GPUMD 3.3
+        numbers += [0, 0]
+    elif len(numbers) == 7:  # up to 4.6; a factor of the covalent radii is off unless it is positive
+        numbers, factors = numbers[:4], numbers[4:]
+    if len(numbers) not in (4, 2 * len(species) + 2):
         raise lines.error(
-            "its cutoffs follow the covalent radii, which GPUMD no longer reads either; fit it anew"
+            "expected a radial and an angular cutoff, for all elements or for each, and then two numbers of "
+            "neighbours; mend it"
         )
     cutoff, neighbours = field("cutoff", numbers[:-2]), field("neighbours", numbers[-2:])
+    by_radii = field("by_radii", factors[:2]) if factors[0] > 0 else ()
     n_max, basis_size, l_max = (
         field("n_max"),
         field("basis_size"),
@@ -157,33 +188,37 @@ def _head(lines: _Lines) -> tuple[tuple[str, ...], Form]:
         )
     if (numbers := lines.numbers("ANN"))[1:] != [0]:
         raise lines.error("expected the number of neurons and then 0; a second hidden layer cannot be run")
-    return species, Form(
-        cutoff, neighbours, n_max, basis_size, l_max, field("neuron", numbers[:1])[0], zbl, int(kind[3])
-    )
+    (neuron,), version = field("neuron", numbers[:1]), int(kind[3])
+    form = Form(cutoff, neighbours, n_max, basis_size, l_max, neuron, zbl, by_radii, min(version, 4))
+    return _Head(species, form, version == 5, factors[2])
 
 
 def write_nep(file: NepFile) -> str:
-    """Always of version 4, the only one that GPUMD still reads."""
+    """Always of version 4, the one that all of GPUMD's recent releases read."""
+    way_out = "export it as .so for LAMMPS, or fit one that they can run"
+    check_sizes(file.species, file.form, way_out, constants_differ=bool(np.ptp(file.constants)))
+    check_reach(
+        file.species, file.form, file.wall, "export it as .so for LAMMPS, or fit it with a shorter --zbl"
+    )
+    constants = small_constants(file.species, file.constants)
     count = len(file.species)
     parts = [
         np.broadcast_to(each, (count, *each.shape[1:])) for each in (file.hidden, -file.biases, file.outputs)
     ]
-    shared = file.constants[0]
-    if (
-        file.constants != shared
-    ).any():  # the format has one constant, so a neuron that never changes holds the rest
-        shared = file.constants.mean()
+    shared = constants[0]
+    if np.ptp(constants):  # the format has one constant, so a neuron that never changes holds the rest
+        shared = constants.mean()
         added = (
             np.zeros_like(parts[0][:, :1]),
             np.full((count, 1), -_SATURATED),
-            file.constants[:, None] - shared,
+            constants[:, None] - shared,
         )
         parts = [np.hstack(pair) for pair in zip(parts, added, strict=True)]
     form = replace(file.form, neuron=parts[1].shape[1])
     head = {
         f"nep4{'_zbl' * bool(form.zbl)}": (count, *file.species),
         "zbl": form.zbl,
-        "cutoff": form.cutoff + form.neighbours,
+        "cutoff": form.cutoff + neighbour_room(form),
         "n_max": form.n_max,
         "basis_size": form.basis_size,
         "l_max": (form.l_max[0], 2 * bool(form.l_max[1]), int(bool(form.l_max[2]))),

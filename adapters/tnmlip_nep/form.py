@@ -8,6 +8,7 @@ import numpy as np
 
 from tnmlip import InputError
 from tnmlip.arrays import Array
+from tnmlip_nep.radii import radius_sums
 
 # The least and the most of each number. They are the widest that any version of GPUMD has allowed, or wider.
 RANGES: Mapping[str, tuple[float, float]] = {
@@ -18,6 +19,7 @@ RANGES: Mapping[str, tuple[float, float]] = {
     "l_max": (0, 8),
     "neuron": (1, 250),
     "zbl": (0.0, 100.0),
+    "by_radii": (0.1, 100.0),
 }
 FLEXIBLE = (0.0, 0.0)
 """As `zbl`: each pair of elements has a wall of its own."""
@@ -29,9 +31,10 @@ class Form:
 
     Attributes:
         cutoff: One pair, or one for each element. Two elements have the mean of theirs.
-        neighbours: The most that an atom of the training data had, which GPUMD makes room by.
+        neighbours: The most that an atom of the training data had, which GPUMD makes room by; 0 if unknown.
         l_max: The highest degree, and then 0 where the four-body and the five-body terms are left out.
         zbl: Nothing, or its inner and outer cutoff, and perhaps a factor for the sum of the covalent radii.
+        by_radii: Nothing, or a pair of factors: the sum of two covalent radii, times these, bounds the cutoffs.
         version: In 3 all elements share one network.
     """
 
@@ -42,6 +45,7 @@ class Form:
     l_max: tuple[int, ...]
     neuron: int
     zbl: tuple[float, ...] = ()
+    by_radii: tuple[float, ...] = ()
     version: int = 4
 
     @classmethod
@@ -49,6 +53,7 @@ class Form:
         """From options or a stored model."""
         if values.get("version") not in (3, 4):
             raise InputError(f"the version is {values.get('version')!r}, not 3 or 4")
+        values = {"by_radii": (), **values}
         numbers: dict[str, Any] = {
             each.name: checked(each.name, values[each.name], species) for each in fields(cls)[:-1]
         }
@@ -70,10 +75,11 @@ class Form:
             (species, species, n + 1, size + 1) for n, size in zip(self.n_max, self.basis_size, strict=True)
         ]
 
-    def cutoffs(self, species: int) -> Array:
+    def cutoffs(self, species: tuple[str, ...]) -> Array:
         """Shape (species, species, 2)."""
-        own = np.broadcast_to(np.reshape(self.cutoff, (-1, 2)), (species, 2))
-        return (own[:, None] + own) / 2
+        own = np.broadcast_to(np.reshape(self.cutoff, (-1, 2)), (len(species), 2))
+        bound = np.multiply.outer(radius_sums(species), self.by_radii) if self.by_radii else np.inf
+        return np.minimum((own[:, None] + own) / 2, bound)
 
     def of_species(self, chosen: list[int]) -> Self:
         rows = np.reshape(self.cutoff, (-1, 2))
@@ -82,7 +88,13 @@ class Form:
 
 def checked(name: str, value: Any, species: int) -> tuple[Any, ...]:
     """One field's numbers."""
-    counts = {"cutoff": {2, 2 * species}, "l_max": {3}, "neuron": {1}, "zbl": {0, 2, 3}}.get(name, {2})
+    counts = {
+        "cutoff": {2, 2 * species},
+        "l_max": {3},
+        "neuron": {1},
+        "zbl": {0, 2, 3},
+        "by_radii": {0, 2},
+    }.get(name, {2})
     numbers, (least, most) = tuple(value) if isinstance(value, tuple | list) else (value,), RANGES[name]
     kind, is_whole = type(least), isinstance(least, int)
     types = (int, np.integer) if is_whole else (int, float, np.number)
@@ -93,8 +105,8 @@ def checked(name: str, value: Any, species: int) -> tuple[Any, ...]:
             f"{name} is {value!r}; give {' or '.join(map(str, sorted(counts)))} "
             f"{'whole ' * is_whole}number{'s' * (counts != {1})} from {least:g} to {most:g}"
         )
-    if name == "cutoff" and any(np.less(numbers[::2], numbers[1::2])):
-        raise InputError(f"cutoff is {value!r}; an angular cutoff cannot be longer than its radial one")
+    if name in ("cutoff", "by_radii") and any(np.less(numbers[::2], numbers[1::2])):
+        raise InputError(f"{name} is {value!r}; an angular cutoff cannot be longer than its radial one")
     if name == "l_max" and numbers[0] < max(1, 2 * bool(numbers[1])):
         raise InputError(
             f"l_max is {value!r}; the first must be at least 1, and at least 2 for four-body terms"

@@ -18,7 +18,8 @@ from tnmlip_nep.basis import Basis
 from tnmlip_nep.descriptors import Density, descriptors
 from tnmlip_nep.file import FIRST_WORD, NepFile, read_nep, write_nep
 from tnmlip_nep.form import FLEXIBLE, Form
-from tnmlip_nep.wall import ENTRIES, wall_constants
+from tnmlip_nep.gpumd import check_sizes
+from tnmlip_nep.wall import ENTRIES, check_reach, wall_constants
 
 _RADIALS = "radial", "angular"
 _ANGULAR_CUTOFF = 4.0
@@ -43,7 +44,12 @@ class NEP(EnginePotential):
     suffixes = (".txt",)
     program = "GPUMD"
     options = (
-        Option("angular_cutoff", float, None, "in Å; by default 4, or --cutoff if that is less"),
+        Option(
+            "angular_cutoff",
+            float,
+            None,
+            "in Å; by default 4, or --zbl if that is more, and at most --cutoff",
+        ),
         Option(
             "n_max",
             _numbers,
@@ -86,7 +92,7 @@ class NEP(EnginePotential):
             are_alike,
         )
         self.kept, count = np.arange(form.descriptor_count) if kept is None else kept, len(species)
-        self._cutoffs = form.cutoffs(count)
+        self._cutoffs = form.cutoffs(species)
         self._wall = wall_constants(species, form, wall) if form.zbl else np.empty((count, count, 0))
         reach = (self._wall[..., :1] + 1 / self._wall[..., 1:2]).max(initial=0)
         self._near = float(max(self._cutoffs[..., 1].max(), reach))
@@ -114,12 +120,15 @@ class NEP(EnginePotential):
         angular, zbl, l_max = options["angular_cutoff"], options["zbl"], options["l_max"]
         l_max = (*l_max, 0, 0)[: max(3, len(l_max))] if isinstance(l_max, tuple | list) else (l_max, 0, 0)
         given = {
-            "cutoff": (cutoff, min(cutoff, _ANGULAR_CUTOFF) if angular is None else angular),
+            "cutoff": (cutoff, min(cutoff, max(_ANGULAR_CUTOFF, zbl or 0)) if angular is None else angular),
             "l_max": l_max,
         }
         given["zbl"] = () if zbl is None else (zbl / 2, zbl)
         form = Form.checked(options | given | {"neighbours": (0, 0), "version": 4}, len(data.species))
         form = replace(form, neighbours=_most_neighbours(data, form.cutoff))
+        way_out = "lower --n-max, --l-max, --basis-size, --neuron or --cutoff, or fit an ETN"
+        check_sizes(data.species, form, way_out, constants_differ=len(data.species) > 1)
+        check_reach(data.species, form, None, "lower --zbl, or raise --angular-cutoff and --cutoff")
         probe = cls(data.species, form, np.ones(form.descriptor_count))
         spreads = np.ptp(probe._sample_descriptors(probe._plain_start(), data), axis=0)
         return cls(data.species, form, 1 / np.where(spreads > 1e-9, spreads, 1.0), are_alike=True)
@@ -290,6 +299,9 @@ class NEP(EnginePotential):
         file = read_nep(content, place)
         try:
             potential = cls(file.species, file.form, file.scales, wall=file.wall)
+            check_reach(
+                file.species, file.form, file.wall, "such a model has a jump, so fit it with a shorter wall"
+            )
         except InputError as error:
             raise InputError(f"{place}, line 2: {error}") from None
         parts = *file.radials, file.hidden, file.biases, file.outputs, file.constants
@@ -303,6 +315,8 @@ class NEP(EnginePotential):
         return write_nep(NepFile(self.species, self.form, radials, *network, self.scales, self.wall))
 
     def lammps_lines(self, file_name: str) -> list[str]:
+        if file_name.startswith("#") or file_name.split() != [file_name]:
+            return ["# GPUMD has no quotes for this name, so rename the file to nep.txt", "potential nep.txt"]
         return [f"potential {file_name}"]
 
 

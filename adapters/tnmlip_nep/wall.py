@@ -6,17 +6,32 @@ from ase.data import atomic_numbers
 from tnmlip import InputError
 from tnmlip.arrays import Array
 from tnmlip_nep.form import Form
+from tnmlip_nep.radii import radius_sums
 
 ENTRIES = 10
 """For a pair of elements: the two cutoffs, and four of a share and a decay."""
 _UNIVERSAL = 0.18175, 3.1998, 0.50986, 0.94229, 0.28022, 0.4029, 0.02817, 0.20162
 _COULOMB, _SCREENING = 14.399645, 2.134563  # in eV·Å and 1/Å, to as many digits as the format has them
-_RADII = """
-    32 46 120 94 77 75 71 63 64 67 140 125 113 104 110 102 99 96 176 154 133 122 121 110 107 104 100 99 101
-    109 112 109 115 110 114 117 189 167 147 139 132 124 115 113 113 108 115 123 128 126 126 123 132 131 209
-    176 162 147 158 157 156 155 151 152 151 150 149 149 148 153 146 137 131 123 118 116 111 112 113 132 130
-    130 136 131 138 142 201 181 167 158 152 153 154 155
-"""  # covalent, in pm from H to Pu. The format takes four thirds of them, to six digits.
+
+
+def universal_wall(species: tuple[str, ...], zbl: tuple[float, ...]) -> Array:
+    """Each pair's `ENTRIES`, for a form's `zbl`."""
+    entries = np.tile([*zbl[:2], *_UNIVERSAL], (len(species), len(species), 1))
+    if len(zbl) == 3:
+        entries[..., 0], entries[..., 1] = 0.0, np.minimum(zbl[1], zbl[2] * radius_sums(species))
+    return entries
+
+
+def check_reach(species: tuple[str, ...], form: Form, own: Array | None, way_out: str) -> None:
+    """GPUMD looks for a wall's pairs among the angular neighbours, so it would cut off a wider one."""
+    if form.zbl:
+        outer = (universal_wall(species, form.zbl) if own is None else own)[..., 1]
+        angular = form.cutoffs(species)[..., 1]
+        for i, j in np.argwhere(outer > angular):
+            raise InputError(
+                f"the ZBL wall of {species[i]}-{species[j]} reaches {outer[i, j]:g} Å, but GPUMD cuts it off at "
+                f"the angular cutoff of {angular[i, j]:g} Å; {way_out}"
+            )
 
 
 def wall_constants(species: tuple[str, ...], form: Form, own: Array | None) -> Array:
@@ -26,17 +41,7 @@ def wall_constants(species: tuple[str, ...], form: Form, own: Array | None) -> A
         own: Each pair's `ENTRIES`, for a flexible wall.
     """
     numbers = np.array([atomic_numbers[symbol] for symbol in species])
-    entries = (
-        np.tile([*form.zbl[:2], *_UNIVERSAL], (len(species), len(species), 1)) if own is None else own.copy()
-    )
-    if len(form.zbl) == 3:
-        if numbers.max() > len(listed := _RADII.split()):
-            raise InputError("a wall that follows the covalent radii has none for elements past Pu")
-        radii = np.array([float(f"{int(listed[number - 1]) / 75:.6g}") for number in numbers])
-        entries[..., 0], entries[..., 1] = (
-            0.0,
-            np.minimum(form.zbl[1], form.zbl[2] * (radii[:, None] + radii)),
-        )
+    entries = universal_wall(species, form.zbl) if own is None else own.copy()
     if not (entries[..., 0] < entries[..., 1]).all():
         raise InputError("the wall's inner cutoff must be shorter than its outer one")
     entries[..., 1] = 1 / (entries[..., 1] - entries[..., 0])
