@@ -51,7 +51,10 @@ def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
     if species is None or (names := parse_species(species)) == model.species:
         return model
     if not (whole := model.potential).provides("with_species"):
-        raise InputError(f"a {whole.name} cannot be cut down to some of its elements; leave the species out")
+        raise InputError(
+            f"--species {','.join(names)}: this {whole.name} model has {','.join(model.species)}, and its elements "
+            "cannot be cut down or put in another order; leave --species out"
+        )
     potential, arrays = whole.with_species(model.arrays, names)
     if whole.core is not None:
         chosen = [model.species.index(symbol) for symbol in names]

@@ -181,7 +181,9 @@ class ACE(EnginePotential):
         return write_yace(YaceFile(self.species, expansion, radial, arrays["species"], arrays["weights"]))
 
     def lammps_lines(self, file_name: str) -> list[str]:
-        lines = ["pair_style pace", f"pair_coeff * * {file_name} {' '.join(self.species)}"]
+        # KOKKOS, which runs PACE on graphics cards, refuses the default evaluator, which is the faster on CPUs
+        style = 'if "$(is_active(package,kokkos))" then "pair_style pace product" else "pair_style pace"'
+        lines = [style, f"pair_coeff * * {file_name} {' '.join(self.species)}"]
         if self.core is not None or self.expansion.has_zbl:
             lines.append(f"""if "$(version) < {LEAST_LAMMPS}" then "print '{VERSION_NOTE}'" "quit 1\"""")
         return lines

@@ -9,6 +9,8 @@ from ase.build import bulk
 from ase.calculators.lammps import Prism
 
 import tnmlip
+from tnmlip.cli import main
+from tnmlip.cli.export import lammps_lines
 
 BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it
 PRESSURE = "pxx pyy pzz pyz pxz pxy"
@@ -214,6 +216,18 @@ def test_the_copy_needs_no_temporary_folder_and_is_not_left_behind(
     setup = f"shell putenv TMPDIR={temporary}\n{style(library.name)}"
     assert_equal(lammps.measure(crystal(), setup, "pe", "id")[0], [model.predict(crystal())[0].energy])
     assert not list(tmp_path.glob("tnmlip-*"))
+
+
+def test_the_printed_lines_quote_the_plugin_and_the_model(
+    model, library, plugin, lammps, monkeypatch, capsys
+):
+    (folder := lammps.folder / "my #1 $HOME").mkdir()
+    monkeypatch.setattr("tnmlip.cli.plugin.build_plugin", lambda *_, **__: Path(shutil.copy(plugin, folder)))
+    assert main(["plugin", "-o", str(folder)]) == 0
+    lammps.plugin = capsys.readouterr().out.partition("plugin load ")[2]
+    path = Path(shutil.copy(library, lammps.folder / "Ni's $x #2.so"))
+    setup = "\n".join(lammps_lines(model, path)[1:])
+    assert_equal(lammps.measure(crystal(), setup, "pe", "id")[0], [model.predict(crystal())[0].energy])
 
 
 def test_units_that_change_after_the_pair_style_are_an_error(library, plugin, lammps):

@@ -7,6 +7,7 @@ from pathlib import Path
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import print_json
 from tnmlip.deploy import library
+from tnmlip.deploy.quoting import naming
 from tnmlip.exporting import cut_down
 from tnmlip.model import Model, load
 
@@ -42,9 +43,10 @@ def run(arguments: argparse.Namespace) -> int:
         [arguments.output], [arguments.model, *(arguments.grades or [])], overwrite=arguments.force
     )
     model = load(arguments.model, arguments.species)
-    if model.potential.provides("with_species"):  # for others, --species only names the types of a file
+    train = arguments.grades and options.read_data(arguments, arguments.grades, model.species)
+    names_types = bool(train) and any(frame.type_names for frame in train)  # as of a .cfg file
+    if model.potential.provides("with_species") or not names_types:
         model = cut_down(model, arguments.species)
-    train = arguments.grades and options.read_data_for(arguments, arguments.grades, model)
     error = model.export(
         arguments.output, grades=train, **options.given(arguments, ["drop_core", "cpu", "precision"])
     )
@@ -64,8 +66,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 def lammps_lines(model: Model, path: Path, *, grades: bool = False) -> list[str]:
     if path.suffix.lower() == library.SUFFIX:
-        return library.lammps_lines(path.name, model.species, grades=grades)
-    return model.potential.lammps_lines(path.name)
+        return naming(path.name, lambda name: library.lammps_lines(name, model.species, grades=grades))
+    lines_for = model.potential.lammps_lines
+    return naming(path.name, lines_for) if _program(model, path) == "LAMMPS" else lines_for(path.name)
 
 
 def _program(model: Model, path: Path) -> str:

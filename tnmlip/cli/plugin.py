@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import print_json
 from tnmlip.deploy.plugin import STYLE_FILES, build_plugin, make_folder
+from tnmlip.deploy.quoting import naming
 from tnmlip.deploy.toolchain import SOURCE
 from tnmlip.files import write_atomic
 
@@ -34,7 +35,8 @@ def run(arguments: argparse.Namespace) -> int:
         advice = "Build LAMMPS again to get pair_style tnmlip."
     else:
         paths = [build_plugin(arguments.output, lammps_include=arguments.lammps_include)]
-        advice = f"In LAMMPS: plugin load {paths[0].resolve()}"
+        lines = naming(str(paths[0].resolve()), lambda name: [f"plugin load {name}"])
+        advice = "In LAMMPS: " + "\n".join(lines)
     if arguments.json:
         print_json({"output": list(map(str, paths))})
     else:
