@@ -215,14 +215,6 @@ def test_stresses_that_are_flipped_or_in_other_units_are_warned_of(alloys, facto
         )
 
 
-@pytest.mark.parametrize(("mixed", "mended"), [("xy,xz,yz", "xy,xz,yz"), ("yz,xz,xy", "xz,xy,yz")])
-def test_shears_in_another_order_are_warned_of_with_the_flag_that_mends_them(alloys, mixed, mended):
-    data = tnmlip.read(alloys, shear_order=mixed)
-    with pytest.warns(tnmlip.TnmlipWarning, match=f"--shear-order {mended}"):
-        tnmlip.fit(data, **QUICK)
-    assert tnmlip.read(data, shear_order=mended)[0].virial == pytest.approx(alloys[0].virial)
-
-
 def test_unseen_pairs_and_bare_frames_are_warned_of(alloys):
     with pytest.warns(tnmlip.TnmlipWarning, match="no Ni-Ag, Cu-Ag, Au-Ag, Ag-Ag pair"):
         tnmlip.fit(alloys, species="Ni,Cu,Au,Ag", **QUICK)

@@ -11,6 +11,7 @@ from ase.units import Bohr, GPa
 
 from tnmlip.data.frame import Frame
 from tnmlip.data.neighbours import pair_batches
+from tnmlip.data.stresses import stress_fault
 from tnmlip.data.units import PRESSURES
 from tnmlip.errors import InputError
 
@@ -20,6 +21,8 @@ _WAS_READ = re.compile(r", frame \d|^structure \d")
 _OWN_VERDICT = 10
 """A file of this many frames is judged by itself. Smaller ones are judged together."""
 _SAMPLE = 12
+_STRESSED_FILES = 10
+"""The stresses of this many files, the largest, are judged by themselves, and then those of all files together."""
 _SHORT, _LONG = 0.6, 1.55
 """Bond ratios. Real ones lie between 0.75 (N₂) and about 1.3, and Bohr radii are 1.89 times as many as Å."""
 _FORCE = 8.0
@@ -62,17 +65,21 @@ def _condensed(frames: Sequence[Frame]) -> list[Frame]:
 
 
 def suspect_units(frames: Sequence[Frame], *, stresses: bool = True) -> list[str]:
-    """One sentence for each absurd magnitude, with the likely unit and the option that converts it."""
+    """One sentence for each absurd magnitude, and for stresses that are surely misread, with the way out."""
     files = defaultdict(list)
     for frame in frames:
         files[frame.origin.partition(", frame")[0]].append(frame)
     groups = [group for group in files.values() if len(group) >= _OWN_VERDICT]
     groups += [[frame for group in files.values() if len(group) < _OWN_VERDICT for frame in group]]
+    found = [(group, finding) for group in groups if group for finding in _findings(group, stresses)]
+    if stresses and not found:
+        largest = sorted(groups, key=len, reverse=True)[:_STRESSED_FILES]
+        found = [(group, fault) for group in largest if (fault := stress_fault(group))]
+        if not found and len(largest[0]) < len(frames) and (fault := stress_fault(frames)):
+            found = [(list(frames), fault)]
     return [
         f"{group[0].origin}{f' and {len(group) - 1} more' * (len(group) > 1)}: {finding}"
-        for group in groups
-        if group
-        for finding in _findings(group, stresses)
+        for group, finding in found
     ]
 
 

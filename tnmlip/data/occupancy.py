@@ -126,16 +126,18 @@ def _partial(sites: Sites) -> np.ndarray:
 def _quotas(sites: Sites, partial: np.ndarray, cells: int) -> list[tuple[np.ndarray, int]]:
     """For each element of each orbit, its sites and its atoms in that many cells.
 
-    The running sum is rounded, so that an orbit that is full stays full.
+    Each element gets an atom, and each further atom goes to the one that lacks most. So a full orbit stays full.
     """
     kinds = np.c_[sites.orbits, sites.frame.numbers]
     quotas: list[tuple[np.ndarray, int]] = []
     for orbit in np.unique(sites.orbits[partial]):
         groups = [(kinds == kind).all(axis=1) for kind in np.unique(kinds[sites.orbits == orbit], axis=0)]
-        sums = np.cumsum([sites.occupancies[group].sum() for group in groups])
-        if sums[-1] > (1 - _ROUNDING) * (size := len(set(sites.places[sites.orbits == orbit]))):
-            sums *= size / sums[-1]
-        quotas += zip(groups, np.diff(np.rint(cells * sums), prepend=0).astype(int).tolist(), strict=True)
+        wanted = cells * np.array([sites.occupancies[group].sum() for group in groups])
+        room = cells * len(set(sites.places[sites.orbits == orbit]))
+        counts = np.ones(len(groups), dtype=int)
+        while counts.sum() < (room if wanted.sum() > (1 - _ROUNDING) * room else round(wanted.sum())):
+            counts[(wanted - counts).argmax()] += 1
+        quotas += zip(groups, counts.tolist(), strict=True)
     return quotas
 
 
@@ -145,7 +147,7 @@ def _repeats(sites: Sites, partial: np.ndarray) -> Indices:
     while True:
         cells = int(repeats.prod())
         is_enough = cells * len(set(sites.places[partial])) >= _RANDOM_SITES and all(
-            count and abs(count / cells - sites.occupancies[members].sum()) <= _MISS * members.sum()
+            abs(count / cells - sites.occupancies[members].sum()) <= _MISS * members.sum()
             for members, count in _quotas(sites, partial, cells)
         )
         larger = repeats + np.eye(3, dtype=int)[(repeats * lengths).round(6).argmin()]

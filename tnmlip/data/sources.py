@@ -89,7 +89,7 @@ _READERS: dict[str, Callable[[Member, Context], Iterable[Frame]]] = {
     "lammps-dump-text": read_dump,
     "cif": read_cif,
     "vasp": read_poscar,
-    "vasp-xdatcar": read_poscar,
+    "vasp-xdatcar": partial(read_poscar, is_run=True),
     "vasp-out": partial(read_output, parse_outcar),
     "vasp-xml": read_vasprun,
     "espresso-out": partial(read_output, parse_espresso),
@@ -133,7 +133,7 @@ def _read_file(member: Member, kind: str | None, context: Context, *, archives: 
         raise InputError(f"{name}: this is a model, where structures are expected; the model comes first")
     if kind is None:
         raise InputError(
-            f"{name}: not a known format of structures; give .cfg, extxyz, JSON or a DFT code's output"
+            f"{name}: not a known format of structures; give extxyz, .cfg, JSON, a POSCAR, a CIF or a DFT code's output"
         )
     if kind == "tar":
         if not archives:

@@ -1,6 +1,6 @@
 """What a dataset holds, and what in it looks wrong."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
@@ -14,10 +14,8 @@ from tnmlip.data.frame import Frame
 from tnmlip.data.magnitudes import suspect_units
 from tnmlip.data.neighbours import pair_batches
 from tnmlip.data.outliers import Outlier, find_outliers
+from tnmlip.data.sampling import copies
 from tnmlip.data.species import SYMBOLS, type_table
-
-_SAME_POSITION = 1e-5
-"""Å. Above the rounding of a file with six decimals."""
 
 _statistics: WeakKeyDictionary[Dataset, dict[float, tuple[Indices, Array]]] = WeakKeyDictionary()
 """Several steps of a fit ask for them, and a dataset does not change."""
@@ -123,33 +121,5 @@ def _formula(frame: Frame) -> str:
 
 
 def _duplicates(data: Dataset) -> list[list[int]]:
-    alike = defaultdict(list)
-    for index, frame in enumerate(data):
-        alike[tuple(frame.numbers.tolist()), tuple(frame.pbc)].append(index)
-    groups = []
-    for (_, pbc), indices in alike.items():
-        rows = np.array([np.append(data[index].cell[list(pbc)], data[index].positions) for index in indices])
-        groups += [sorted(indices[row] for row in group) for group in _equal_rows(rows)]
-    return sorted(groups)
-
-
-def _equal_rows(rows: Array) -> list[list[int]]:
-    """Groups of rows that agree within the tolerance.
-
-    Such rows have nearly equal weighted means, so each row is compared only with its neighbours in that
-    order. Rounding and hashing would miss two copies of a number that round differently.
-    """
-    weights = np.random.default_rng(0).dirichlet(np.ones(rows.shape[1]))
-    means = rows @ weights
-    order = means.argsort()
-    ends = means[order].searchsorted(means[order] + _SAME_POSITION, side="right")
-    grouped = np.zeros(len(rows), dtype=bool)
-    groups = []
-    for start, (row, end) in enumerate(zip(order, ends, strict=True)):
-        if end > start + 1 and not grouped[row]:
-            near = order[start:end]
-            same = near[(np.abs(rows[near] - rows[row]).max(axis=1) <= _SAME_POSITION) & ~grouped[near]]
-            grouped[same] = True
-            if len(same) > 1:
-                groups.append(same.tolist())
-    return groups
+    labels = copies(data)
+    return [np.flatnonzero(labels == label).tolist() for label in np.flatnonzero(np.bincount(labels) > 1)]

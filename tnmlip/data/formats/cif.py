@@ -7,9 +7,9 @@ from typing import TypeAlias, cast
 
 import gemmi
 import numpy as np
-from ase.geometry import cellpar_to_cell
 
 from tnmlip.arrays import Array, Indices
+from tnmlip.data.checks import check_atom_count
 from tnmlip.data.formats.context import Context, Member
 from tnmlip.data.formats.text import refuse_cut
 from tnmlip.data.frame import MOMENTS, Frame
@@ -30,13 +30,22 @@ _OPERATIONS = (
     "_space_group_symop_operation_xyz",
     "_symmetry_equiv_pos_as_xyz",
 )
+_ITEM = re.compile(
+    r"(?im)^[ \t]*(?:loop_(?:(?:\s|#.*)*_\S+)*|_).*(?:\n;(?s:.*?)\n;.*|\n(?![ \t]*(?:_|loop_|data_)).*)*+"
+)
+"""A tag or a loop, with its values."""
+_USED = re.compile(
+    r"(?i)(?<!\S)_(?:cell[._][la]|atom_site[._](?!aniso)|s(?:ymmetry|pace_group)|chemical_formula.sum)"
+)
+_SHARE = re.compile(r"(\d*\.\d+)(?:\(\d+\))?([A-Z]\w*)")
+"""Of a mixed site as the Pauling File names it: 0.8Nb + 0.2Zr."""
 
 
 def read_cif(member: Member, context: Context) -> Iterator[Frame]:
     """A frame for each data block that has atoms."""
     refuse_cut(member.text, member.name)
     try:
-        document = gemmi.cif.read_string(member.text, check_level=0)
+        document = gemmi.cif.read_string(_ITEM.sub(_if_used, member.text), check_level=0)
     except (ValueError, RuntimeError) as error:
         cause = re.sub(r"^\w+:(\d+)\S*", r"line \1:", str(error))
         raise InputError(f"{member.name}: this breaks the syntax of CIF ({cause}); correct it") from None
@@ -53,6 +62,11 @@ def read_cif(member: Member, context: Context) -> Iterator[Frame]:
                 origin, f"the structure lacks {', '.join(absent)}, which has no site or too low an occupancy"
             )
         yield context.labeller.label(frame, [], known=NATIVE)
+
+
+def _if_used(item: re.Match[str]) -> str:
+    """Databases break the syntax in their citations and remarks, so those become blank lines."""
+    return item[0] if _USED.search(item[0]) else "\n" * item[0].count("\n")
 
 
 def _values(block: gemmi.cif.Block) -> _Block:
@@ -82,7 +96,9 @@ def _numbers(block: _Block, tags: list[str], origin: str) -> Array:
             raise InputError(f"{origin}: {tag} is missing or incomplete; add it")
         for row, word in enumerate(block[tag], 1):
             if not np.isfinite(gemmi.cif.as_number(word)):
-                raise InputError(f"{origin}: {tag} is {word[:40] or '?'!r} in row {row}; write a number")
+                raise InputError(
+                    f"{origin}: {tag} is {repr(word[:40]) if word else 'unknown'} in row {row}; write a number"
+                )
     return np.array([[gemmi.cif.as_number(word) for word in block[tag]] for tag in tags]).T
 
 
@@ -91,9 +107,9 @@ def _cell(block: _Block, origin: str) -> Array:
     if not block.keys() & {"_cell_length_a", "_atom_site_fract_x"}:
         return np.zeros((3, 3))
     parameters = _numbers(block, [f"_cell_{name}" for name in _CELL], origin)[0]
-    if parameters.min() <= 0 or not gemmi.UnitCell(*parameters).volume > 0:
+    if parameters.min() <= 0 or parameters[3:].max() >= 180 or not gemmi.UnitCell(*parameters).volume > 0:
         raise InputError(f"{origin}: no cell has the lengths and angles {parameters.tolist()}; correct them")
-    return cellpar_to_cell(parameters)
+    return np.array(gemmi.UnitCell(*parameters).orth.mat.tolist()).T
 
 
 def _symmetries(block: _Block, origin: str) -> list[_Operations]:
@@ -137,29 +153,40 @@ def _sites(block: _Block, operations: _Operations, origin: str) -> Sites:
     cell, is_fractional = _cell(block, origin), "_atom_site_fract_x" in block
     basis = cell if cell.any() else np.eye(3)
     tags = [f"_atom_site_{'fract' if is_fractional else 'cartn'}_{axis}" for axis in "xyz"]
+    block = _atom_rows(block, tags[0], origin)
     fractions = _numbers(block, tags, origin) @ (np.eye(3) if is_fractional else np.linalg.inv(basis))
-    count = len(fractions)
-    shares = [word or "1" for word in block.get("_atom_site_occupancy", ["1"] * count)]
-    shares_tag, names = "_atom_site_occupancy", _first(block, "_atom_site_type_symbol", "_atom_site_label")
-    occupancies = _numbers({shares_tag: shares}, [shares_tag], origin)[:, 0]
-    labels = block.get("_atom_site_label", names)
-    if not count == len(occupancies) == len(names) == len(labels):
-        raise InputError(f"{origin}: the atoms' labels, positions and occupancies must stand in one loop")
-    is_dummy = [flag.lower() == "dum" for flag in block.get("_atom_site_calc_flag", ())]
-    rows = np.setdiff1d(np.flatnonzero(occupancies > 0), np.flatnonzero(is_dummy))
-    numbers = _elements([names[row] or labels[row] for row in rows], _formula(block), origin)
+    occupancies, labels = _numbers(block, ["_atom_site_occupancy"], origin)[:, 0], block["_atom_site_label"]
+    numbers = _elements(block["_atom_site_type_symbol"], labels, _formula(block), origin)
+    rows = np.flatnonzero(occupancies > 0)
 
     matrices = np.array([operation.float_seitz() for operation, _ in operations])
     rotations, shifts = matrices[:, :3, :3], matrices[:, :3, 3]
     images = (np.einsum("oij,rj->roi", rotations, fractions[rows]) + shifts).reshape(-1, 3)
     is_periodic = bool(cell.any())
     positions = (images % 1 if is_periodic else images) @ basis
-    frame = Frame(numbers.repeat(len(operations)), positions, cell, (is_periodic,) * 3, origin=origin)
+    frame = Frame(numbers[rows].repeat(len(operations)), positions, cell, (is_periodic,) * 3, origin=origin)
     if (moments := _moments(block, labels, origin)[rows]).any():
         signs = np.linalg.det(rotations) * [sign for _, sign in operations]  # a moment is an axial vector
         turned = np.einsum("o,oij,rj->roi", signs, rotations, moments / np.linalg.norm(basis, axis=1))
         frame = replace(frame, initial={MOMENTS: as_moments(turned.reshape(-1, 3) @ basis)})
     return merged(frame, rows.repeat(len(operations)), occupancies, labels)
+
+
+def _atom_rows(block: _Block, first_tag: str, origin: str) -> _Block:
+    """With a whole row for each element of each site, and none for dummies."""
+    tags = [f"_atom_site_{name}" for name in ("type_symbol", "label", "occupancy", "calc_flag")]
+    tags += [first_tag[:-1] + axis for axis in "xyz"]
+    columns = [block.get(tag, [""] * len(block[first_tag])) for tag in tags]
+    if len(set(map(len, columns))) > 1:
+        raise InputError(f"{origin}: the atoms' labels, positions and occupancies must stand in one loop")
+    rows = [
+        [name, label or name, share, flag, *position]
+        for symbol, label, occupancy, flag, *position in zip(*columns, strict=True)
+        if flag.lower() != "dum"
+        for share, name in _SHARE.findall(symbol) or [(occupancy or "1", symbol)]
+    ]
+    check_atom_count(len(rows), origin)
+    return block | dict(zip(tags, map(list, zip(*rows, strict=True)), strict=True))
 
 
 def _moments(block: _Block, labels: list[str], origin: str) -> Array:
@@ -178,13 +205,18 @@ def _formula(block: _Block, sites: Sites | None = None) -> list[str]:
     return [word for word in dict.fromkeys(words) if word in NUMBERS]
 
 
-def _elements(names: list[str], formula: list[str], origin: str) -> Indices:
-    """Of names such as Fe3+, CA2 or Wat1. The formula says whether CA is calcium or a carbon."""
+def _elements(types: list[str], labels: list[str], formula: list[str], origin: str) -> Indices:
+    """By types such as Fe3+, or else by labels such as CA2 or Wat1. The formula says whether CA is calcium."""
     numbers = []
-    for name in names:
-        letters = re.sub(r"^(?:Wat|Oh)", "O", re.sub(r"^D(?![ybs])", "H", name.capitalize()))
+    for kind, label in zip(types, labels, strict=True):
+        name = kind or label
+        letters = re.sub(r"^Wat", "O", re.sub(r"^D(?![ybs])", "H", name.capitalize()))
         symbols = [symbol for symbol in (letters[:2], letters[:1]) if symbol in NUMBERS]
-        if not symbols:
-            raise InputError(f"{origin}: the site {name[:40]!r} names no element; write symbols such as Mo")
+        if not symbols or re.fullmatch(
+            r"H[23]O\W*|[CNO]-?H\d?\W*", kind
+        ):  # a group's hydrogens have no places
+            raise InputError(
+                f"{origin}: the site {name[:40]!r} is no single element; write symbols such as Mo"
+            )
         numbers.append(NUMBERS[next((symbol for symbol in symbols if symbol in formula), symbols[0])])
     return np.array(numbers, dtype=int)

@@ -53,7 +53,8 @@ def read_extxyz(text: str, name: str, labeller: Labeller) -> Iterator[Frame]:
         position_columns = by_name.get("pos") or by_name.get("positions")
         if len(position_columns or ()) != 3 or not by_name.keys() & {"species", "z", "numbers"}:
             raise lines.error("Properties must include species:S:1 and pos:R:3")
-        table = lines.table(count, sum(len(span) for _, span in columns.values()), "Properties")
+        layout = "Properties" if "properties" in header else "XYZ without Properties"
+        table = lines.table(count, sum(len(span) for _, span in columns.values()), layout)
         if not lines.peek() and is_cut(text):
             if lines.frame == 1:
                 raise CutShortError(f"{lines.place()}: {MAY_BE_CUT}")

@@ -54,6 +54,8 @@ def _values(parent: Any, name: str) -> Iterable[dict[str, Any]]:
 
 def _frames(found: Iterable[Any], name: str, labeller: Labeller) -> Iterator[Frame]:
     for index, document in enumerate(found):
+        if isinstance(document, dict) and "sites" in document:
+            document = {"structure": document}
         if not isinstance(document, dict) or "structure" not in document:
             raise InputError(
                 f"{name}, frame {index + 1}: there is no field 'structure', so this is not the layout of maml, "
@@ -64,6 +66,7 @@ def _frames(found: Iterable[Any], name: str, labeller: Labeller) -> Iterator[Fra
         entries += field(document, "outputs", dict, frame.origin, default={}).items()
         if document.get("@class") == "ComputedStructureEntry":
             entries += _entrys_labels(document, labeller, frame.origin)
+        entries += _site_values(document, "magmom", frame.origin)
         if "group" in document and "config_type" not in document:
             entries.append(("config_type", document["group"]))
         order = VOIGT if "matpes_id" in document else VASP_ORDER
@@ -83,9 +86,13 @@ def _entrys_labels(entry: dict[str, Any], labeller: Labeller, place: str) -> Ite
                 key,
                 value.get("data") if isinstance(value, dict) and value.get("@class") == "array" else value,
             )
-    sites = [field(site, "properties", dict, place, default={}) for site in entry["structure"]["sites"]]
-    if sites and all("forces" in site for site in sites):
-        yield "forces", [site["forces"] for site in sites]
+    yield from _site_values(entry, "forces", place)
+
+
+def _site_values(document: dict[str, Any], key: str, place: str) -> list[tuple[str, Any]]:
+    """The entry of that name, if every site has it."""
+    sites = [field(site, "properties", dict, place, default={}) for site in document["structure"]["sites"]]
+    return [(key, [site[key] for site in sites])] if all(key in site for site in sites) else []
 
 
 def _in_our_order(

@@ -17,19 +17,24 @@ from tnmlip.files import decode
 
 _STEP = re.compile(r"(?i)(?:direct|cartesian)\s+configuration")
 _NUMBER = re.compile(r"[-+.\d]")
+_JOINT = re.compile(r", |(?<=\d)(?=-\d+\.)")
+"""Between two numbers: a comma, or nothing where the second fills its column."""
 
 
-def read_poscar(member: Member, context: Context) -> Iterator[Frame]:
+def read_poscar(member: Member, context: Context, *, is_run: bool = False) -> Iterator[Frame]:
     """The structure, or each step of an `XDATCAR`, which repeats its header where the cell changes."""
-    lines = Lines(member.text, member.name)
+    lines, mode = Lines(member.text, member.name), ""
     while True:
         lines.frame += 1
-        if lines.frame == 1 or not _STEP.match(lines.peek()):
+        if lines.frame == 1 or (mode and not _STEP.match(lines.peek())):
             title = "" if _lacks_title(lines) else lines.take("the title")
             scale, cell = _lattice(lines)
             symbols, counts = _species(lines)
-        if (mode := lines.take("the positions")).lower().startswith("s"):  # selective dynamics
-            mode = lines.take("the positions")
+        if not _NUMBER.match(lines.peek()):
+            if (mode := lines.take("the positions")).lower().startswith("s"):  # selective dynamics
+                mode = lines.take("the positions")
+        elif not is_run:  # an old XDATCAR has blank lines there
+            mode = lines.peek()
         if _NUMBER.match(mode):
             raise lines.error("expected Direct or Cartesian before the positions; add that line")
         origin = lines.place()
@@ -41,7 +46,7 @@ def read_poscar(member: Member, context: Context) -> Iterator[Frame]:
         numbers: Indices = atomic_numbers(symbols, origin).repeat(counts)
         frame = Frame(numbers, positions, cell, (True, True, True), origin=origin)
         yield context.labeller.label(frame, [], known=NATIVE)
-        if not (_STEP.match(mode) and lines.peek()):
+        if not ((is_run or _STEP.match(mode)) and lines.peek()):
             return
 
 
@@ -64,7 +69,7 @@ def _vectors(lines: Lines, count: int, what: str) -> tuple[Array, list[str]]:
     rows, notes = [], []
     for _ in range(count):
         line = lines.take(what)
-        if len(words := _words(line.replace(", ", " "))) < 3:
+        if len(words := _words(_JOINT.sub(" ", line))) < 3:
             raise lines.error(f"expected the three numbers of {what}, but found {line[:60]!r}")
         rows.append([lines.number_at(word) for word in words[:3]])
         notes.append(line.split()[-1])

@@ -163,7 +163,8 @@ def is_cut(text: str) -> bool:
     rows = takewhile(lambda row: len(row) == len(words), map(str.split, reversed(above)))
     peers = [row[-1] for row in rows if "=" not in "".join(row)] + words[-2:-1]
     is_padded = re.search(r" {5}\S+\s*$", last) is not None
-    return is_padded or all(len(word.partition(".")[2]) > 3 for word in peers)
+    least = max(3, len(words[-1].partition(".")[2]))
+    return is_padded or all(len(word.partition(".")[2]) > least for word in peers)
 
 
 def whole_lines(text: str) -> str:

@@ -19,6 +19,7 @@ from tnmlip.data.frame import Frame
 from tnmlip.data.magnitudes import bond_ratios
 from tnmlip.data.units import NATIVE, units_named
 from tnmlip.errors import InputError
+from tnmlip.files import decode
 
 _UNSAFE = {"bundletrajectory", "gpw", "mariadb", "mysql", "postgresql"}
 """Formats whose readers may unpickle or contact a server."""
@@ -159,7 +160,8 @@ def guess_format(name: str, head: bytes) -> str | None:
     """What ASE takes a file for, by its name and its first bytes."""
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
-    if re.search(rb"(?im)^\s*&system\b", head) and re.search(rb"(?i)\bnat\s*=", head):
+    text = decode(head, name, padded=True)
+    if re.search(r"(?im)^[ \t]*&system\b", text) and "atomic_positions" in text.lower():
         return "espresso-in"
     with tempfile.TemporaryDirectory(prefix="tnmlip-") as folder:
         copy = Path(folder, re.sub(r"[^\w.-]", "_", plain_name(name)).strip(".")[-200:] or "data")
@@ -168,6 +170,8 @@ def guess_format(name: str, head: bytes) -> str | None:
             kind = filetype(str(copy))
         except UnknownFileTypeError:
             return None
+    if kind == "aims" and not re.search(r"(?m)^[ \t]*atom(_frac)?\s", text):  # ASE takes any `.in` for it
+        return None
     if kind == "vasp-out" or kind in _UNSAFE:  # the head of an OUTCAR may be lost
         return str(kind)
     return (
