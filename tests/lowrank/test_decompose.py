@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 
 from tnmlip import InputError
-from tnmlip.lowrank import AugmentedSkeleton, FixedRank, FixedTTRank, Skeleton, TensorTrain, Tucker
+from tnmlip.lowrank import CP, AugmentedSkeleton, FixedRank, FixedTTRank, Skeleton, TensorTrain, Tucker
 from tnmlip.optimize import minimize
 from tnmlip.testing import strategies
 
@@ -26,6 +26,23 @@ def test_a_folded_matrix_is_truncated_as_by_its_svd(kind, tensor):
     expected = (u[:, :2] * values[:2] @ vt[:2]).reshape(SHAPE)
     np.testing.assert_allclose(block.to_dense(block.decompose(tensor)), expected, atol=1e-12)
     np.testing.assert_allclose(block.singular_values(tensor)[0], values)
+
+
+@pytest.mark.parametrize("kind", [Skeleton, FixedRank, TensorTrain, Tucker, CP])
+@pytest.mark.parametrize(
+    "values", [(5, 4, 3, 0.1), (1e-30, 1e-30, 1e-31, 0), (2, 0, 0, 0), (0, 0, 0, 0)], ids=str
+)
+def test_a_large_matrix_gets_no_full_svd(kind, values, monkeypatch):
+    u, v = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 310, 4))).Q
+    svd = np.linalg.svd
+
+    def small_only(matrix, *arguments, **options):
+        assert min(matrix.shape) < 10
+        return svd(matrix, *arguments, **options)
+
+    monkeypatch.setattr(np.linalg, "svd", small_only)
+    found = kind(3).to_dense(kind(3).decompose(u * values @ v.T))
+    np.testing.assert_allclose(found, (u * values)[:, :3] @ v.T[:3], rtol=0, atol=1e-12 * values[0])
 
 
 def test_matrix_formats_set_the_first_half_of_the_axes_against_the_rest():

@@ -81,6 +81,14 @@ def test_inverse_transport_between_orthogonal_tangent_spaces_is_finite(kind):
 
 
 @given(strategies.cases([FixedRank, FixedTTRank]))
+def test_a_retraction_is_the_decomposition_of_the_dense_step(case):
+    block, (point, random) = case.parametrization, case.draw()
+    tangent = random.normal(size=block.dimension(case.shape))
+    expected = block.decompose(block.to_dense(point) + block.differential(point, tangent))
+    assert_allclose(block.to_dense(block.retraction(point, tangent)), block.to_dense(expected), atol=1e-10)
+
+
+@given(strategies.cases([FixedRank, FixedTTRank]))
 def test_any_point_of_the_flat_twin_is_a_point_of_the_manifold(case):
     block, twin = case.parametrization, case.parametrization.storage
     point, random = strategies.Case(twin, case.shape, case.seed).draw()

@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tnmlip
-from tnmlip.lowrank import CP, FixedTTRank, Network, Skeleton, Sparse, Sum, TensorTrain, Tucker
+from tnmlip.lowrank import CP, FixedTTRank, Network, Skeleton, Sparse, Sum, TensorTrain, Tucker, truncate
 from tnmlip.lowrank.methods import attainable_ranks, make
 from tnmlip.lowrank.slicing import Entries, Slicer, as_network
+from tnmlip.lowrank.zero import zero_like
 from tnmlip.testing import check_parametrization
 from tnmlip.testing.strategies import cases
 
@@ -22,7 +23,8 @@ def test_drawn_networks_and_sums_keep_the_contract(kind):
 @given(cases([Network]))
 def test_a_network_is_its_einsum(case):
     point, _ = case.draw()
-    expected = np.einsum(case.parametrization.method, *point.factors)
+    einsum = case.parametrization.method  # a drawn network's shared factor is its last
+    expected = np.einsum(einsum.replace("U:", ""), *point.factors, *point.factors[-1:] * ("U:" in einsum))
     np.testing.assert_allclose(case.parametrization.to_dense(point), expected, atol=1e-12)
 
 
@@ -42,6 +44,40 @@ def test_the_free_count_is_the_rank_of_the_differential(kind, stored, free):
     assert np.linalg.matrix_rank(kind.differential(point, np.eye(stored)).reshape(stored, -1), 1e-9) == free
 
 
+SHARED = ["U:ia,U:ja,an->ijn", "U:ia,U:jb,abn->ijn", "U:ina,U:jna->ijn"]
+
+
+@pytest.mark.parametrize("einsum", SHARED)
+def test_a_shared_factor_is_stored_once_and_a_planted_one_is_recovered(einsum):
+    kind, shape, random = make(einsum, 2), (6, 6, 4), np.random.default_rng(0)
+    factors = [random.normal(size=each) for each in kind.factor_shapes(shape)]
+    tensor = np.einsum(einsum.replace("U:", ""), factors[0], *factors)
+    np.testing.assert_allclose(kind.to_dense(kind.decompose(tensor)), tensor, atol=1e-5)
+    verdict = check_parametrization(kind, shape, max_examples=2)
+    assert verdict, verdict
+
+
+def test_a_pair_term_stays_symmetric_whatever_it_is_fitted_to():
+    kind, target = Network(SHARED[0], a=3), np.random.default_rng(0).normal(size=(5, 5, 4))
+
+    def distance(arrays):
+        return np.sum((arrays["c"] - target) ** 2), {"c": 2 * (arrays["c"] - target)}
+
+    result = tnmlip.minimize(distance, {"c": 0 * target}, {"c": kind}, max_iter=30)
+    assert result.loss < 0.8 * result.history[0]
+    for found in (result.arrays["c"], kind.to_dense(truncate(target, kind, np.diag(np.arange(1.0, 101))))):
+        np.testing.assert_allclose(found, found.swapaxes(0, 1), atol=1e-12)
+
+
+def test_a_start_at_zero_leaves_a_shared_factor_alone():
+    kind, tensor = Network(SHARED[0], a=2), np.random.default_rng(0).normal(size=(5, 5, 4))
+    point = zero_like(kind, tensor)
+    assert not kind.to_dense(point).any()
+    assert kind.pull_back(point, tensor).any()
+    with pytest.raises(tnmlip.InputError, match="cannot start at zero"):
+        zero_like(Network(SHARED[2], a=2), tensor)
+
+
 def test_a_planted_cp_tensor_is_recovered():
     factors = [np.random.default_rng(size).normal(size=(size, 3)) for size in (4, 5, 6)]
     tensor = np.einsum("ir,jr,kr->ijk", *factors)
@@ -57,6 +93,9 @@ def test_a_planted_cp_tensor_is_recovered():
         (lambda: Network("ia,jb,ab->ij", a=2), "a=2, b=2"),
         (lambda: Network("ia,ja->ij", a=5).check((4, 4)), "largest attainable is 4"),
         (lambda: Network("ia,ja->ij", a=2).check((4, 4, 4)), "gives 2 axes"),
+        (lambda: Network("U:ia,U:aj->ij", a=2), "uses the factor U in two ways"),
+        (lambda: Network("U:ia,U:ja->ij", a=2).check((4, 5)), "between the axes i and j"),
+        (lambda: Network("U:ia,U:jb,ab->ij", a=2, b=3).check((4, 4)), "largest attainable is 2,2"),
         (lambda: Sum(Sparse(2), Sparse(3)), "two sparse"),
         (lambda: make("r-mf+sparse", 2), "cannot have the part"),
         (lambda: Tucker(2, keep=0.5), "one of rank, max_rank and keep"),
@@ -103,7 +142,7 @@ def test_a_slicer_pulls_back_as_the_whole_format_does(case, share):
     np.testing.assert_allclose(found[5:].T, kind.pull_back(point, whole.reshape(3, *case.shape)), atol=1e-12)
 
 
-@given(cases([Skeleton, TensorTrain, Tucker, CP, Network]))
+@given(cases([Skeleton, TensorTrain, Tucker, CP, Network]) | cases([Network], (3, 3, 2)))
 def test_the_gram_matrix_needs_no_dense_tensor(case):
     kind, (point, random) = case.parametrization, case.draw()
     network = as_network(kind, point)

@@ -48,6 +48,7 @@ def test_a_transposed_core_gradient_is_caught_and_shrunk():
     assert failed(verdict) == {
         "the pull-back agrees with finite differences",
         "the pull-back is the adjoint of the differential",
+        "results by entries are those by the dense tensor",
     }
     case = verdict.failures[0].counterexample
     assert (case.shape, case.seed) == ((2, 2), 0)
@@ -101,6 +102,18 @@ class Miscounted(Skeleton):
         return self.stored(shape) + 1
 
 
+class ForgetsRepeatedEntries(Skeleton):
+    def pull_back_entries(self, point, entries, gradient):
+        whole = np.zeros((*gradient.shape[:-1], *point.shape))
+        whole[..., *entries.indices.T] = gradient
+        return self.pull_back(point, whole)
+
+
+class EntriesInSortedOrder(Skeleton):
+    def to_entries(self, point, entries):
+        return self.to_dense(point).ravel()[np.sort(entries.flat)]
+
+
 class CarelessAugmentation(AugmentedSkeleton):
     def augment(self, point, gradient, step):
         return super().augment(point, gradient, step + 10)
@@ -114,6 +127,8 @@ class CarelessAugmentation(AugmentedSkeleton):
         (StretchedBasis, "projection is idempotent and self-adjoint"),
         (MixedUpStack, "a stack gives what its members give"),
         (ColumnMajorFolding, "folding, decomposing and storing round-trip"),
+        (ForgetsRepeatedEntries, "results by entries are those by the dense tensor"),
+        (EntriesInSortedOrder, "results by entries are those by the dense tensor"),
         (Miscounted, "the counts match the factors"),
         (CarelessAugmentation, "augmentation never raises the loss"),
     ],

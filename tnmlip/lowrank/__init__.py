@@ -3,6 +3,7 @@
 from tnmlip.lowrank.augmented import AugmentedSkeleton
 from tnmlip.lowrank.base import Flat, Parametrization, Point
 from tnmlip.lowrank.dense import Dense
+from tnmlip.lowrank.entries import Entries
 from tnmlip.lowrank.fixed_rank import FixedRank
 from tnmlip.lowrank.fixed_tt_rank import FixedTTRank
 from tnmlip.lowrank.network import CP, Network
@@ -18,6 +19,7 @@ __all__ = [
     "CP",
     "AugmentedSkeleton",
     "Dense",
+    "Entries",
     "FixedRank",
     "FixedTTRank",
     "Flat",

@@ -1,6 +1,7 @@
 """Small pieces of linear algebra that several formats use."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,32 @@ BALANCING_SWEEPS = 16
 
 SMALLEST_SHARE = 1e-3
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
+_LARGEST_FOR_LAPACK, _SMALL_RANK = 300, 0.05  # a matrix's shorter side, and the rank's share of it
+
+
+def truncated_svd(matrix: Any, rank: int) -> tuple[Array, Array, Array]:
+    """SVD_r: the leading singular triplets as U (m, r), σ (r,) and V (n, r). The matrix may be one of SciPy's.
+
+    ARPACK finds them from products alone. LAPACK is quicker for a small matrix, or for a good share of all triplets.
+    """
+    is_dense, side = isinstance(matrix, np.ndarray), min(matrix.shape)
+    if rank >= side or (is_dense and (side <= _LARGEST_FOR_LAPACK or rank > _SMALL_RANK * side)):
+        u, values, vt = np.linalg.svd(matrix if is_dense else matrix.toarray(), full_matrices=False)
+        return u[:, :rank], values[:rank], vt[:rank].T
+    from scipy.sparse.linalg import aslinearoperator, svds
+
+    if not (scale := max(matrix.max(), -matrix.min())):  # ARPACK refuses zero, and its tolerance has a unit
+        return np.eye(matrix.shape[0], rank), np.zeros(rank), np.eye(matrix.shape[1], rank)
+    start = np.random.default_rng(0).normal(size=side)
+    u, values, vt = svds(aslinearoperator(matrix) / scale, rank, v0=start)
+    order = np.argsort(-values)
+    return u[:, order], scale * values[order], vt[order].T
+
+
+def svd_for_tensorly(matrix: Array, n_eigenvecs: int, **_: Any) -> tuple[Array, Array, Array]:
+    """`truncated_svd`, as tensorly's decompositions call it."""
+    u, values, v = truncated_svd(matrix, n_eigenvecs)
+    return u, values, v.T
 
 
 def product_svd(left: Array, right: Array) -> tuple[Array, Array, Array]:

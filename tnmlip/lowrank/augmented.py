@@ -6,10 +6,11 @@ import numpy as np
 
 from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
-from tnmlip.lowrank.algebra import product_svd, share
+from tnmlip.lowrank.algebra import product_svd, share, truncated_svd
 from tnmlip.lowrank.base import Flat, Point
+from tnmlip.lowrank.entries import Entries
 from tnmlip.lowrank.ranked import positive_integers
-from tnmlip.lowrank.skeleton import Skeleton, truncated_svd
+from tnmlip.lowrank.skeleton import Skeleton
 
 _START_RANK = 2
 _SHARE_OF_ITERATIONS = 0.04
@@ -69,6 +70,12 @@ class AugmentedSkeleton(Skeleton):
         u, values, v = truncated_svd(gradient.reshape(len(left), len(right)), increment)
         new_left, new_right = share(-u, step * values, v, largest=product_svd(left, right)[1][0])
         return Point(point.shape, (np.hstack([left, new_left]), np.hstack([right, new_right])))
+
+    def augment_entries(self, point: Point, entries: Entries, gradient: Array, step: float) -> Point:
+        from scipy.sparse import csr_array
+
+        folded = entries.folded(self.folded_shape(point.shape))
+        return self.augment(point, csr_array((gradient, tuple(folded.indices.T)), folded.shape), step)
 
     def _first_rank(self, shape: Shape) -> int:
         return min(self.start_rank or _START_RANK, *self.ranks(shape))

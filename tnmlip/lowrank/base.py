@@ -11,6 +11,8 @@ import numpy as np
 
 from tnmlip.arrays import Array, Indices, Shape
 from tnmlip.errors import InputError
+from tnmlip.lowrank.entries import Entries, Listed
+from tnmlip.lowrank.tables import Sliced
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +128,30 @@ class Parametrization(ABC):
     def inverse_transport(self, point: Point, target: Point, tangent: Array) -> Array:
         """Undo `transport(point, target, ·)`: `tangent` is at `target`, and the result at `point`."""
 
-    # A format whose rank grows during a fit overrides the next three.
+    # A format that is no network overrides the next two, or else they form the whole tensor.
+
+    def to_entries(self, point: Point, entries: Entries) -> Array:
+        """Those entries of `to_dense`, shape (count,)."""
+        values = [part.values(entries) for part in self._parts(point)]
+        return sum(values[1:], values[0]) if values else self.to_dense(point).ravel()[entries.flat]
+
+    def pull_back_entries(self, point: Point, entries: Entries, gradient: Array) -> Array:
+        """`pull_back` of a gradient by those entries alone, shape (..., count)."""
+        if not (parts := self._parts(point) if self.is_flat else []):
+            return self.pull_back(point, entries.spread(gradient))
+        columns = gradient.reshape(-1, len(entries)).T
+        pulled = [np.zeros((columns.shape[1], part.size)) for part in parts]
+        for part, totals in zip(parts, pulled, strict=True):
+            for coordinates, piece in part.pull_back(entries, columns):
+                for total, member in zip(totals, piece.T, strict=True):
+                    np.add.at(total, coordinates, member)
+        return np.hstack(pulled).reshape(*gradient.shape[:-1], -1)
+
+    def _parts(self, point: Point, dtype: type = float) -> list[Sliced | Listed]:
+        """The point as a sum of networks and lists, in the order of its factors; none if it is no such thing."""
+        return []
+
+    # A format whose rank grows during a fit overrides the next three, and the fourth to spare the whole gradient.
 
     def can_augment(self, point: Point) -> bool:
         """Whether `point` is still below the rank asked for."""
@@ -140,6 +165,10 @@ class Parametrization(ABC):
         """Raise the rank by subtracting `step` times a low-rank part of dL/dC, shape `point.shape`."""
         return point
 
+    def augment_entries(self, point: Point, entries: Entries, gradient: Array, step: float) -> Point:
+        """`augment` along a gradient by those entries alone, shape (count,)."""
+        return self.augment(point, entries.spread(gradient), step)
+
 
 class Flat(Parametrization):
     """A format whose coordinates are its factors' entries, one factor after another in row-major order."""
@@ -149,6 +178,10 @@ class Flat(Parametrization):
     @property
     def storage(self) -> "Flat":
         return self
+
+    def balanced(self, point: Point) -> Point:
+        """The same tensor, with its size shared among the factors as `decompose` shares it."""
+        return point
 
     def flatten(self, point: Point) -> Array:
         """The point's coordinates."""

@@ -16,6 +16,9 @@ Labels: TypeAlias = tuple[Hashable, ...]
 Term: TypeAlias = tuple[Any, Labels]
 """An array, and a label for each of its axes."""
 
+ENTRY = ("entry",)
+"""The label of a long axis along which small arrays are multiplied one by one."""
+
 _STACK = ("stack",)
 
 
@@ -88,6 +91,11 @@ def _permuted(array: Any, order: tuple[int, ...]) -> Any:
 
 def _product(first: Term, second: Term, kept: frozenset[Hashable]) -> Term:
     left_order, right_order, (batch, rows, columns), labels = _roles(first[1], second[1], kept)
+    if ENTRY in kept:  # far too many, and too small, for BLAS
+        labels = tuple(sorted(labels, key=lambda each: (each == _STACK, each == ENTRY)))
+        number = (first[1] + second[1]).index
+        own, theirs, result = ([*map(number, each)] for each in (first[1], second[1], labels))
+        return np.einsum(first[0], own, second[0], theirs, result), labels
     left, right = _permuted(first[0], left_order), _permuted(second[0], right_order)
     leading, trailing = tuple(left.shape[: batch + rows]), tuple(right.shape[right.ndim - columns :])
     size, inner = prod(leading[:batch]), prod(left.shape[batch + rows :])

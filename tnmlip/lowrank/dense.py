@@ -6,6 +6,8 @@ import numpy as np
 
 from tnmlip.arrays import Array, Shape
 from tnmlip.lowrank.base import Flat, Point, as_numpy, join, stack_shape
+from tnmlip.lowrank.entries import Listed
+from tnmlip.lowrank.tables import Sliced
 
 
 @dataclass(frozen=True)
@@ -29,3 +31,6 @@ class Dense(Flat):
 
     def differential(self, point: Point, tangent: Array) -> Array:
         return tangent.reshape((*tangent.shape[:-1], *point.shape))
+
+    def _parts(self, point: Point, dtype: type = float) -> list[Sliced | Listed]:
+        return [Listed(point.factors[0], None)]

@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 from math import prod
 from string import ascii_letters
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -15,22 +15,41 @@ from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
 from tnmlip.lowrank.contraction import Contraction, Labels, Term, contract
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True)
 class Diagram:
-    """A label for each axis of each factor, and of the tensor. A label that the tensor lacks is a *bond*."""
+    """A label for each axis of each factor, and of the tensor. A label that the tensor lacks is a *bond*.
+
+    Attributes:
+        inputs: The labels of each *term* of the product.
+        sources: Which factor each term is. By default each has its own; a *shared* factor is several terms.
+    """
 
     inputs: tuple[Labels, ...]
     output: Labels
+    sources: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sources", self.sources or tuple(range(len(self.inputs))))
 
     @classmethod
     def parse(cls, einsum: str) -> Self:
-        """From text such as "ia,ja->ij"."""
+        """From text such as "ia,ja->ij". Terms of one name, as in "U:ia,U:ja->ij", are one factor."""
         text = "".join(einsum.split()) if isinstance(einsum, str) else ""
-        if not re.fullmatch(r"[A-Za-z]+(,[A-Za-z]+)*->[A-Za-z]+", text):
+        if not re.fullmatch(r"([A-Za-z]+:)?[A-Za-z]+(,([A-Za-z]+:)?[A-Za-z]+)*->[A-Za-z]+", text):
             raise InputError(f"the network {einsum!r} is no einsum; write it like 'ia,jb,abmn->ijmn'")
-        *inputs, output = map(tuple, re.split(",|->", text))
-        diagram = cls(tuple(inputs), output)
+        *terms, output = re.split(",|->", text)
+        names = [term.rpartition(":")[0] or number for number, term in enumerate(terms)]
+        inputs = [tuple(term.rpartition(":")[2]) for term in terms]
+        diagram = cls(tuple(inputs), tuple(output), tuple(map([*dict.fromkeys(names)].index, names)))
+        roles = [[label in output for label in term] for term in inputs]
+        if unlike := [name for k, name in enumerate(names) if roles[k] != roles[names.index(name)]]:
+            raise InputError(
+                f"the network {text} uses the factor {unlike[0]} in two ways; "
+                "give each use as many letters, with the bonds in the same places"
+            )
         if any(len(set(term)) < len(term) for term in (*inputs, output)):
             raise InputError(f"the network {text} repeats a letter within one term; give each axis its own")
         if missing := [label for label in output if not diagram.holders(label)]:
@@ -43,7 +62,7 @@ class Diagram:
         return diagram
 
     def einsum(self) -> str:
-        """The inverse of `parse`, with letters of its own choice."""
+        """The product of the terms, with letters of its own choice."""
         labels = [*dict.fromkeys([label for term in self.inputs for label in term])]
         texts = [
             "".join([ascii_letters[labels.index(label)] for label in term])
@@ -58,20 +77,46 @@ class Diagram:
         return tuple(dict.fromkeys(labels))
 
     def holders(self, label: Hashable) -> list[int]:
-        """The factors that have this label."""
+        """The terms that have this label."""
         return [number for number, term in enumerate(self.inputs) if label in term]
+
+    @property
+    def is_shared(self) -> bool:
+        return len(set(self.sources)) < len(self.sources)
+
+    def terms(self, factors: Sequence[T]) -> list[T]:
+        """Each term's factor."""
+        return [factors[source] for source in self.sources]
+
+    def factors(self, terms: Sequence[T]) -> list[T]:
+        """Undo `terms`, by each factor's first use."""
+        return [terms[self.sources.index(source)] for source in range(max(self.sources) + 1)]
+
+    def summed(self, terms: Sequence[Array]) -> list[Array]:
+        """The adjoint of `terms`: each factor's gradient, from those of its uses."""
+        totals: dict[int, Array] = {}
+        for source, term in zip(self.sources, terms, strict=True):
+            totals[source] = totals[source] + term if source in totals else term
+        return list(totals.values())
+
+    @cached_property
+    def ties(self) -> list[tuple[Hashable, Hashable]]:
+        """Pairs of labels that are one axis of a shared factor, and so have one size."""
+        firsts = self.terms(self.factors(self.inputs))
+        pairs = zip(sum(firsts, ()), sum(self.inputs, ()), strict=True)
+        return [(first, second) for first, second in pairs if first != second]
 
     def sizes(self, shape: Shape, ranks: Sequence[int]) -> dict[Hashable, int]:
         """The size of each label."""
         return dict(zip((*self.output, *self.bonds), (*shape, *ranks), strict=True))
 
     def contraction(self, factors: Sequence[Array]) -> Contraction:
-        return Contraction(list(zip(factors, self.inputs, strict=True)), self.output)
+        return Contraction(list(zip(self.terms(factors), self.inputs, strict=True)), self.output)
 
     @cached_property
     def cuts(self) -> list[Labels] | None:
         """For a *tree*, the axes on one side of each bond; else None. In a tree every bond parts the axes in two."""
-        if any(len(self.holders(axis)) > 1 for axis in self.output):
+        if self.is_shared or any(len(self.holders(axis)) > 1 for axis in self.output):
             return None
         cuts = []
         for bond in self.bonds:
@@ -95,23 +140,25 @@ class Diagram:
         Args:
             products: M is the sum of these Kronecker products, each with a symmetric matrix for every axis.
         """
-        left: list[Term] = list(zip(factors, self.inputs, strict=True))
+        left: list[Term] = list(zip(self.terms(factors), self.inputs, strict=True))
         right: list[Term] = [(factor, primed(labels)) for factor, labels in left]
         links = list(zip(self.output, primed(self.output), strict=True))
         ends = np.cumsum([factor.size for factor in factors])
-        parts = [slice(end - factor.size, end) for end, factor in zip(ends, factors, strict=True)]
-        gram = np.empty((ends[-1], ends[-1]))
-        for row, column in combinations_with_replacement(range(len(factors)), 2):
+        parts = self.terms([slice(end - factor.size, end) for end, factor in zip(ends, factors, strict=True)])
+        gram = np.zeros((ends[-1], ends[-1]))
+        for row, column in combinations_with_replacement(range(len(left)), 2):
             others = [*left[:row], *left[row + 1 :], *right[:column], *right[column + 1 :]]
             labels = (*left[row][1], *right[column][1])
             block = sum(contract([*others, *zip(each, links, strict=True)], labels) for each in products)
-            gram[parts[row], parts[column]] = np.reshape(block, (factors[row].size, -1))
-            gram[parts[column], parts[row]] = gram[parts[row], parts[column]].T.copy()
+            block = np.reshape(block, (left[row][0].size, -1))
+            gram[parts[column], parts[row]] += block.T
+            if row != column:
+                gram[parts[row], parts[column]] += block
         return gram
 
     def unfolded(self, factors: Sequence[Array], shape: Shape) -> tuple[Self, list[Array]] | None:
         """The same network with the axes of `shape`, unless the folding cuts through one of them."""
-        sizes: dict[Hashable, int] = {}
+        factors, sizes = self.terms(factors), dict[Hashable, int]()
         for number, (factor, term) in enumerate(zip(factors, self.inputs, strict=True)):
             own = (
                 factor.shape[-len(term) :] if number == 0 else factor.shape[: len(term)]
@@ -136,7 +183,7 @@ class Diagram:
             factor.reshape([sizes[label] for label in term])
             for factor, term in zip(factors, inputs, strict=True)
         ]
-        return type(self)(inputs, tuple(range(len(shape)))), reshaped
+        return type(self)(inputs, tuple(range(len(shape))), self.sources), self.factors(reshaped)
 
 
 def primed(labels: Labels) -> Labels:

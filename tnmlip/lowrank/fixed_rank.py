@@ -8,7 +8,7 @@ from tnmlip.arrays import Array, Shape
 from tnmlip.lowrank.algebra import nearest_rotation, product_svd
 from tnmlip.lowrank.base import Flat, Point, join, split, stack_shape
 from tnmlip.lowrank.manifold import Complement, Manifold, once_per_point
-from tnmlip.lowrank.skeleton import MatrixFormat, Skeleton, truncated_svd
+from tnmlip.lowrank.skeleton import MatrixFormat, Skeleton
 
 
 class FixedRank(MatrixFormat, Manifold):
@@ -24,7 +24,7 @@ class FixedRank(MatrixFormat, Manifold):
         return Skeleton(self.rank, self.folding, max_rank=self.max_rank, keep=self.keep)
 
     def decompose(self, dense: Array) -> Point:
-        u, values, v = truncated_svd(self._fold(dense), *self.ranks(np.shape(dense)))
+        u, values, v = self._leading(dense)
         return Point(np.shape(dense), (u * values, v))
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
@@ -42,7 +42,7 @@ class FixedRank(MatrixFormat, Manifold):
             gradients[0] @ np.linalg.pinv(space.v.T @ right, precision),
             gradients[1] @ np.linalg.pinv(space.u.T @ left, precision),
         )
-        return space.coordinates(times_v, times_u, ())
+        return space.coordinates(times_v, times_u, times_v.shape[:-2])
 
     def aligned(self, point: Point, like: Point) -> Point:
         rotation = nearest_rotation(point.factors[1], like.factors[1])

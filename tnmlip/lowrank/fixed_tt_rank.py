@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.algebra import nearest_rotation
+from tnmlip.lowrank.algebra import nearest_rotation, truncated_svd
 from tnmlip.lowrank.base import Flat, Point, join, split, stack_shape
 from tnmlip.lowrank.manifold import Complement, Manifold, once_per_point
 from tnmlip.lowrank.tensor_train import TensorTrain, TrainFormat, core_gradients, tall, vary_cores, wide
@@ -41,10 +41,11 @@ class FixedTTRank(TrainFormat, Manifold):
         for right, core in zip(space.right[:0:-1], point.factors[:0:-1], strict=True):
             afters.append(wide(right) @ wide(core @ afters[-1].T).T)
         changes = [
-            np.tensordot(np.linalg.pinv(before, precision).T, gradient, 1) @ np.linalg.pinv(after, precision)
+            (np.linalg.pinv(before, precision).T @ wide(gradient)).reshape(gradient.shape)
+            @ np.linalg.pinv(after, precision)
             for before, gradient, after in zip(befores, gradients, reversed(afters), strict=True)
         ]
-        return space.coordinates(changes, ())
+        return space.coordinates(changes, changes[0].shape[:-3])
 
     def aligned(self, point: Point, like: Point) -> Point:
         cores = list(point.factors)
@@ -59,8 +60,15 @@ class FixedTTRank(TrainFormat, Manifold):
         return change.reshape(*tangent.shape[:-1], *point.shape)
 
     def retraction(self, point: Point, tangent: Array) -> Point:
-        """R_X(ξ) = TT-SVD(X + ξ)."""
-        return self.decompose(self.to_dense(point) + self.differential(point, tangent))
+        """R_X(ξ) = TT-SVD(X + ξ), by rounding a train of twice the rank. X adds to the last δG."""
+        space = _tangent_space(point)
+        cores = [core[0] for core in space.as_train(tangent[None])]
+        cores[-1][: len(space.left[-1])] += space.left[-1]
+        cores = _right_orthogonal(cores)
+        for k, like in enumerate(space.left[:-1]):
+            u, values, v = truncated_svd(tall(cores[k]), like.shape[-1])
+            cores[k], cores[k + 1] = u.reshape(like.shape), np.tensordot((v * values).T, cores[k + 1], 1)
+        return Point(point.shape, tuple(cores))
 
     def transport(self, point: Point, target: Point, tangent: Array) -> Array:
         """P_{x→y} = B_yᵀ B_x, core by core: no tangent vector is ever multiplied out."""
@@ -97,8 +105,7 @@ class _TangentSpace:
 
     def __init__(self, point: Point) -> None:
         self.left = _orthogonalise(point.factors)
-        mirrored = _orthogonalise([core.T for core in reversed(point.factors)])
-        self.right = [np.ascontiguousarray(core.T) for core in reversed(mirrored)]
+        self.right = _right_orthogonal(point.factors)
         self._complements = [Complement(tall(core)) for core in self.left[:-1]]
 
     def coordinates(self, changes: Sequence[Array], stack: Shape) -> Array:
@@ -146,8 +153,16 @@ def _orthogonalise(cores: Sequence[Array]) -> list[Array]:
     result = list(cores)
     for k in range(len(result) - 1):
         basis, rest = np.linalg.qr(tall(result[k]))
-        result[k], result[k + 1] = basis.reshape(result[k].shape), np.tensordot(rest, result[k + 1], axes=1)
+        result[k], result[k + 1] = (
+            basis.reshape(*result[k].shape[:2], -1),
+            np.tensordot(rest, result[k + 1], axes=1),
+        )
     return result
+
+
+def _right_orthogonal(cores: Sequence[Array]) -> list[Array]:
+    mirrored = _orthogonalise([core.T for core in reversed(cores)])
+    return [np.ascontiguousarray(core.T) for core in reversed(mirrored)]
 
 
 @once_per_point

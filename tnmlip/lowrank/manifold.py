@@ -9,7 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.base import Parametrization, Point
+from tnmlip.lowrank.base import Parametrization, Point, shapes_of, split
+from tnmlip.lowrank.entries import Entries
 
 T = TypeVar("T")
 
@@ -24,6 +25,10 @@ class Manifold(Parametrization):
 
     def dimension(self, shape: Shape) -> int:
         return self.free(shape)
+
+    def pull_back_entries(self, point: Point, entries: Entries, gradient: Array) -> Array:
+        by_factors = self.storage.pull_back_entries(point, entries, gradient)
+        return self.from_factor_gradients(point, split(by_factors, shapes_of(point.factors)))
 
     @abstractmethod
     def from_factor_gradients(

@@ -12,7 +12,7 @@ from tnmlip.errors import InputError
 from tnmlip.lowrank.base import Flat, Point, as_numpy, library_of, shapes_of, split, stack_shape
 from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.ranked import LowRank, Ranks
-from tnmlip.lowrank.splitting import is_exact, split_tensor
+from tnmlip.lowrank.splitting import balanced, is_exact, split_tensor
 
 
 class Contracted(LowRank, Flat):
@@ -23,6 +23,9 @@ class Contracted(LowRank, Flat):
         factors = split_tensor(self.diagram(folded.ndim), folded, self.ranks(np.shape(dense)))
         return Point(np.shape(dense), tuple(factors))
 
+    def balanced(self, point: Point) -> Point:
+        return Point(point.shape, tuple(balanced(self._diagram_for(point.shape), point.factors)))
+
     def decomposes_exactly(self, shape: Shape) -> bool:
         return is_exact(self._diagram_for(shape))
 
@@ -31,27 +34,28 @@ class Contracted(LowRank, Flat):
         if library := library_of(
             point.factors[0]
         ):  # a compiler can follow its library's einsum, but not our plans
-            return library.einsum(diagram.einsum(), *point.factors).reshape(point.shape)
+            return library.einsum(diagram.einsum(), *diagram.terms(point.factors)).reshape(point.shape)
         product = diagram.contraction(point.factors).value().reshape(point.shape)
-        return product.copy() if len(point.factors) == 1 else product
+        return product.copy() if len(diagram.inputs) == 1 else product
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
         stack = stack_shape(gradient, point.shape)
         columns = gradient.reshape(prod(stack), -1).T.reshape(*self.folded_shape(point.shape), -1)
-        parts = self._diagram_for(point.shape).contraction(point.factors).pull_back(columns)
+        diagram = self._diagram_for(point.shape)
+        parts = diagram.summed(diagram.contraction(point.factors).pull_back(columns))
         return np.concatenate([part.reshape(-1, prod(stack)) for part in parts]).T.reshape(*stack, -1)
 
     def differential(self, point: Point, tangent: Array) -> Array:
-        changes = split(tangent.reshape(-1, tangent.shape[-1]), shapes_of(point.factors))
-        contraction = self._diagram_for(point.shape).contraction(point.factors)
-        change = contraction.differential([np.moveaxis(each, 0, -1) for each in changes])
+        diagram = self._diagram_for(point.shape)
+        changes = diagram.terms(split(tangent.reshape(-1, tangent.shape[-1]), shapes_of(point.factors)))
+        change = diagram.contraction(point.factors).differential([np.moveaxis(c, 0, -1) for c in changes])
         return np.moveaxis(change, -1, 0).reshape(*tangent.shape[:-1], *point.shape)
 
     def free(self, shape: Shape) -> int:
-        """An upper bound where the network has loops, or bonds among more than two factors."""
+        """An upper bound where the network has loops, shared factors, or bonds among more than two factors."""
         diagram = self._diagram_for(shape)
         sizes, gauge = diagram.sizes(self.folded_shape(shape), self.ranks(shape)), 0
-        for bond in diagram.bonds:
+        for bond in () if diagram.is_shared else diagram.bonds:
             holders = [set(diagram.inputs[k]) for k in diagram.holders(bond)]
             copies = prod(sizes[axis] for axis in set(diagram.output).intersection(*holders))
             gauge += copies * sizes[bond] * (sizes[bond] if len(holders) == 2 else len(holders) - 1)
@@ -66,18 +70,21 @@ class Contracted(LowRank, Flat):
 
     def _lowered(self, folded: Shape, ranks: Ranks) -> Ranks:
         """Any tensor is a sum of as many products as it has fibres along its longest axis."""
-        diagram, lowered = self.diagram(len(folded)), []
+        diagram, lowered = self.diagram(len(folded)), {}
         sizes = diagram.sizes(folded, ranks)
         for bond in diagram.bonds:
             holders = [set(diagram.inputs[k]) for k in diagram.holders(bond)]
             rests = [prod(sizes[label] for label in each - set.intersection(*holders)) for each in holders]
-            lowered.append(min(sizes[bond], prod(rests) // max(rests)))
-        return tuple(lowered)
+            lowered[bond] = min(sizes[bond], prod(rests) // max(rests))
+        for first, second in diagram.ties:
+            if first in lowered:
+                lowered[first] = lowered[second] = min(lowered[first], lowered[second])
+        return tuple(lowered.values())
 
     def _factor_shapes(self, folded: Shape, ranks: Ranks) -> tuple[Shape, ...]:
         diagram = self.diagram(len(folded))
         sizes = diagram.sizes(folded, ranks)
-        return tuple(tuple(sizes[label] for label in term) for term in diagram.inputs)
+        return tuple(tuple(sizes[label] for label in term) for term in diagram.factors(diagram.inputs))
 
     def _unfoldings(self, folded: Array) -> list[Array]:
         diagram = self.diagram(folded.ndim)
@@ -93,6 +100,7 @@ class Network(Contracted):
 
     Args:
         einsum: The axes of each factor, and then those of the tensor. A letter that the tensor lacks is a bond.
+            Terms of one name are one *shared* factor: "U:ia,U:ja,amn->ijmn" is symmetric in i and j.
         rank: The bonds' sizes in the order in which they first appear, or one size for all.
         **bonds: Or else each bond's size by its letter.
     """
@@ -131,12 +139,19 @@ class Network(Contracted):
         return vars(self)["_diagram"]
 
     def folded_shape(self, shape: Shape) -> Shape:
-        order = len(self.diagram(len(shape)).output)
+        diagram = self.diagram(len(shape))
+        order, sizes = len(diagram.output), dict(zip(diagram.output, shape, strict=False))
         if len(shape) != order or 0 in shape:
             raise InputError(
                 f"the network {self.method} gives {order} axes, none empty, but the tensor has the shape "
                 f"{shape}; write one letter for each axis"
             )
+        for first, second in diagram.ties:
+            if sizes.get(first) != sizes.get(second):
+                raise InputError(
+                    f"the network {self.method} shares a factor between the axes {first} and {second}, but they "
+                    f"differ in the shape {shape}; give each a factor of its own"
+                )
         return tuple(shape)
 
     def __eq__(self, other: object) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import lru_cache
 from math import prod
 from numbers import Integral, Real
-from typing import Any, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
 from tnmlip.lowrank.base import Parametrization, Point, as_numpy, library_of, shapes_of
 from tnmlip.lowrank.diagram import Diagram
+from tnmlip.lowrank.entries import Listed
+from tnmlip.lowrank.tables import Sliced
 
 Ranks: TypeAlias = tuple[int, ...]
 
@@ -39,6 +41,12 @@ class LowRank(Parametrization):
     _: KW_ONLY
     max_rank: int | Ranks | None = field(default=None, repr=False)
     keep: float | None = field(default=None, repr=False)
+
+    _is_network: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """A diagram that a class inherits says nothing of a product that it defines anew."""
+        cls._is_network = "diagram" in vars(cls) or (cls._is_network and "to_dense" not in vars(cls))
 
     def __post_init__(self) -> None:
         for name in ("rank", "max_rank"):
@@ -123,12 +131,25 @@ class LowRank(Parametrization):
             raise InputError(f"{self.method} takes a {expected.__name__}, not a {type(tensor).__name__}")
         factors = tuple(as_numpy(factor).copy() for factor in self._unpack(tensor))
         point = Point(tensor.shape if shape is None else shape, factors)
-        if shapes_of(point.factors) != self.factor_shapes(point.shape):
+        if shapes_of(point.factors) != self.factor_shapes(point.shape) and not self.can_augment(point):
             raise InputError(
                 f"{self} has factors of shapes {self.factor_shapes(point.shape)}, but the tensor's are "
                 f"{shapes_of(point.factors)}; use the tensor's own ranks, and its shape as the folding"
             )
         return point
+
+    def _network(self, point: Point, shape: Shape) -> tuple[Diagram, list[Array]] | None:
+        """The point as a network with the axes of `shape`, if it is one."""
+        if not self._is_network:
+            return None
+        return self.diagram(len(self.folded_shape(point.shape))).unfolded(point.factors, shape)
+
+    def _parts(self, point: Point, dtype: type = float) -> list[Sliced | Listed]:
+        """Slices stay slices on the tensor's own axes, so the folding's serve only where it cuts through one."""
+        for shape in (point.shape, self.folded_shape(point.shape)):
+            if network := self._network(point, shape):
+                return [Sliced(network[0], [each.astype(dtype, copy=False) for each in network[1]], shape)]
+        return []
 
     def _fold(self, dense: Array) -> Array:
         """`dense` in the folded shape, once it is known to be fit for decomposing."""

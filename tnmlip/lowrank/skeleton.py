@@ -8,7 +8,7 @@ import numpy as np
 
 from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
-from tnmlip.lowrank.algebra import share
+from tnmlip.lowrank.algebra import balance, share, truncated_svd
 from tnmlip.lowrank.base import Flat, Point, as_numpy, join, shapes_of, split, stack_shape
 from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.ranked import LowRank, Ranks
@@ -33,6 +33,13 @@ class MatrixFormat(LowRank):
 
     def diagram(self, order: int) -> Diagram:
         return Diagram(((0, "r"), (1, "r")), (0, 1))
+
+    def _leading(self, tensor: Any) -> tuple[Array, Array, Array]:
+        """SVD_r of the folded tensor. A sparse one of SciPy's stays sparse."""
+        if not hasattr(tensor, "tocsr"):
+            return truncated_svd(self._fold(tensor), *self.ranks(np.shape(tensor)))
+        matrix = tensor.reshape(self.folded_shape(tensor.shape)).tocsr().astype(float, copy=False)
+        return truncated_svd(matrix, *self.ranks(tensor.shape))
 
     def _bounds(self, folded: Shape) -> Ranks:
         return (min(folded),)
@@ -61,8 +68,11 @@ class Skeleton(MatrixFormat, Flat):
     method = "mf"
 
     def decompose(self, dense: Array) -> Point:
-        u, values, v = truncated_svd(self._fold(dense), *self.ranks(np.shape(dense)))
+        u, values, v = self._leading(dense)
         return Point(np.shape(dense), share(u, values, v, values[0]))
+
+    def balanced(self, point: Point) -> Point:
+        return Point(point.shape, balance(*point.factors))
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
         """dL/dU = (dL/dC) V and dL/dV = (dL/dC)ᵀ U."""
@@ -77,9 +87,3 @@ class Skeleton(MatrixFormat, Flat):
         change = left_change @ right.T
         change += left @ right_change.mT
         return change.reshape(*tangent.shape[:-1], *point.shape)
-
-
-def truncated_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
-    """SVD_r: the leading singular triplets as U (m, r), σ (r,) and V (n, r)."""
-    u, values, vt = np.linalg.svd(matrix, full_matrices=False)
-    return u[:, :rank], values[:rank], vt[:rank].T

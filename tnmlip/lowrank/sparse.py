@@ -8,7 +8,9 @@ import numpy as np
 from tnmlip.arrays import Array, Indices, Shape
 from tnmlip.errors import InputError
 from tnmlip.lowrank.base import Flat, Point, library_of, stack_shape
+from tnmlip.lowrank.entries import Listed
 from tnmlip.lowrank.ranked import LowRank, Ranks
+from tnmlip.lowrank.tables import Sliced
 
 INDEX_BYTES = 4
 
@@ -65,6 +67,9 @@ class Sparse(LowRank, Flat):
         change = np.zeros((*tangent.shape[:-1], prod(point.shape)))
         change[..., pattern_of(point)] = tangent
         return change.reshape((*tangent.shape[:-1], *point.shape))
+
+    def _parts(self, point: Point, dtype: type = float) -> list[Sliced | Listed]:
+        return [Listed(point.factors[0], pattern_of(point))]
 
     def _bounds(self, folded: Shape) -> Ranks:
         return (prod(folded),)

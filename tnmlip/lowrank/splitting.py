@@ -6,7 +6,8 @@ from math import prod
 import numpy as np
 
 from tnmlip.arrays import Array
-from tnmlip.lowrank.algebra import BALANCING_SWEEPS, SMALLEST_SHARE
+from tnmlip.lowrank.algebra import BALANCING_SWEEPS, SMALLEST_SHARE, truncated_svd
+from tnmlip.lowrank.base import join, shapes_of, split
 from tnmlip.lowrank.contraction import Labels, Term, arranged, contract
 from tnmlip.lowrank.diagram import Diagram, primed
 
@@ -17,11 +18,13 @@ _NOISE, _VANISHED = 1e-2, 1e-30
 
 def is_exact(diagram: Diagram) -> bool:
     """Whether SVDs alone recover any tensor that the network can hold."""
-    return len(diagram.inputs) <= 2 or diagram.cuts is not None
+    return (len(diagram.inputs) <= 2 and not diagram.is_shared) or diagram.cuts is not None
 
 
 def split_tensor(diagram: Diagram, tensor: Array, ranks: Sequence[int]) -> list[Array]:
     """By one SVD for each factor, and then by alternating least squares unless those are exact."""
+    if diagram.is_shared:
+        return _split_shared(diagram, tensor, ranks)
     sizes, rng = diagram.sizes(tensor.shape, ranks), np.random.default_rng(0)
     factors = _peeled(diagram, tensor, sizes, rng)
     if not is_exact(diagram) and tensor.any():
@@ -36,12 +39,36 @@ def split_tensor(diagram: Diagram, tensor: Array, ranks: Sequence[int]) -> list[
     return balanced(diagram, factors)
 
 
+def _split_shared(diagram: Diagram, tensor: Array, ranks: Sequence[int]) -> list[Array]:
+    """Split it with a factor for each term, keep each one's first use, solve for those of one use, and descend."""
+    from scipy.optimize import minimize
+
+    apart, scale = Diagram(diagram.inputs, diagram.output), float(np.linalg.norm(tensor)) or 1.0
+    tensor, sizes = tensor / scale, diagram.sizes(tensor.shape, ranks)
+    factors = diagram.factors(split_tensor(apart, tensor, ranks))
+    for number, source in enumerate(diagram.sources):
+        if diagram.sources.count(source) == 1:
+            factors[source] = _best_factor(apart, diagram.terms(factors), number, tensor, sizes)
+
+    def distance(vector: Array) -> tuple[float, Array]:
+        product = diagram.contraction(split(vector, shapes_of(factors)))
+        miss = product.value() - tensor
+        return np.sum(miss**2) / 2, join(diagram.summed(product.pull_back(miss[..., None])), ())
+
+    vector, options = join(factors, ()), {"maxiter": 3 * _MOST_SWEEPS, "ftol": 1e-15, "gtol": 1e-10}
+    if tensor.any():  # else factors that are all shared would shrink to where they have no gradient
+        vector = minimize(distance, vector, jac=True, method="L-BFGS-B", options=options).x
+    return list(split(vector * scale ** (1 / len(diagram.inputs)), shapes_of(factors)))
+
+
 def balanced(diagram: Diagram, factors: Sequence[Array]) -> list[Array]:
     """The same tensor, with each index of each bond shared equally among its factors.
 
     What vanished in two factors would have no gradient. So all but the smallest keep a least length.
     """
     factors = list(factors)
+    if diagram.is_shared:  # one use cannot be scaled without the others
+        return factors
     for bond in diagram.bonds * (BALANCING_SWEEPS if len(diagram.bonds) > 1 else 1):
         holders = diagram.holders(bond)
         turned = [np.moveaxis(factors[k], diagram.inputs[k].index(bond), -1) for k in holders]
@@ -71,7 +98,7 @@ def _peeled(
         columns = tuple(label for label in rest[1] if label not in own)
         opened = tuple(label for label in own if label not in rest[1])
         matrices, rank = _grouped(rest, sizes, shared, rows, columns), prod(sizes[label] for label in opened)
-        left = np.linalg.svd(matrices, full_matrices=False).U[..., :rank]
+        left = np.stack([truncated_svd(matrix, rank)[0] for matrix in matrices])
         missing = rank - left.shape[-1]
         right = np.pad(left.mT @ matrices, [(0, 0), (0, missing), (0, 0)])
         left = np.concatenate([left, rng.normal(size=(*left.shape[:2], missing)) / left.shape[1] ** 0.5], -1)

@@ -8,8 +8,10 @@ import numpy as np
 from tnmlip.arrays import Array, Shape
 from tnmlip.errors import InputError
 from tnmlip.lowrank.base import Flat, Point
+from tnmlip.lowrank.entries import Listed
 from tnmlip.lowrank.ranked import LowRank
 from tnmlip.lowrank.sparse import Sparse
+from tnmlip.lowrank.tables import Sliced
 
 _ROUNDS = 5
 
@@ -80,6 +82,10 @@ class Sum(Flat):
     def to_dense(self, point: Point) -> Array:
         first, second = (part.to_dense(own) for part, own in self.separate(point))
         return first + second
+
+    def _parts(self, point: Point, dtype: type = float) -> list[Sliced | Listed]:
+        first, second = (part._parts(own, dtype) for part, own in self.separate(point))
+        return first + second if first and second else []
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
         return np.concatenate([part.pull_back(own, gradient) for part, own in self.separate(point)], axis=-1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance
+from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance, svd_for_tensorly
 from tnmlip.lowrank.base import Flat, Point, join, shapes_of, split, stack_shape
 from tnmlip.lowrank.contraction import contract
 from tnmlip.lowrank.diagram import Diagram
@@ -34,7 +34,11 @@ class TrainFormat(LowRank):
         from tensorly.decomposition import tensor_train
 
         with backend_context("numpy", local_threadsafe=True):
-            return list(tensor_train(self._fold(dense), [1, *self.ranks(np.shape(dense)), 1]).factors)
+            return list(
+                tensor_train(
+                    self._fold(dense), [1, *self.ranks(np.shape(dense)), 1], svd_for_tensorly
+                ).factors
+            )
 
     def _bounds(self, folded: Shape) -> Ranks:
         return tuple(min(prod(folded[:k]), prod(folded[k:])) for k in range(1, len(folded)))
@@ -63,12 +67,15 @@ class TensorTrain(TrainFormat, Flat):
     method = "tf"
 
     def decompose(self, dense: Array) -> Point:
-        cores = self._left_orthogonal_cores(dense)
+        return self.balanced(Point(np.shape(dense), tuple(self._left_orthogonal_cores(dense))))
+
+    def balanced(self, point: Point) -> Point:
+        cores = list(point.factors)
         for _ in range(BALANCING_SWEEPS):
             for k in range(len(cores) - 1):
                 left, right = balance(tall(cores[k]), wide(cores[k + 1]).T)
                 cores[k], cores[k + 1] = left.reshape(cores[k].shape), right.T.reshape(cores[k + 1].shape)
-        return Point(np.shape(dense), tuple(cores))
+        return Point(point.shape, tuple(cores))
 
     def pull_back(self, point: Point, gradient: Array) -> Array:
         return join(

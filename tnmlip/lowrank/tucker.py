@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tnmlip.arrays import Array, Shape
-from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance
+from tnmlip.lowrank.algebra import BALANCING_SWEEPS, balance, svd_for_tensorly
 from tnmlip.lowrank.base import Point
 from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.network import Contracted
@@ -25,13 +25,19 @@ class Tucker(Contracted):
         from tensorly.decomposition import tucker
 
         with backend_context("numpy", local_threadsafe=True):  # no iterations: the higher-order SVD
-            core, factors = tucker(self._fold(dense), list(self.ranks(np.shape(dense))), n_iter_max=0)
+            core, factors = tucker(
+                self._fold(dense), list(self.ranks(np.shape(dense))), n_iter_max=0, svd=svd_for_tensorly
+            )
+        return self.balanced(Point(np.shape(dense), (core, *factors)))
+
+    def balanced(self, point: Point) -> Point:
+        core, *factors = point.factors
         for _ in range(BALANCING_SWEEPS):
             for k in range(core.ndim):
                 turned = np.moveaxis(core, k, -1)
                 factors[k], rest = balance(factors[k], turned.reshape(-1, core.shape[k]))
                 core = np.moveaxis(rest.reshape(turned.shape), -1, k)
-        return Point(np.shape(dense), (core, *factors))
+        return Point(point.shape, (core, *factors))
 
     def to_dense(self, point: Point) -> Array:
         """It needs no plan, so loading a model does not import opt_einsum."""

@@ -6,7 +6,7 @@ from tnmlip.arrays import Array, Indices
 from tnmlip.lowrank.algebra import along_axes, along_axis, solve_semidefinite
 from tnmlip.lowrank.base import Parametrization, Point
 from tnmlip.lowrank.metric import Metric
-from tnmlip.lowrank.network import Contracted
+from tnmlip.lowrank.network import Contracted, Network
 from tnmlip.lowrank.ranked import LowRank
 from tnmlip.lowrank.sparse import Sparse
 from tnmlip.lowrank.splitting import balanced
@@ -19,6 +19,8 @@ _PENDING = 64  # eliminations that are applied to the inverse together
 def weighted_decomposition(kind: Parametrization, tensor: Array, metric: Metric, block: int) -> Point:
     """A point of a flat format near one of the metric's tensors."""
     if metric.is_identity or not isinstance(kind, LowRank | Sum):
+        return kind.decompose(tensor)
+    if isinstance(kind, Network) and kind.diagram(tensor.ndim).is_shared:  # whitening would part its uses
         return kind.decompose(tensor)
     if isinstance(kind, Sum):
         return _of_sum(kind, tensor, metric, block)

@@ -7,6 +7,8 @@ import numpy as np
 from tnmlip.arrays import Array
 from tnmlip.errors import InputError
 from tnmlip.lowrank.base import Parametrization, Point
+from tnmlip.lowrank.network import Network
+from tnmlip.lowrank.sum import Sum
 from tnmlip.lowrank.tensor_train import TrainFormat
 
 _NOISE = 0.1  # of the tensor's typical entry
@@ -20,7 +22,7 @@ def zero_like(kind: Parametrization, dense: Array) -> Point:
     """
     noise = _NOISE * (np.sqrt(np.mean(dense**2)) or 1.0) * np.random.default_rng(0).normal(size=dense.shape)
     point = kind.decompose(dense + noise)
-    numbers = range(len(point.factors))
+    numbers = [number for number, uses in enumerate(_uses(kind, point)) if uses == 1]
     for number in reversed(numbers) if isinstance(kind, TrainFormat) else numbers:
         factors = [0 * each if k == number else each for k, each in enumerate(point.factors)]
         cleared = replace(point, factors=tuple(factors))
@@ -28,6 +30,15 @@ def zero_like(kind: Parametrization, dense: Array) -> Point:
             point = cleared
     if kind.to_dense(point).any():
         raise InputError(
-            f"{kind} does not vanish with its factors, so it cannot start at zero; choose another format"
+            f"{kind} does not vanish with one unshared factor, so it cannot start at zero; choose another format"
         )
     return point
+
+
+def _uses(kind: Parametrization, point: Point) -> list[int]:
+    """How often each factor stands in its product. A shared one at zero would be two zeros."""
+    if isinstance(kind, Sum):
+        return [uses for part in kind.separate(point) for uses in _uses(*part)]
+    if isinstance(kind, Network):
+        return np.bincount(kind.diagram(len(point.shape)).sources).tolist()
+    return [1] * len(point.factors)

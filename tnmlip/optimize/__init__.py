@@ -5,7 +5,7 @@ from types import MappingProxyType
 
 from tnmlip.optimize.base import Optimizer, Stop
 from tnmlip.optimize.bfgs import BFGS
-from tnmlip.optimize.function import Minimum, minimize
+from tnmlip.optimize.function import Minimum, least_squares, minimize
 from tnmlip.optimize.lbfgs import LBFGS
 from tnmlip.optimize.levenberg_marquardt import LevenbergMarquardt
 from tnmlip.optimize.loop import Outcome, run
@@ -30,6 +30,7 @@ __all__ = [
     "Space",
     "State",
     "Stop",
+    "least_squares",
     "minimize",
     "project",
     "run",

@@ -14,16 +14,16 @@ def growing_blocks(space: Space, points: Points) -> list[str]:
 
 def augment(problem: Problem, space: Space, points: Points, name: str) -> Points:
     """Raise one block's rank along the gradient, by the step that lowers the loss most, which may be 0."""
-    block, arrays = space.parametrizations[name], space.to_dense(points)
+    arrays = space.to_dense(points)
     loss, gradients = problem.loss_and_gradient(arrays)
     gradient = gradients[name]
     require_finite(loss, gradient)
 
     def widened(step: float) -> Points:
-        return {**points, name: block.augment(points[name], gradient, step)}
+        return space.augment(points, name, gradient, step)
 
     if not gradient.any():
         return widened(0.0)
     guess = float(0.1 * (np.linalg.norm(arrays[name]) or 1.0) / np.linalg.norm(gradient))
-    slope = float(np.vdot(gradient, block.to_dense(widened(guess)[name]) - arrays[name])) / guess
+    slope = float(np.vdot(gradient, space.to_dense(widened(guess))[name] - arrays[name])) / guess
     return widened(lowest(lambda step: loss_at(problem, space, widened(step)), float(loss), slope, guess))

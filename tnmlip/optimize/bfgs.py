@@ -6,7 +6,7 @@ import numpy as np
 
 from tnmlip.arrays import Array, Arrays
 from tnmlip.optimize.line_search import Line, Trial, double_or_halve, strong_wolfe
-from tnmlip.optimize.quasi_newton import QuasiNewton, has_curvature
+from tnmlip.optimize.quasi_newton import Linear, QuasiNewton, has_curvature
 from tnmlip.optimize.space import Points, Space
 
 
@@ -32,7 +32,7 @@ class BFGS(QuasiNewton):
     def _identity(self, dimension: int) -> Arrays:
         return {"inverse_hessian": np.eye(dimension)}
 
-    def _multiply(self, memory: Arrays, gradient: Array) -> Array:
+    def _multiply(self, memory: Arrays, gradient: Array, first: Linear = np.copy) -> Array:
         return memory["inverse_hessian"] @ gradient
 
     def _search(self, line: Line, guess: float) -> Trial | None:

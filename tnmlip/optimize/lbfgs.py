@@ -6,7 +6,7 @@ import numpy as np
 
 from tnmlip.arrays import Array, Arrays
 from tnmlip.optimize.line_search import Line, Trial, strong_wolfe
-from tnmlip.optimize.quasi_newton import QuasiNewton, has_curvature
+from tnmlip.optimize.quasi_newton import Linear, QuasiNewton, has_curvature
 from tnmlip.optimize.space import Points, Space
 
 
@@ -32,16 +32,18 @@ class LBFGS(QuasiNewton):
     def _identity(self, dimension: int) -> Arrays:
         return {"pairs": np.zeros((0, 2, dimension))}
 
-    def _multiply(self, memory: Arrays, gradient: Array) -> Array:
-        """The two-loop recursion, from the multiple of the identity that fits the latest pair."""
+    def _multiply(self, memory: Arrays, gradient: Array, first: Linear = np.copy) -> Array:
+        """The two-loop recursion, from the multiple of `first` that fits the latest pair."""
         pairs = [(step, change, step @ change) for step, change in memory["pairs"]]
         result, weights = gradient.copy(), []
         for step, change, curvature in reversed(pairs):
             weights.append(step @ result / curvature)
             result -= weights[-1] * change
-        if pairs:
-            _, change, curvature = pairs[-1]
-            result *= curvature / (change @ change)
+        if not pairs:
+            return first(result)
+        _, change, curvature = pairs[-1]
+        result, scaled = first(np.stack([result, change]))
+        result *= curvature / (change @ scaled)
         for step, change, curvature in pairs:
             result += (weights.pop() - change @ result / curvature) * step
         return result

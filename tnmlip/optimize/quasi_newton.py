@@ -1,8 +1,11 @@
 """The iteration that BFGS and L-BFGS share. They differ in how they hold the inverse Hessian."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import inf
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,7 +15,10 @@ from tnmlip.optimize.line_search import Line, Trial
 from tnmlip.optimize.problem import Problem, gradient_at, linear_blocks, require_finite, with_linear_solved
 from tnmlip.optimize.space import Points, Space
 
-_VANISHED, _ROUNDING = 1e-5, 1e-14
+Linear: TypeAlias = Callable[[Array], Array]
+
+VANISHED = 1e-5  # of the first gradient
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +71,7 @@ class QuasiNewton(Optimizer):
     def _is_solved(self, iterate: Iterate) -> bool:
         """Where no step lowers the loss: has the gradient all but vanished, or would the drop be lost in rounding?"""
         gradient = iterate.memory["gradient"]
-        has_vanished = np.linalg.norm(gradient) <= _VANISHED * iterate.memory.get("first_slope", 0.0)
+        has_vanished = np.linalg.norm(gradient) <= VANISHED * iterate.memory.get("first_slope", 0.0)
         return bool(
             has_vanished
             or abs(gradient @ self._multiply(iterate.memory, gradient)) <= _ROUNDING * abs(iterate.loss)
@@ -74,14 +80,14 @@ class QuasiNewton(Optimizer):
     def _descend(self, problem: Problem, space: Space, iterate: Iterate) -> Iterate | None:
         points, loss, memory = iterate
         gradient = memory["gradient"]
-        direction = -self._multiply(memory, gradient)
+        direction = -self._multiply(memory, gradient, partial(space.preconditioned, points))
         slope = float(gradient @ direction)
         if not -inf < slope < 0:
             return None
-        # Expect the last drop again; at the very first step, move by no more than 1.
-        guess = float(4 * memory["drop"] / -slope if memory["drop"] else 1 / np.linalg.norm(direction))
+        drop = float(memory["drop"])  # expect it again
+        guess = min(4 * drop / -slope, 1.0) if drop else space.first_step(points, direction)
         line = Line(problem, space, Trial(0.0, points, loss, gradient, slope), direction)
-        if (trial := self._search(line, min(guess, 1.0))) is None:
+        if (trial := self._search(line, guess)) is None:
             return None
         step, carried = space.transport(points, trial.points, np.stack([trial.length * direction, gradient]))
         learned = self._update(memory, space, points, trial.points, step, trial.gradient - carried)
@@ -94,8 +100,8 @@ class QuasiNewton(Optimizer):
         """The memory that stands for H = I."""
 
     @abstractmethod
-    def _multiply(self, memory: Arrays, gradient: Array) -> Array:
-        """H g."""
+    def _multiply(self, memory: Arrays, gradient: Array, first: Linear = np.copy) -> Array:
+        """H g. A memory that holds only corrections makes them to a multiple of `first`."""
 
     @abstractmethod
     def _search(self, line: Line, guess: float) -> Trial | None:

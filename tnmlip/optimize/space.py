@@ -1,6 +1,7 @@
 """The product of named blocks of parameters, each in its own format."""
 
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from math import prod
 from typing import TypeAlias
 
@@ -9,7 +10,8 @@ import numpy as np
 from tnmlip.arrays import Array, Arrays, Shape
 from tnmlip.errors import InputError
 from tnmlip.lowrank import Dense, Parametrization, Point
-from tnmlip.lowrank.base import split
+from tnmlip.lowrank.base import shapes_of, split
+from tnmlip.lowrank.manifold import Manifold
 
 Points: TypeAlias = Mapping[str, Point]
 """A position in a `Space`."""
@@ -97,6 +99,18 @@ class Space:
         ]
         return np.concatenate(parts, axis=-1)
 
+    def preconditioned(self, points: Points, gradients: Array) -> Array:
+        """Gradients, shape (..., dimension), under the matrix that L-BFGS starts from: here the identity."""
+        return gradients
+
+    def first_step(self, points: Points, direction: Array) -> float:
+        """The multiple of a direction to try while nothing is known of the curvature."""
+        return min(float(1 / np.linalg.norm(direction)), 1.0)
+
+    def augment(self, points: Points, name: str, gradient: Array, step: float) -> dict[str, Point]:
+        """Raise one block's rank along its gradient."""
+        return {**points, name: self.parametrizations[name].augment(points[name], gradient, step)}
+
     def check(self, arrays: Arrays, what: str) -> None:
         """Raise `InputError`, speaking of `what`, unless `arrays` has the blocks' names and shapes."""
         if arrays.keys() != self.shapes.keys():
@@ -140,17 +154,16 @@ def through_storage(
         return model(space, points)
     from scipy.linalg import block_diag
 
-    flat = Space(space.shapes, {name: kind.storage for name, kind in space.parametrizations.items()})
-    balanced, steps = dict(points), []
+    flat, balanced, steps = copy(space), dict(points), []
+    flat.parametrizations = dict(space.parametrizations)
     for name, kind in space.parametrizations.items():
-        steps.append(np.eye(kind.storage.dimension_at(points[name])))
-        if not kind.is_flat:
-            balanced[name] = kind.storage.decompose(kind.to_dense(points[name]))
-            chunks = np.array_split(
-                steps[-1], min(len(steps[-1]), 1 + steps[-1].shape[0] * prod(space.shapes[name]) // 2**22)
-            )
-            changes = (kind.storage.differential(balanced[name], chunk) for chunk in chunks)
-            steps[-1] = np.linalg.pinv(np.vstack([kind.pull_back(points[name], each) for each in changes]))
+        if isinstance(kind, Manifold):
+            flat.parametrizations[name], balanced[name] = kind.storage, kind.storage.balanced(points[name])
+            units = split(np.eye(kind.stored(space.shapes[name])), shapes_of(points[name].factors))
+            tangents = kind.from_factor_gradients(balanced[name], units)
+            steps.append(kind.transport(balanced[name], points[name], tangents).T)
+        else:
+            steps.append(np.eye(kind.dimension_at(points[name])))
     loss, gradient, matrix = model(flat, balanced)
     step = block_diag(*steps)
     return loss, step @ gradient, step @ matrix @ step.T

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tnmlip.arrays import Array, Arrays, Shape
 from tnmlip.errors import InputError
-from tnmlip.lowrank import LowRank, Network, Parametrization, Point
+from tnmlip.lowrank import Entries, LowRank, Network, Parametrization, Point
 from tnmlip.lowrank.base import shapes_of
 from tnmlip.optimize import Space, bfgs
 from tnmlip.optimize.augmentation import augment
@@ -53,6 +53,7 @@ def check_parametrization(
         "the pull-back agrees with finite differences": _finite_differences,
         "the pull-back is the adjoint of the differential": _adjoint,
         "a stack gives what its members give": _stacks,
+        "results by entries are those by the dense tensor": _entries,
         "retraction is first-order exact and keeps the rank": _retraction,
         "inverse transport inverts transport": _transport,
         "the BFGS update meets the secant condition": _secant,
@@ -97,6 +98,7 @@ def _round_trips(case: Case) -> None:
     require(dense.shape == case.shape, f"to_dense gives the shape {dense.shape}")
     stored = replace(storage.unflatten(case.shape, storage.flatten(point)), pattern=point.pattern)
     require_close("the stored point", storage.to_dense(stored), dense, _EXACT)
+    require_close("the balanced point", storage.to_dense(storage.balanced(stored)), dense, _EXACT)
     start = block.to_dense(block.decompose(dense))
     if not block.decomposes_exactly(case.shape):
         error = np.linalg.norm(start - dense) / np.linalg.norm(dense)
@@ -136,6 +138,24 @@ def _stacks(case: Case) -> None:
     for name, (function, shape) in maps.items():
         stack = random.normal(size=(2, 2, *shape))
         require_close(name, function(stack), [[function(member) for member in row] for row in stack], _EXACT)
+
+
+def _entries(case: Case) -> None:
+    """For scattered entries, few or many and some of them twice, and for whole slices."""
+    block, (point, random) = case.parametrization, case.draw()
+    count, dense = int(min(2 * prod(case.shape), _LARGE_TENSOR) ** random.uniform()), block.to_dense(point)
+    slices = [np.unique(random.integers(size, size=3)) for size in case.shape]
+    for indices in (random.integers(case.shape, size=(count, len(case.shape))), [*product(*slices)]):
+        entries = Entries(indices, case.shape)
+        values, gradients = dense.ravel()[entries.flat], random.normal(size=(2, 1, len(entries)))
+        require_close("to_entries", block.to_entries(point, entries), values, _EXACT, scale=1.0)
+        for gradient in (gradients[0, 0], gradients):
+            found, expected = block.pull_back_entries(point, entries, gradient), entries.spread(gradient)
+            require_close("pull_back_entries", found, block.pull_back(point, expected), _EXACT, scale=1.0)
+        if block.can_augment(start := block.decompose(dense)):
+            found = block.to_dense(block.augment_entries(start, entries, gradients[0, 0], 0.5))
+            expected = block.to_dense(block.augment(start, entries.spread(gradients[0, 0]), 0.5))
+            require_close("augment_entries", found, expected, _DIFFERENCED)
 
 
 def _retraction(case: Case) -> None:

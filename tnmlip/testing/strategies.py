@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from math import prod
 
 import numpy as np
@@ -83,7 +84,10 @@ def parametrizations(
 
 @st.composite
 def networks(draw: st.DrawFn, shape: Shape) -> Network:
-    """Networks of up to four factors: trees, loops, bonds among three factors, and axes that two share."""
+    """Networks of up to four factors: trees, loops, bonds among three factors, and axes that two share.
+
+    Where two axes have one size, a shared factor may join them.
+    """
     count, axes = draw(st.integers(2, 4)), "ijklmnopqrstuvwxyz"[: len(shape)]
     holders = st.sampled_from([1, 1, 1, 2]), st.sampled_from([2, 2, min(3, count)])
     terms = [""] * count
@@ -91,6 +95,8 @@ def networks(draw: st.DrawFn, shape: Shape) -> Network:
         for number in draw(st.permutations(range(count)))[: draw(holders[label not in axes])]:
             terms[number] += label
     shuffled = ["".join(draw(st.permutations(term))) for term in terms if term]
+    if pairs := [(i, j) for (i, m), (j, n) in combinations(zip(axes, shape, strict=True), 2) if m == n]:
+        shuffled += draw(st.sampled_from([[], *([f"U:{i}a", f"U:{j}a"] for i, j in pairs[:1])]))
     return draw(_at_any_rank(Network(f"{','.join(shuffled)}->{axes}", 1), shape))  # type: ignore[return-value]
 
 
