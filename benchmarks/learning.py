@@ -13,6 +13,7 @@ import os
 import subprocess
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -33,7 +34,6 @@ import tnmlip
 from tnmlip.data import frame_from_atoms
 from tnmlip.files import write_atomic
 from tnmlip.lammps import build_plugin
-from tnmlip.learning.labelling import labelled
 
 FIT = {"potential": "etn", "size": "small"}
 """Options for every model."""
@@ -62,6 +62,14 @@ def learned(folder, name, seed, structure, labeller, temperature, **options):
     return tnmlip.load(path), summary
 
 
+def labelled(atoms, calculator):
+    (atoms := atoms.copy()).calc = calculator
+    virial = -atoms.get_volume() * atoms.get_stress(voigt=False)
+    forces = atoms.get_forces().astype(float)
+    energy = float(calculator.results.get("free_energy", atoms.get_potential_energy()))
+    return replace(frame_from_atoms(atoms), energy=energy, forces=forces, virial=virial)
+
+
 def own_runs(path, atoms, make, stages, steps):
     """Every fourth frame of the labeller's own dynamics at 1 bar, under Berendsen's baths.
 
@@ -72,7 +80,7 @@ def own_runs(path, atoms, make, stages, steps):
         for number, (kelvin, is_kept) in enumerate(stages):
             thermalize_momenta(atoms, kelvin, rng=np.random.default_rng(number))
             for step in range(steps):
-                frame = labelled(frame_from_atoms(atoms.copy()), calculator)[0]
+                frame = labelled(atoms, calculator)
                 frames += [frame] * (is_kept and step >= steps // 4 and step % 4 == 0)
                 heating = np.sqrt(1 + femtoseconds / 50 * (kelvin / atoms.get_temperature() - 1))
                 atoms.set_momenta(heating * atoms.get_momenta() + femtoseconds * units.fs * frame.forces)
@@ -141,6 +149,7 @@ def emt(folder, seeds):
         errors = [model.evaluate(part) for part in (runs[: 2 * len(runs) // 3], runs[2 * len(runs) // 3 :])]
         ours = tnmlip.properties(model, given, reference="emt", threads=1)
         theirs, melt = ours.reference, hot_run(folder, model, runs[-1:].unlabelled().to_atoms()[0], 2000)
+        defect = "vacancies" if theirs.vacancies else "frenkel"  # an alloy has no lone vacancy energy
         large_entries = np.abs(theirs.elastic) > 0.1 * theirs.elastic.max()
         return [
             summary["labels"],
@@ -150,7 +159,7 @@ def emt(folder, seeds):
             100 * (np.cbrt(ours.volume / theirs.volume) - 1),
             100 * np.abs(ours.elastic[large_entries] / theirs.elastic[large_entries] - 1).max(),
             100 * max(abs(ours.surfaces[face] / value - 1) for face, value in theirs.surfaces.items()),
-            max(abs(ours.vacancies[symbol] - value) for symbol, value in theirs.vacancies.items()),
+            max(abs(getattr(ours, defect)[key] - value) for key, value in getattr(theirs, defect).items()),
             100 * density_miss(model, melt[20:], 2000) if melt else np.nan,
         ]
 
@@ -345,7 +354,7 @@ def dft(folder, seeds):
     }
 
     def by_gpaw(atoms, _):
-        return labelled(frame_from_atoms(atoms), gpaw())[0]
+        return labelled(atoms, gpaw())
 
     def by_espresso(atoms, number):
         run_espresso(folder / f"Al-volume{number}", atoms)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from tnmlip.data import Dataset, read, write
     from tnmlip.inspection import inspect
     from tnmlip.learning import LearnResult, learn
+    from tnmlip.learning import label as label
     from tnmlip.model import Ensemble, Errors, Model, load
     from tnmlip.optimize import minimize
     from tnmlip.reporting import report
@@ -40,7 +41,7 @@ _HOMES = {
     **dict.fromkeys(["FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
     **dict.fromkeys(["Stability", "check_stability"], "tnmlip.stability"),
     **dict.fromkeys(["Properties", "properties"], "tnmlip.crystals"),
-    **dict.fromkeys(["LearnResult", "learn"], "tnmlip.learning"),
+    **dict.fromkeys(["LearnResult", "label", "learn"], "tnmlip.learning"),
     "inspect": "tnmlip.inspection",
     "minimize": "tnmlip.optimize",
     "report": "tnmlip.reporting",

@@ -14,13 +14,26 @@ from scipy.optimize import minimize_scalar
 
 import tnmlip
 from tnmlip.cli import main
-from tnmlip.crystals import Properties
+from tnmlip.crystals import Properties, defects, phonons, surfaces
 from tnmlip.crystals.mechanics import SHARES
-from tnmlip.labellers import find_labeller
+from tnmlip.crystals.properties import MEASURES
 
 CU3AU = Atoms(
     "AuCu3", scaled_positions=bulk("Cu", cubic=True).get_scaled_positions(), cell=[3.75] * 3, pbc=True
 )
+
+
+@pytest.fixture(autouse=True)
+def few_defects(request, monkeypatch):
+    """Hops and interstitials take most of the time, so only tests that ask for `all_defects` get them."""
+    if "all_defects" not in request.fixturenames:
+        for name in ("migration", "interstitials", "frenkel"):
+            monkeypatch.delitem(MEASURES, name)
+
+
+@pytest.fixture
+def all_defects():
+    """See `few_defects`."""
 
 
 def energy(atoms, calculator=EMT, *, relax=False):
@@ -59,7 +72,8 @@ def test_the_references_cell_and_stiffness_agree_with_energies_by_hand(model, at
     expected = [c11, (3 * bulk_modulus - c11) / 2, stiffness(cube, (0, 1), (1, 0)) / 4]
     assert found.elastic[[2, 0, 3], [2, 1, 3]] == pytest.approx(expected, rel=0.01)
     assert found.left_out == dict.fromkeys(
-        ["curve", "vacancies", "surfaces", "phonons"], "it was not asked for"
+        ["curve", "vacancies", "surfaces", "phonons"],
+        "it was not asked for",
     )
 
 
@@ -138,7 +152,8 @@ def test_what_makes_no_sense_or_fails_is_left_out_with_the_reason(model):
     ).reference
     assert other.elastic is not None
     assert other.problems == [
-        "The vacancy energy cannot be calculated: the calculator raised MemoryError: too many atoms."
+        "The vacancy energy cannot be calculated: for the Cu vacancy, "
+        "the calculator raised MemoryError: too many atoms."
     ]
 
 
@@ -152,7 +167,10 @@ def test_the_command_compares_tells_what_extrapolates_and_draws(model, alloys, t
     found = json.loads(capsys.readouterr().out)
     assert found["reference"]["surfaces"] == found["surfaces"]
     assert found["grades"]["surfaces"] > 2
-    assert any("surface energy rests on extrapolation" in each for each in found["problems"])
+    assert any(
+        "surface energy rests on extrapolation" in each and "for the (110) face" in each
+        for each in found["problems"]
+    )
     assert 'alt="Energy against volume"' in (tmp_path / "a.html").read_text("utf-8")
     assert main(line.split()) == 0
     table = capsys.readouterr().out
@@ -165,23 +183,50 @@ def test_the_command_compares_tells_what_extrapolates_and_draws(model, alloys, t
     assert "bulk modulus, GPa" in (tmp_path / "b.html").read_text("utf-8")
 
 
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("vasp", "not a labeller; give emt"),
-        ("no_such_module:make", "loading no_such_module raised ModuleNotFoundError"),
-        ("own.py:absent", "has no function absent"),
-        ("own.py:number", "it returned int, and not an ASE calculator"),
-        ("own.py:broken", "raised ZeroDivisionError"),
-    ],
-)
-def test_a_labeller_is_found_by_name_or_refused_for_its_cause(tmp_path, monkeypatch, name, message):
-    monkeypatch.chdir(tmp_path)
-    code = "from ase.calculators.emt import EMT\nmake, number, broken = lambda: EMT(), lambda: 1, lambda: 1 / 0\n"
-    (tmp_path / "own.py").write_text(code)
-    assert all(
-        isinstance(find_labeller(each).calculator(), EMT)
-        for each in ("own.py:make", "ase.calculators.emt:EMT")
+def test_hops_interstitials_and_frenkel_pairs_agree_with_the_known_sites_of_fcc(model, all_defects):
+    found = tnmlip.properties(model, bulk("Cu"))
+    whole = bulk("Cu", a=(a := found.cell[0]), cubic=True).repeat(4)
+    each, saddle, dumbbell = energy(whole, model.calculator) / 256, whole[1:], whole + whole[:1]
+    saddle.positions[0] /= 2  # half way, where symmetry holds it
+    dumbbell.positions[[0, -1], 0] += [-0.3 * a, 0.3 * a]
+    top, added = (
+        energy(atoms, model.calculator, relax=True) - len(atoms) * each for atoms in (saddle, dumbbell)
     )
-    with pytest.raises(tnmlip.InputError, match=message):
-        find_labeller(name).calculator()
+    assert found.migration == {"Cu": pytest.approx(top - found.vacancies["Cu"], abs=3e-3)}
+    assert found.interstitials == {"Cu": pytest.approx(added, abs=3e-3)}
+    assert found.frenkel == {"Cu": pytest.approx(added + found.vacancies["Cu"], abs=0.06)}
+
+
+def test_a_compound_has_frenkel_pairs_and_no_lone_vacancy_energy(model, all_defects, monkeypatch):
+    monkeypatch.setattr(defects, "_SUPERCELL", 10.0)
+    found = tnmlip.properties(model, CU3AU).summary()
+    assert [sorted(found[key]) for key in ("migration", "interstitials", "frenkel")] == [["Au", "Cu"]] * 3
+    assert found["vacancies"] == {}
+    assert "in a compound" in found["left_out"]["vacancies"]
+
+
+def test_a_reference_sees_the_magnetic_order_in_every_cell(model, all_defects, monkeypatch):
+    class Magnetic(EMT):
+        def calculate(self, atoms, *arguments):
+            moments = atoms.get_initial_magnetic_moments()
+            assert (set(moments), abs(moments.sum()) <= 1) == ({-1, 1}, True)
+            super().calculate(atoms, *arguments)
+
+    for module, name in ((defects, "_SUPERCELL"), (phonons, "_SUPERCELL"), (surfaces, "_SLAB")):
+        monkeypatch.setattr(module, name, 6.0)
+    atoms = bulk("Ni", cubic=True)
+    atoms.set_initial_magnetic_moments([1, -1, -1, 1])
+    found = tnmlip.properties(model, atoms, reference=Magnetic).reference
+    assert (found.failures, found.space_group) == ((), "P4/mmm")
+    assert found.migration["Ni"] > 0
+
+
+def test_a_problem_names_its_face_or_defect():
+    found = Properties(
+        "model", frenkel={"Li": -1.0, "O": 2.0}, surfaces={"100": -1.0, "110": 1.0, "111": -1.0}
+    )
+    assert [each.split(" has ")[0] for each in found.problems] == [
+        "The Li Frenkel pair",
+        "The (100) surface",
+        "The (111) surface",
+    ]

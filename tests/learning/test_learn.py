@@ -1,21 +1,20 @@
 import json
-import os
+import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import ase.io
 import numpy as np
 import pytest
-from ase.build import bulk, molecule
+from ase.build import bulk
 from ase.calculators.emt import EMT
 
 import tnmlip
 from tnmlip.cli import main
-from tnmlip.data import frame_from_atoms
 from tnmlip.learning import exploring, loop
 from tnmlip.learning.cells import Material
-from tnmlip.learning.labelling import labelled
 
 pytestmark = pytest.mark.may_be_unsafe
 SMALL = {
@@ -31,7 +30,7 @@ FLAGS = [word for name, value in SMALL.items() for word in ("--" + name.replace(
 STEPS = 150
 
 KILLED = """
-import os, signal, sys
+import os, pathlib, signal, sys
 from ase.calculators.emt import EMT
 import tnmlip
 from tnmlip.learning import exploring, loop
@@ -47,7 +46,7 @@ def dying(function, calls):
 class Counted(EMT):
     def calculate(self, *arguments):
         super().calculate(*arguments)
-        with open("calls", "a") as calls:
+        with open(pathlib.Path(__file__).with_name("calls"), "a") as calls:
             calls.write(".")
 
 exploring._STEPS = {steps}
@@ -143,49 +142,123 @@ def test_a_failure_costs_one_frame_and_endless_failures_end_the_run():
     assert (counted.calls, len(tnmlip.read("Cu-labels.extxyz"))) == (6, 2)
 
 
-def test_an_unconverged_calculator_gives_no_label():
-    (calculator := EMT()).converged = False
-    assert labelled(frame_from_atoms(bulk("Cu")), calculator)[1] == "it did not converge"
+def calculate(folder, name="out.extxyz", *, shift=0.0, offset=0.0):
+    """As a program would that turns the structure, and wraps it into a periodic box."""
+    atoms = ase.io.read(folder / "POSCAR")
+    atoms.rotate(40, (1, 2, 3), rotate_cell=True)
+    atoms.positions[0, 0] += shift
+    atoms.wrap()
+    atoms.calc = EMT()
+    atoms.get_stress()
+    atoms.calc.results["energy"] += offset
+    atoms.write(folder / name)
+    return atoms.calc.results["energy"]
+
+
+def finish(**options):
+    while (result := learn("files", **options)).model is None:
+        for each in result.waiting:
+            calculate(each)
+    return result
 
 
 def test_files_are_awaited_checked_and_read_however_the_program_turned_them():
-    def calculate(folder, shift=0.0):
-        atoms = ase.io.read(folder / "POSCAR")
-        atoms.rotate(40, (1, 2, 3), rotate_cell=True)
-        atoms.positions[0, 0] += shift
-        tnmlip.write(folder / "out.extxyz", labelled(frame_from_atoms(atoms), EMT())[0])
-
     first, *others = learn("files").waiting
     calculate(first, shift=0.1)
     calculate(others[0])
     with pytest.warns(tnmlip.TnmlipWarning, match="this is not the structure"):
         result = learn("files")
     assert (result.stop, result.model, len(result.labels), len(result.waiting)) == ("waiting", None, 1, 11)
-    while result.model is None:
+    calculate(first)
+    assert len(finish().labels) == len(list(Path("Cu-learning/runs").iterdir())) == 24
+
+
+def test_late_and_corrected_outputs_reach_the_model_and_two_that_disagree_are_refused():
+    late, wrong, *others = learn("files", labels=9).waiting
+    calculate(wrong, offset=1.0)
+    for each in others:
+        calculate(each)
+    for each in learn("files", labels=9).waiting[1:]:
+        calculate(each)
+    assert learn("files", labels=9).model.record["frames"] == 5
+    calculate(late)
+    spoilt = learn("files", labels=9).model
+    assert tnmlip.load("Cu.tnmlip").record["frames"] == 6
+    energy = calculate(wrong, "again.extxyz")
+    with pytest.raises(tnmlip.InputError, match=r"again.extxyz.*out.extxyz.*energies disagree"):
+        learn("files", labels=9)
+    calculate(wrong)
+    result = learn("files", labels=9)
+    assert tnmlip.read("Cu-labels.extxyz")[1].energy == pytest.approx(energy)
+    before, after = (each.evaluate(result.labels[:6]).energy_rmse for each in (spoilt, result.model))
+    assert after < before / 2
+
+
+@pytest.mark.parametrize("labeller", ["emt", "files"])
+def test_a_resumed_run_fits_again_only_if_its_options_or_labels_have_changed(labeller, monkeypatch):
+    first = finish(labels=9) if labeller == "files" else learn(labels=9)
+    larger = learn(labeller, labels=9, resume=True, level=8).model
+    assert len(tnmlip.load("Cu.tnmlip").parameters) == len(larger.parameters) > len(first.model.parameters)
+    tnmlip.write("Cu-labels.extxyz", [replace(each, energy=each.energy + len(each)) for each in first.labels])
+    shifted = learn(labeller, labels=9, resume=True).model
+    before, after = (each.predict(bulk("Cu"))[0].energy for each in (first.model, shifted))
+    assert after - before == pytest.approx(1, abs=0.01)
+    monkeypatch.setattr(tnmlip.Model, "save", None)
+    np.testing.assert_array_equal(
+        learn(labeller, labels=9, resume=True, threads=1).model.parameters, shifted.parameters
+    )
+
+
+@pytest.mark.parametrize("options", [{"labeller": "files"}, {"resume": True}])
+def test_an_unrelated_model_is_not_overwritten(model, options):
+    model.save("Cu.tnmlip")
+    with pytest.raises(tnmlip.InputError, match=r"no model of this run.*--force"):
+        learn(**options)
+    assert sorted(Path().iterdir()) == [Path("Cu.tnmlip"), Path("POSCAR")]
+
+
+def test_a_second_run_on_one_output_is_refused():
+    class Meddling(Counted):
+        def calculate(self, *arguments):
+            for options in ({"resume": True}, {"force": True})[self.calls :][:1]:
+                with pytest.raises(tnmlip.InputError, match="another run is at work"):
+                    tnmlip.learn(bulk("Cu"), labeller="emt", output=output, **SMALL | options)
+            super().calculate(*arguments)
+
+    output = Path("Cu.tnmlip").absolute()
+    assert len(learn(Meddling(), labels=6).labels) == 6
+
+
+@pytest.fixture
+def released(folder):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/learning1", ".", dirs_exist_ok=True)
+    return SMALL | {"atoms": 4, "labels": 9}
+
+
+def test_a_finished_run_of_version_1_goes_on_with_all_its_labels(released):
+    energies = [frame.energy for frame in tnmlip.read("finished-labels.extxyz")]
+    for labels in (9, 15):
+        options = released | {"labels": labels}
+        result = tnmlip.learn("POSCAR", labeller="emt", output="finished.tnmlip", resume=True, **options)
+        assert len(result.labels) == labels
+        assert set(energies) <= {frame.energy for frame in result.labels}
+    assert tnmlip.load("finished.tnmlip").record["frames"] == 10
+
+
+def test_a_waiting_run_of_version_1_goes_on(released):
+    counts = []
+    while (result := tnmlip.learn("POSCAR", labeller="files", output="waiting.tnmlip", **released)).waiting:
+        counts.append(len(result.waiting))
         for each in result.waiting:
             calculate(each)
-        result = learn("files")
-    assert len(result.labels) == len(list(Path("Cu-learning/runs").iterdir())) == 24
+    assert (counts, len(result.labels), result.model.record["frames"]) == ([4, 3], 9, 6)
 
 
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::DeprecationWarning:(distributed|tornado|dask)"
-)
-def test_workers_give_the_same_labels():
-    distributed = pytest.importorskip("distributed")
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    Path("labeller.py").write_text(
-        "import os, pathlib, ase.calculators.emt\n"
-        "def make():\n"
-        "    pathlib.Path(f'process{os.getpid()}').touch()\n"
-        "    return ase.calculators.emt.EMT()\n"
-    )
-    with distributed.LocalCluster(n_workers=1, **loopback) as cluster, distributed.Client(cluster) as client:
-        remote = learn("labeller.py:make", scheduler=client, labels=9)
-        (process,) = client.run(os.getpid).values()
-    assert [path.name for path in Path().glob("process*")] == [f"process{process}"]
-    energies = [frame.energy for frame in learn(force=True, labels=9).labels]
-    assert [frame.energy for frame in remote.labels] == pytest.approx(energies)
+def test_labels_of_version_1_are_not_mixed_with_magnetic_ones(released):
+    (magnetic := bulk("Cu")).set_initial_magnetic_moments([1])
+    for atoms, words in ((magnetic, "without the structure's moments"), (bulk("Al"), "other structures")):
+        with pytest.raises(tnmlip.InputError, match=words):
+            tnmlip.learn(atoms, labeller="emt", output="finished.tnmlip", resume=True, **released)
 
 
 def test_given_data_takes_the_place_of_most_first_cells(alloys):
@@ -193,6 +266,10 @@ def test_given_data_takes_the_place_of_most_first_cells(alloys):
     assert [frame.tags["config_type"] for frame in result.labels].count("start") == 3
     assert (result.model.record["frames"], result.model.method) == (len(alloys) + 6, "mf")
     assert result.model.potential.core is not None
+    written = tnmlip.read(result.data)
+    assert [frame.energy for frame in written] == [frame.energy for frame in (*alloys, *result.labels)]
+    assert learn(labels=9, resume=True).model.record["frames"] == len(alloys) + 6
+    assert learn(data=alloys[:10], labels=9, resume=True).model.record["frames"] == 16
 
 
 @pytest.mark.parametrize(
@@ -211,24 +288,13 @@ def test_bad_options_are_refused_before_any_label(options, words):
     assert (counted.calls, sorted(Path().iterdir())) == (0, [Path("POSCAR")])
 
 
-def test_alloys_are_mixed_and_compounds_and_molecules_are_not():
-    def formulas(atoms, kind="solid"):
-        material, rng = Material(frame_from_atoms(atoms), 32), np.random.default_rng(0)
-        return {material.cell(kind, turn, rng).get_chemical_formula() for turn in range(9)}
-
-    assert len(formulas(bulk("NiAl", "cesiumchloride", a=2.9))) > 3
-    assert formulas(bulk("MgO", "rocksalt", a=4.2)) == {"Mg16O16"}
-    assert formulas(bulk("Cu"), "vacancy") == {"Cu31"}
-    assert formulas(molecule("CH4"), "molecule") == {"CH4"}
-
-
 def test_a_model_with_holes_sends_no_absurd_structure(model, alloys):
     attracting = tnmlip.Model(
         model.potential,
         type(model.factors).dense(model.potential, {**model.arrays, "moments": -model.arrays["moments"]}),
     )
     explorer = exploring.Explorer(attracting, alloys, exploring.Conditions((300.0, 900.0), (0.0, 0.0)))
-    walks = explorer.walks([Material(frame_from_atoms(bulk("Cu")), 32)], 0, 4, np.random.default_rng(0))
+    walks = explorer.walks([Material(bulk("Cu"), 32)], 0, 4, np.random.default_rng(0))
     assert not any(walk.is_whole for walk in walks)
     assert all(walk.frames for walk in walks)  # or it would never learn that kind of cell
     assert all(
@@ -241,14 +307,14 @@ def test_only_an_overheated_run_steps_back_from_a_breakdown(model, alloys, monke
     calls = iter(range(10**6))
     monkeypatch.setattr(exploring, "has_run_away", lambda _: next(calls) == 30)
     explorer = exploring.Explorer(model, alloys, exploring.Conditions((300.0, 400.0), (0.0, 0.0)))
-    (walk,) = explorer.walks([Material(frame_from_atoms(bulk("Cu")), 8)], number, 1, np.random.default_rng(0))
+    (walk,) = explorer.walks([Material(bulk("Cu"), 8)], number, 1, np.random.default_rng(0))
     assert walk.is_whole == is_whole
     assert max(float(frame.tags["temperature"]) for frame in walk.frames) <= 400
 
 
 def test_a_cold_vacancy_that_relaxes_has_not_broken_down(model, alloys):
     explorer = exploring.Explorer(model, alloys, exploring.Conditions((1.0, 1.0), (0.0, 0.0)))
-    material = Material(frame_from_atoms(bulk("Cu")), 32)
+    material = Material(bulk("Cu"), 32)
     (walk,) = explorer.walks([material], material.kinds.index("vacancy"), 1, np.random.default_rng(0))
     assert walk.is_whole
 

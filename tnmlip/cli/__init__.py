@@ -18,6 +18,7 @@ from tnmlip.errors import InputError, TnmlipError
 COMMANDS = {
     "demo": "fit a small made-up alloy, dense and at half size",
     "learn": "make a training set and a potential, from a structure and a labeller",
+    "label": "calculate the energies, forces and stresses of structures, with a labeller",
     "fit": "fit a potential to labelled structures",
     "evaluate": "report a model's errors on labelled structures",
     "stability": "heat and squeeze a model until it breaks down, and find its holes",

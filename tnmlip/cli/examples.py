@@ -19,6 +19,10 @@ EXAMPLES = {
         "solid and molten, from ASE's EMT": "learn POSCAR --labeller emt --temperature 300:2000 -o copper.tnmlip",
         "with DFT in a queue": "learn POSCAR --labeller files --temperature 300:900 --labels 80 -o alloy.tnmlip",
     },
+    "label": {
+        "frames of your own run, by the model's teacher": "label run.extxyz --labeller chgnet -o check.extxyz",
+        "with your own calculator": "label next.cfg --labeller dft.py:make -o new.extxyz",
+    },
     "fit": {
         "fit every run in a folder, and report on a tenth of the frames": "fit runs --valid 0.1 -o alloy.tnmlip",
         "with half the radial parameters": "fit train.extxyz --keep 0.5 -o half.tnmlip",

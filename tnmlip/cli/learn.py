@@ -4,11 +4,24 @@ import argparse
 from collections.abc import Sequence
 
 from tnmlip.cli import DONE, options
+from tnmlip.cli.label import add_timeout
 from tnmlip.cli.output import note, print_json, print_table
+from tnmlip.labellers.finding import FORMS
 from tnmlip.learning import learn
 from tnmlip.learning.loop import default_potential
 
-_OWN = ("labeller", "temperature", "pressure", "labels", "atoms", "output", "resume", "force", "species")
+_OWN = (
+    "labeller",
+    "temperature",
+    "pressure",
+    "labels",
+    "atoms",
+    "output",
+    "resume",
+    "force",
+    "species",
+    "timeout",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
@@ -18,8 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
         "--labeller",
         required=True,
         metavar="LABELLER",
-        help="emt, a model, file.py:name for a function that returns an ASE calculator, or files",
+        help=f"{FORMS}; or files, for a queue",
     )
+    add_timeout(group)
     group.add_argument("--temperature", required=True, metavar="LOW:HIGH", help="in K")
     group.add_argument("--pressure", metavar="LOW:HIGH", help="in GPa; default 0")
     group.add_argument("--labels", type=int, metavar="N", help="ask for at most N; default 300")
@@ -34,9 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 
 
 def run(arguments: argparse.Namespace) -> int:
-    structures, data = (
-        paths and options.read_data(arguments, paths) for paths in (arguments.structures, arguments.data)
-    )
+    structures = options.read_data(arguments, arguments.structures, random_alloy=True)
+    data = arguments.data and options.read_data(arguments, arguments.data)
     names = [*_OWN, "potential", "cutoff", *options.SIZE, *options.SEARCH, *options.SAFETY]
     try:
         result = learn(

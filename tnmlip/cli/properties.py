@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from tnmlip.cli import DONE, options
+from tnmlip.cli.label import add_timeout
 from tnmlip.cli.output import print_json, print_table
 from tnmlip.crystals import properties
 from tnmlip.crystals.table import property_table, remarks
@@ -17,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
     parser.add_argument("model", metavar="MODEL", help=options.MODEL_FILES)
     parser.add_argument("structure", metavar="STRUCTURE", help="a file whose first frame is the crystal")
     options.add_reference(parser)
+    add_timeout(parser)
     parser.add_argument(
         "--train",
         action="append",
@@ -34,11 +36,9 @@ def run(arguments: argparse.Namespace) -> int:
         check_page_name(arguments.output)
         options.check_outputs([arguments.output], [arguments.structure], overwrite=arguments.force)
     model = load(arguments.model, arguments.species)
-    structure, train = (
-        paths and options.read_data_for(arguments, paths, model)
-        for paths in ([arguments.structure], arguments.train)
-    )
-    keywords = options.given(arguments, [*options.REFERENCE, "species", "threads"])
+    structure = options.read_data(arguments, [arguments.structure], model.species, random_alloy=True)
+    train = arguments.train and options.read_data_for(arguments, arguments.train, model)
+    keywords = options.given(arguments, [*options.REFERENCE, "species", "threads", "timeout"])
     found = properties(model, structure, train=train, **keywords)
     if arguments.output:
         title = f"{Path(arguments.model).name} on {Path(arguments.structure).name}"

@@ -4,11 +4,10 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from ase import Atoms
 
 from tnmlip.arrays import Array
 from tnmlip.crystals.crystal import Crystal, NoSenseError, repeats_for
-from tnmlip.crystals.defects import refuse_large
+from tnmlip.crystals.structures import kinds
 
 _SUPERCELL, _DISPLACEMENT = 14.0, 0.01  # Å
 _POINTS = 160
@@ -40,20 +39,23 @@ def phonons(crystal: Crystal) -> Phonons:
         raise NoSenseError(
             "they need phonopy; install tnmlip with its extra: pip install '.[phonons]'"
         ) from None
-    refuse_large(crystal)
+    crystal.refuse_large()
     cell, small = crystal.conventional, crystal.primitive
-    unit = PhonopyAtoms(
-        list(cell.symbols), cell=cell.cell.array, scaled_positions=cell.get_scaled_positions()
+    unit = PhonopyAtoms(  # phonopy takes atoms of one number for alike, whatever their moments
+        numbers=kinds(cell).tolist(),
+        masses=cell.get_masses(),
+        cell=cell.cell.array,
+        scaled_positions=cell.get_scaled_positions(),
     )
     to_primitive = np.linalg.inv(np.rint(cell.cell.array @ np.linalg.inv(small.cell.array))).T
     with warnings.catch_warnings(action="ignore"):  # they are for phonopy's own users
         work = Phonopy(unit, np.diag(repeats_for(cell, _SUPERCELL)), to_primitive, symprec=1e-3)
         work.generate_displacements(_DISPLACEMENT, is_plusminus=True)
-        moved = [
-            Atoms(each.symbols, each.positions, cell=each.cell, pbc=True)
-            for each in work.supercells_with_displacements or ()
-        ]
-        work.forces = np.array([crystal.attached(each).get_forces() for each in moved])
+        whole, forces = cell[[work.supercell.u2u_map[each] for each in work.supercell.s2u_map]], []
+        for moved in work.supercells_with_displacements or ():
+            whole.cell, whole.positions = moved.cell, moved.positions
+            forces.append(crystal.attached(whole).get_forces())
+        work.forces = np.array(forces)
         work.produce_force_constants(calculate_full_force_constants=False)
         work.symmetrize_force_constants(show_drift=False)
         path = small.cell.bandpath(npoints=_POINTS, eps=1e-3)

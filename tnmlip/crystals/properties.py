@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,14 +11,16 @@ from ase import Atoms
 
 from tnmlip.active import ActiveSet
 from tnmlip.arrays import Array
-from tnmlip.crystals import defects, mechanics
+from tnmlip.crystals import defects, mechanics, surfaces
 from tnmlip.crystals.crystal import Crystal, NoSenseError
 from tnmlip.crystals.mechanics import SHARES
 from tnmlip.crystals.phonons import Phonons, phonons
-from tnmlip.data import Dataset, Source, read
+from tnmlip.crystals.structures import SHAPES, dimensions, without_results
+from tnmlip.data import Dataset, Source, frame_from_atoms, read, read_structures
 from tnmlip.errors import InputError, TnmlipError
 from tnmlip.files import PathLike
 from tnmlip.labellers import describe, find_labeller
+from tnmlip.labellers.working import calculator_of
 from tnmlip.model import Model, load
 
 logger = logging.getLogger(__name__)
@@ -27,7 +30,10 @@ MEASURES: dict[str, Callable[[Crystal], Any]] = {
     "bulk_modulus": mechanics.bulk_modulus,
     "elastic": mechanics.elastic,
     "vacancies": defects.vacancies,
-    "surfaces": defects.surfaces,
+    "migration": defects.migration,
+    "interstitials": defects.interstitials,
+    "frenkel": defects.frenkel,
+    "surfaces": surfaces.surfaces,
     "phonons": phonons,
 }
 TITLES = {
@@ -36,9 +42,19 @@ TITLES = {
     "bulk_modulus": "the bulk modulus",
     "elastic": "the elastic tensor",
     "vacancies": "the vacancy energy",
+    "migration": "the migration barrier",
+    "interstitials": "the interstitial energy",
+    "frenkel": "the Frenkel energy",
     "surfaces": "the surface energy",
     "phonons": "the phonon dispersion",
 }
+DEFECTS = {
+    "vacancies": "vacancy",
+    "migration": "vacancy hop",
+    "interstitials": "interstitial",
+    "frenkel": "Frenkel pair",
+}
+"""The properties that are in eV by element, and what each is of."""
 _DOUBTFUL = 2.0  # the grade from which MLIP's users collect structures
 _IMAGINARY = 0.02  # of the highest frequency; interpolation between the supercell's waves leaves less
 
@@ -54,12 +70,16 @@ class Properties:
         curve: The energy above the relaxed cell's in eV an atom, from 0.4 to 2 times its volume in steps of 0.05.
         bulk_modulus: In GPa.
         elastic: The 6 × 6 tensor in GPa, in Voigt's order and the given structure's axes.
-        vacancies: In eV, by element.
+        vacancies: In eV, by element. A compound has none.
+        migration: Likewise the barrier for an atom to hop into a vacancy of its element.
+        interstitials: Likewise the energy of one more atom, at the best of the places that are tried.
+        frenkel: Likewise that of a vacancy and an interstitial, far apart.
         surfaces: In J/m², by Miller indices such as "111".
         phonons: It has `frequencies` in THz, of shape (points, branches). Imaginary ones are negative.
         left_out: The reason for each property that is missing.
         failures: Those of them that a sound model would have given.
         grades: Given training data, each property's highest extrapolation grade, and for the curve each point's.
+        doubts: For a property, those of its faces or defects that rest on extrapolation, with their grades.
         reference: The same by the reference.
     """
 
@@ -71,11 +91,15 @@ class Properties:
     bulk_modulus: float | None = None
     elastic: Array | None = None
     vacancies: Mapping[str, float] = field(default_factory=dict)
+    migration: Mapping[str, float] = field(default_factory=dict)
+    interstitials: Mapping[str, float] = field(default_factory=dict)
+    frenkel: Mapping[str, float] = field(default_factory=dict)
     surfaces: Mapping[str, float] = field(default_factory=dict)
     phonons: Phonons | None = None
     left_out: Mapping[str, str] = field(default_factory=dict)
     failures: tuple[str, ...] = ()
     grades: Mapping[str, Any] = field(default_factory=dict)
+    doubts: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     reference: "Properties | None" = None
 
     @property
@@ -83,9 +107,9 @@ class Properties:
         """In plain words."""
         failed = [f"{TITLES[name]} cannot be calculated: {self.left_out[name]}" for name in self.failures]
         doubts = [
-            f"{TITLES[name]} rests on extrapolation, with a grade of {grade:.3g}"
-            for name, grade in self.grades.items()
-            if name != "curve" and grade > _DOUBTFUL
+            f"{TITLES[name]} rests on extrapolation, with a grade of "
+            + ", ".join(f"{grade:.3g}{subject and ' for '}{subject}" for subject, grade in grades.items())
+            for name, grades in self.doubts.items()
         ]
         return [f"{text[0].upper()}{text[1:]}." for text in (*failed, *self._unphysical(), *doubts)]
 
@@ -113,10 +137,13 @@ class Properties:
             and (lowest := self.phonons.frequencies.min()) < -_IMAGINARY * self.phonons.frequencies.max()
         ):
             yield f"there are imaginary phonons, down to {-lowest:.2f}i THz: the crystal would distort by itself"
-        if len(self.vacancies) == 1 and (energy := min(self.vacancies.values())) <= 0:
-            yield f"a vacancy has the energy {energy:.2f} eV, so vacancies would form by themselves"
-        if negative := [face for face, energy in self.surfaces.items() if energy <= 0]:
-            yield f"the ({negative[0]}) surface has a negative energy, so the crystal would fall apart"
+        # In a compound the sign of an interstitial's energy depends on the labels' zero.
+        for name in ("vacancies", "frenkel", *["interstitials"] * (len(self.interstitials) == 1)):
+            for symbol, energy in getattr(self, name).items():
+                if energy <= 0:
+                    yield f"the {symbol} {DEFECTS[name]} has the energy {energy:.2f} eV, so it would form by itself"
+        for face in (face for face, energy in self.surfaces.items() if energy <= 0):
+            yield f"the ({face}) surface has a negative energy, so the crystal would fall apart"
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -131,7 +158,7 @@ class Properties:
             else {"volumes": (SHARES * self.volume).tolist(), "energies": self.curve.tolist()},
             "bulk_modulus": self.bulk_modulus,
             "elastic": None if self.elastic is None else self.elastic.tolist(),
-            "vacancies": dict(self.vacancies),
+            **{name: dict(getattr(self, name)) for name in DEFECTS},
             "surfaces": dict(self.surfaces),
             "phonons": None
             if frequencies is None
@@ -152,6 +179,7 @@ def properties(
     train: Source | None = None,
     species: str | Iterable[str] | None = None,
     threads: int | None = None,
+    timeout: float | None = None,
 ) -> Properties:
     """Relax a crystal with a model, and calculate what a referee would ask for.
 
@@ -159,9 +187,10 @@ def properties(
         structure: Its first frame is the crystal, in any cell.
         reference: Another model, an ASE calculator, a function that returns one, or the name of one of these.
         reference_for: What to ask of it besides the relaxed cell, of "curve", "bulk_modulus", "elastic",
-            "vacancies", "surfaces" and "phonons"; by default all.
+            "vacancies", "migration", "interstitials", "frenkel", "surfaces" and "phonons"; by default all.
         train: The model's training structures, to tell which properties rest on extrapolation.
         species: Names the types of `.cfg` and `.mtp` files.
+        timeout: The seconds that one calculation of a reference that is given by name may take.
     """
     asked = reference_for.replace(",", " ").split() if isinstance(reference_for, str) else reference_for
     asked = [name.replace("-", "_") for name in (MEASURES if asked is None else asked)]
@@ -173,22 +202,22 @@ def properties(
         raise InputError("--reference-for needs a --reference")
     model = model if isinstance(model, Model) else load(model, species)
     types = model.species if species is None else species
-    (frame, *_) = read(structure, types)
-    (atoms,) = Dataset([frame.unlabelled()], model.species).to_atoms()
+    atoms = without_results(read_structures(structure, types)[0])
+    Dataset([frame_from_atoms(atoms)], model.species)  # refuses an element that the model lacks
     other = None if reference is None else find_labeller(reference, species)
-    calculator = other and other.calculator()
-    active = None if train is None else ActiveSet(model, read(train, types), threads=threads)
-    own = _measured("model", atoms, model.calculator(threads=threads), MEASURES, active)
-    return replace(own, reference=other and _measured(other.name, atoms, calculator, asked, None))
+    with calculator_of(other, timeout) if other else nullcontext() as calculator:
+        active = None if train is None else ActiveSet(model, read(train, types), threads=threads)
+        own = _measured("model", atoms, model.calculator(threads=threads), MEASURES, active)
+        return replace(own, reference=other and _measured(other.name, atoms, calculator, asked, None))
 
 
 def _measured(
     name: str, atoms: Atoms, calculator: Any, asked: Iterable[str], active: ActiveSet | None
 ) -> Properties:
-    if not atoms.pbc.all():
-        return Properties(
-            name, left_out=dict.fromkeys(TITLES, "the structure is not periodic in all directions")
-        )
+    if (extent := dimensions(atoms)) < 3:
+        cause = "has a vacuum around it" if atoms.pbc.all() else "is not periodic in all directions"
+        reason = f"the structure {cause}, so it is {SHAPES[extent]} and not a bulk crystal"
+        return Properties(name, left_out=dict.fromkeys(TITLES, reason))
     try:
         crystal = Crystal(atoms, calculator)
     except Exception as error:  # a calculator fails in every way there is
@@ -196,23 +225,30 @@ def _measured(
         return Properties(name, left_out={"volume": _cause(error), **left_out}, failures=("volume",))
     found: dict[str, Any] = {"volume": crystal.volume, "cell": crystal.conventional.cell.cellpar()}
     grades: dict[str, Any] = {"volume": _grade(active, crystal.primitive)} if active else {}
-    left_out, failures = {key: "it was not asked for" for key in MEASURES if key not in asked}, []
+    left_out, failures, doubts = {key: "it was not asked for" for key in MEASURES if key not in asked}, [], {}
+    if grades.get("volume", 0) > _DOUBTFUL:
+        doubts["volume"] = {"": grades["volume"]}
     for key in (key for key in MEASURES if key in asked):
         logger.info("%s: %s", name, TITLES[key])
-        crystal.visited.clear()
+        crystal.visited, crystal.subject = {}, ""
         try:
             found[key] = MEASURES[key](crystal)
         except Exception as error:
-            left_out[key] = _cause(error)
+            left_out[key] = f"for {crystal.subject}, " * bool(crystal.subject) + _cause(error)
             failures += [] if isinstance(error, NoSenseError) else [key]
             continue
-        if active:
-            each = [_grade(active, visited) for visited in crystal.visited]
-            grades[key] = each if key == "curve" else max(each)
-    group = crystal.symmetry.international
-    return Properties(
-        name, **found, space_group=group, left_out=left_out, failures=tuple(failures), grades=grades
-    )
+        if active and key == "curve":
+            grades[key] = [_grade(active, each) for each in crystal.visited[""]]
+        elif active:
+            worst = {
+                subject: max(_grade(active, each) for each in cells)
+                for subject, cells in crystal.visited.items()
+            }
+            grades[key] = max(worst.values())
+            if grades[key] > _DOUBTFUL:
+                doubts[key] = {subject: grade for subject, grade in worst.items() if grade > _DOUBTFUL}
+    found |= {"space_group": crystal.symmetry.international, "grades": grades, "doubts": doubts}
+    return Properties(name, **found, left_out=left_out, failures=tuple(failures))
 
 
 def _grade(active: ActiveSet, atoms: Atoms) -> float:

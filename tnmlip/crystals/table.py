@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from tnmlip.crystals.properties import TITLES, Properties
+from tnmlip.crystals.properties import DEFECTS, TITLES, Properties
 
 _SAME = 0.001  # of the largest elastic constant
 
@@ -39,8 +39,8 @@ def remarks(own: Properties) -> Iterator[str]:
         shares = own.trusted_shares
         part = "only from {:g} to {:g} times the relaxed volume".format(*shares) if shares else "nowhere"
         yield f"The energy-volume curve lies within the training data {part}."
-    if len(own.vacancies) > 1:
-        yield "In a compound a vacancy's energy depends on the labels' zero of energy, so compare like with like."
+    if len(own.interstitials) > 1:
+        yield "In a compound an interstitial's energy depends on the labels' zero of energy, so compare like with like."
     for side in filter(None, [own, own.reference]):
         yield from (f"By {side.name}: {problem}" for problem in side.problems if side is not own)
         missing = defaultdict(list)
@@ -65,7 +65,8 @@ def _values(side: Properties, entries: list[tuple[int, int]]) -> Iterator[tuple[
         yield from (
             ((f"C{row + 1}{column + 1}, GPa", 1), side.elastic[row, column]) for row, column in entries
         )
-    yield from (((f"{symbol} vacancy, eV", 3), energy) for symbol, energy in side.vacancies.items())
+    for key, defect in DEFECTS.items():
+        yield from (((f"{symbol} {defect}, eV", 3), energy) for symbol, energy in getattr(side, key).items())
     yield from (((f"({face}) surface, J/m²", 3), energy) for face, energy in side.surfaces.items())
     if side.phonons:
         yield ("lowest phonon, THz", 2), side.phonons.frequencies.min()

@@ -9,14 +9,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from ase import units
+from ase import Atoms, units
 from ase.data import covalent_radii
+from ase.geometry import find_mic
 
 from tnmlip.data import Dataset, Frame, frame_from_atoms, neighbour_list
 from tnmlip.errors import InputError
 from tnmlip.learning.cells import Material
 from tnmlip.model import Model
-from tnmlip.stability.cells import bare
 from tnmlip.stability.heating import has_run_away, stirred, stride_for
 from tnmlip.stability.reference import reference_for
 
@@ -39,10 +39,15 @@ class Conditions(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """The sane structures along a run, or else its start, and whether it stayed sane to its end."""
+    """The sane structures along a run, or else its start, and whether it stayed sane to its end.
+
+    Attributes:
+        cell: What it began with, which has the moments and all else that a labeller reads.
+    """
 
     frames: list[Frame]
     is_whole: bool
+    cell: Atoms
 
 
 class Explorer:
@@ -63,13 +68,10 @@ class Explorer:
             kind = material.kinds[turn % len(material.kinds)]
             turns[place, kind] += 1
             if number >= first:
-                start = frame_from_atoms(material.cell(kind, turns[place, kind] - 1, rng))
+                start = frame_from_atoms(cell := material.cell(kind, turns[place, kind] - 1, rng))
                 heat = (ranks[number - first] + rng.uniform()) / count
-                walks.append(
-                    self._walk(
-                        self._continued(start, rng) if kind == "molecule" else start, start, kind, heat, rng
-                    )
-                )
+                frame = self._continued(start, rng) if kind == "molecule" else start
+                walks.append(Walk(*self._walk(frame, start, kind, heat, rng), cell))
         return walks
 
     def _continued(self, molecule: Frame, rng: np.random.Generator) -> Frame:
@@ -77,12 +79,18 @@ class Explorer:
         shapes = [
             each
             for each in self._data
-            if np.array_equal(each.numbers, molecule.numbers) and not any(each.pbc)
+            if np.array_equal(each.numbers, molecule.numbers)
+            and each.pbc == molecule.pbc
+            and np.allclose(each.cell[list(each.pbc)], molecule.cell[list(each.pbc)], atol=1e-3)
         ]
-        return bare(shapes[rng.integers(len(shapes))]) if shapes else molecule
+        return (
+            replace(molecule, positions=shapes[rng.integers(len(shapes))].positions) if shapes else molecule
+        )
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _walk(self, frame: Frame, intact: Frame, kind: str, heat: float, rng: np.random.Generator) -> Walk:
+    def _walk(
+        self, frame: Frame, intact: Frame, kind: str, heat: float, rng: np.random.Generator
+    ) -> tuple[list[Frame], bool]:
         """`heat` is from 0 to 1, for the range of temperatures that suits the kind."""
         low, high = self._conditions.temperature
         share = {"melt": (1 + heat) / 2, "surface": heat**2 / 2, "vacancy": heat**2}.get(kind, heat)
@@ -122,10 +130,10 @@ class Explorer:
                 frame = replace(frame, positions=frame.positions + stride * (motion + moved) / 2)
                 motion = moved
             else:
-                return Walk(frames[-2 * _STEPS // _LOOK // 3 :], True)
+                return frames[-2 * _STEPS // _LOOK // 3 :], True
         except InputError:  # the model refuses the structure
             del frames[max(1, len(frames) - 1) :]
-        return Walk(frames or [_tagged(start, start, kind, kelvin)], False)
+        return frames or [_tagged(start, start, kind, kelvin)], False
 
     def _is_sane(self, frame: Frame, start: Frame, bonds: tuple[np.ndarray, ...] | None) -> bool:
         """Whether a DFT code could be given it."""
@@ -139,11 +147,8 @@ class Explorer:
             return False
         if bonds:
             first, second, rest = bonds
-            return bool(
-                (
-                    np.linalg.norm(frame.positions[first] - frame.positions[second], axis=1) < _LONGER * rest
-                ).all()
-            )
+            now = find_mic(frame.positions[second] - frame.positions[first], frame.cell, frame.pbc)[1]
+            return bool((now < _LONGER * rest).all())
         return not start.volume or _VOLUMES[0] < frame.volume / start.volume < _VOLUMES[1]
 
 

@@ -1,126 +1,128 @@
-"""Gets labels: from a calculator here, from one on Dask's workers, or from files that a user's queue has written."""
+"""`label`: any structures, with a journal from which it resumes."""
 
-import io
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+import logging
+import os
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import ase.io
-import numpy as np
-from ase.calculators.calculator import PropertyNotImplementedError
-from ase.stress import voigt_6_to_full_3x3_stress
+from ase import Atoms
+from ase.io.jsonio import decode, encode
 
-from tnmlip.data import Frame, read, write
-from tnmlip.data.atoms import frame_to_atoms
-from tnmlip.data.checks import check_frame
-from tnmlip.errors import InputError
-from tnmlip.files import write_atomic
-from tnmlip.labellers import Labeller, describe
-from tnmlip.model.checks import warn
+from tnmlip.crystals.structures import without_results
+from tnmlip.data import Dataset, Frame, Source, frame_from_atoms, read_structures, write
+from tnmlip.data.writing import written_format
+from tnmlip.errors import FitError, InputError
+from tnmlip.files import PathLike, check_writable, read_bytes
+from tnmlip.labellers import find_labeller
+from tnmlip.labellers.working import Crew, described
+from tnmlip.learning.keeping import digest, locked, make_way
 
-Outcome = tuple[Frame, str]
-"""A frame with its labels, or else without them and with the cause."""
-_SAME = 2e-3  # Å
-_workers = threading.local()
+logger = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LINES = 5.0
 
 
-def labelled(frame: Frame, calculator: Any) -> Outcome:
-    """The energy is the one that has these forces. The stress is asked for first, or many would calculate twice."""
-    atoms, virial = frame_to_atoms(frame), None
-    atoms.info, atoms.calc = {}, calculator
-    try:
-        if all(frame.pbc):
-            with suppress(PropertyNotImplementedError):
-                virial = -frame.volume * voigt_6_to_full_3x3_stress(atoms.get_stress().astype(float))
-        forces, energy = atoms.get_forces().astype(float), atoms.get_potential_energy()
-        energy = float(getattr(calculator, "results", {}).get("free_energy", energy))
-        if getattr(calculator, "converged", None) is False:
-            return frame, "it did not converge"
-        check_frame(
-            result := replace(frame, energy=energy, forces=forces, virial=virial, origin="its result")
-        )
-    except Exception as error:  # it is the user's code
-        return frame, str(error) if isinstance(error, InputError) else describe(error)
-    return result, ""
+def label(
+    frames: Source,
+    *,
+    labeller: Any,
+    output: PathLike,
+    species: str | Iterable[str] | None = None,
+    resume: bool = False,
+    force: bool = False,
+    scheduler: Any = None,
+    timeout: float | None = None,
+) -> Dataset:
+    """Give structures a labeller's energies, forces and stresses, and save them in their order.
 
+    The same call again goes on where it was stopped, and labels only structures that are new or have failed.
 
-def label_here(frames: Sequence[Frame], labeller: Labeller, kept: dict[str, Any]) -> Iterator[Outcome]:
-    """`kept` holds the calculator between calls. One that has failed is made anew."""
-    for frame in frames:
-        if labeller.name not in kept:
-            kept[labeller.name] = labeller.calculator()
-        if (outcome := labelled(frame, kept[labeller.name]))[1]:
-            del kept[labeller.name]
-        yield outcome
+    Args:
+        labeller: As `reference` of `properties`.
+        output: As for `write`. Beside NAME.extxyz goes the folder NAME.extxyz-labelling.
+        resume: Keep the labels so far, even though the labeller's file has changed.
+        force: Overwrite another file and, without `resume`, begin anew. Earlier labels are renamed.
+        scheduler: As for `learn`, and so is `timeout`.
 
+    Returns:
+        The labelled frames. One that the labeller fails on is left out, with a warning.
 
-def label_on_workers(frames: Sequence[Frame], labeller: Labeller, client: Any) -> Iterator[Outcome]:
-    """In the order in which they are ready. A worker that dies costs its frame."""
-    from distributed import KilledWorker, as_completed
-
-    futures = {client.submit(_on_worker, _Task(frame, labeller), pure=False): frame for frame in frames}
-    for future in as_completed(futures):
-        try:
-            yield future.result()
-        except KilledWorker as error:
-            yield futures[future], describe(error)
-
-
-class _Task:
-    """Opaque, so that Dask does not take its parts apart."""
-
-    def __init__(self, frame: Frame, labeller: Labeller) -> None:
-        self.frame, self.labeller = frame, labeller
-
-
-def _on_worker(task: _Task) -> Outcome:
-    return next(label_here([task.frame], task.labeller, vars(_workers)))
-
-
-def label_from_files(frames: Sequence[Frame], home: Path) -> Iterator[Frame]:
-    """Each frame has a folder with its structure. This gives those in whose folders an output has appeared."""
-    for frame in frames:
-        folder = home / frame.tags["label"]
-        if not (folder / "structure.extxyz").exists():
-            _ask(frame, folder)
-        if {path.name for path in folder.iterdir()} <= {"structure.extxyz", "POSCAR"}:
-            continue
-        try:
-            found = [each for each in read(folder) if each.energy is not None and each.forces is not None]
-        except InputError as error:
-            warn(f"{error}; this structure has no label yet")
-            continue
-        if own := next((each for each in found if _is_same(each, frame)), None):
-            yield replace(own, tags=frame.tags)
-        elif found:
-            warn(
-                f"{found[0].origin}: this is not the structure of {folder / 'structure.extxyz'}, so it is left out"
+    Raises:
+        FitError: The labeller keeps failing.
+    """
+    written_format(path := Path(output).expanduser())
+    check_writable(path, overwrite=True)
+    found = find_labeller(labeller, species)
+    given = [without_results(atoms) for atoms in read_structures(frames, species)]
+    folder, identity = path.with_name(f"{path.name}-labelling"), [found.name, digest(found.content)]
+    with ExitStack() as stack:
+        stack.enter_context(locked(path))
+        is_anew = force and not resume
+        entries = {} if is_anew else _recall(folder)
+        if path.exists() and not force and f"saved {digest(read_bytes(path))}" not in entries:
+            check_writable(path, overwrite=False)
+        if (earlier := entries.get("labeller", identity))[0] != found.name:
+            raise InputError(
+                f"{folder}: its labels are by {earlier[0]}; choose another -o, or begin anew with --force"
             )
+        if earlier != identity and not resume:
+            raise InputError(
+                f"{found.name} has changed since it gave the labels in {folder}; "
+                "keep those with --resume, or begin anew with --force"
+            )
+        keys = list(map(digest, given))
+        missing = {key: number for number, key in enumerate(keys) if key not in entries}
+        crew = Crew(stack, found, timeout, scheduler) if missing else None
+        if is_anew and folder.exists():
+            make_way(folder)
+        folder.mkdir(exist_ok=True)
+        _record(folder, "labeller", identity)
+        if crew:
+            entries |= _calculate(crew, {f"{each + 1:05}": given[each] for each in missing.values()}, folder)
+        labelled = [
+            described(replace(frame_from_atoms(atoms), **entries[key]), atoms, found.name)
+            for key, atoms in zip(keys, given, strict=True)
+            if key in entries
+        ]
+        if not labelled:
+            raise FitError(f"{found.name} failed on every structure")
+        write(path, data := Dataset(labelled, species))
+        _record(folder, f"saved {digest(read_bytes(path))}", True)
+    return data
 
 
-def _ask(frame: Frame, folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    if frame.volume:
-        ase.io.write(text := io.StringIO(), frame_to_atoms(frame), format="vasp", direct=True)
-        write_atomic(folder / "POSCAR", text.getvalue())
-    write(folder / "structure.extxyz", frame)
+def _calculate(crew: Crew, structures: Mapping[str, Atoms], folder: Path) -> dict[str, Any]:
+    entries, last = dict[str, Any](), time.monotonic()
+    for name, frame in crew.label(structures, folder):
+        entries[key := digest(structures[name])] = _labels_of(frame)
+        _record(folder, key, entries[key])
+        if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
+            logger.info("labelled %d of %d", len(entries), len(structures))
+            last = time.monotonic()
+    return entries
 
 
-def _is_same(found: Frame, asked: Frame) -> bool:
-    """A program may turn the structure, shift it, and move atoms back into the cell."""
-    if not np.array_equal(found.numbers, asked.numbers):
-        return False
-    if not all(asked.pbc):
-        first, second = (
-            np.linalg.norm(each.positions[:, None] - each.positions, axis=2) for each in (found, asked)
-        )
-        return bool(np.abs(first - second).max() < _SAME)
-    first, second = (each.cell @ each.cell.T for each in (found, asked))
-    if not all(found.pbc) or np.abs(first - second).max() > 2 * _SAME * np.abs(asked.cell).max():
-        return False
-    moves = found.positions @ np.linalg.inv(found.cell) - asked.positions @ np.linalg.inv(asked.cell)
-    moves -= moves[0]
-    return bool(np.abs((moves - np.rint(moves)) @ asked.cell).max() < _SAME)
+def _labels_of(frame: Frame) -> dict[str, Any]:
+    return {name: getattr(frame, name) for name in ("energy", "forces", "virial", "tags")}
+
+
+def _record(folder: Path, key: str, value: Any) -> None:
+    """Appended, since rewriting the whole would grow with its square. The line break ends a line that was cut off."""
+    try:
+        with (folder / "journal").open("a") as file:
+            print(f"\n{encode([key, value])}", end="", file=file, flush=True)
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {error.strerror}") from error
+
+
+def _recall(folder: Path) -> dict[str, Any]:
+    entries = dict[str, Any]()
+    with suppress(FileNotFoundError), (folder / "journal").open() as file:
+        for line in file:
+            with suppress(ValueError):  # a kill cut it off
+                entries.update([decode(line, always_array=False)])
+    return entries

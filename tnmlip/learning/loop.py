@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from itertools import count
 from numbers import Integral
@@ -14,26 +14,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
-from tnmlip.cluster import connect
-from tnmlip.data import Dataset, Frame, Source, read
-from tnmlip.errors import FitError, InputError, TnmlipWarning
-from tnmlip.files import PathLike, check_writable
-from tnmlip.labellers import Labeller, find_labeller
+from tnmlip.crystals.structures import without_results
+from tnmlip.data import Dataset, Frame, Source, frame_from_atoms, read, read_structures
+from tnmlip.errors import InputError, TnmlipWarning
+from tnmlip.files import PathLike, check_writable, read_bytes, write_atomic
+from tnmlip.labellers import find_labeller
+from tnmlip.labellers.working import Crew
+from tnmlip.learning import jobs
 from tnmlip.learning.cells import Material
 from tnmlip.learning.choosing import choose, first_cells
 from tnmlip.learning.exploring import Conditions, Explorer
-from tnmlip.learning.labelling import label_from_files, label_here, label_on_workers
-from tnmlip.learning.notebook import Notebook
+from tnmlip.learning.keeping import digest, locked
+from tnmlip.learning.notebook import Notebook, round_of
 from tnmlip.learning.result import LearnResult
 from tnmlip.logs import muted
 from tnmlip.model import Model, load
-from tnmlip.model.checks import warn
 from tnmlip.reporting.page import write_page
 from tnmlip.training import fit
 from tnmlip.training.options import FitOptions
 from tnmlip.training.plan import stream
-from tnmlip.training.running.checkpoint import fingerprint
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +42,6 @@ Range = str | float | Sequence[float]
 _ROUND, _TYPICAL = 12, 8  # labels in a round, and how many of them are the ends of its runs
 _TAUGHT = 0.85
 """A round taught next to nothing if its typical frames keep that share of their force error once they are fitted."""
-_MOST_FAILURES = 4  # in a row
 _STEPS = 8  # of a round's refit
 _NOISE = 1e-3  # eV/Å: no labeller is meant more exactly
 
@@ -60,6 +60,7 @@ def learn(
     resume: bool = False,
     force: bool = False,
     scheduler: Any = None,
+    timeout: float | None = None,
     **options: Any,
 ) -> LearnResult:
     """Make a training set and a potential for some structures, and save both.
@@ -72,9 +73,12 @@ def learn(
         labels: Ask for at most this many.
         atoms: About this many in a cell.
         data: Frames that have this labeller's labels already.
-        resume: Go on with the run that left those files. With "files" that needs no asking.
+        resume: Go on with the run that left those files. With "files" that needs no asking. A fit is
+            repeated if its options or its labels have changed.
         force: Begin anew instead. Earlier labels are renamed, and never deleted.
         scheduler: A Dask `Client` or its scheduler's address, whose workers are to compute the labels.
+        timeout: The seconds that a label may take, if the labeller is given by name. By default it is a hundred
+            times the slowest label so far, and a day for the first.
         **options: Those of `fit`. The model is a small ETN, unless they name a potential or an MTP's level.
 
     Raises:
@@ -93,29 +97,23 @@ def learn(
     if (path := Path(output).expanduser()).suffix != ".tnmlip":
         raise InputError(f"{output}: a model is saved as .tnmlip; `tnmlip export` then writes other formats")
     found = None if isinstance(labeller, str) and labeller == "files" else find_labeller(labeller, species)
-    given, known = (
-        read(structures, species).unlabelled(),
-        Dataset([]) if data is None else read(data, species),
-    )
-    resume = resume or (found is None and not force)
-    check_writable(path, overwrite=resume or force)
-    options = _with_model(options)
-    materials = [Material(frame, atoms) for frame in given]
-    run = _Run(materials, conditions, found, Dataset([*given, *known], species).species, known, options)
-    settings = {"labeller": found.name if found else "files", "structures": fingerprint(given + known)[:12]}
-    settings |= {**conditions._asdict(), "atoms": atoms}  # type: ignore[dict-item]
+    given = [without_results(atoms) for atoms in read_structures(structures, species)]
+    known = None if data is None else read(data, species)
+    check_writable(path, overwrite=True)
+    materials, options = [Material(atoms_given, atoms) for atoms_given in given], _with_model(options)
+    bare = list(map(frame_from_atoms, given))
+    _check_options(materials, Dataset([*bare, *(known or ())], species).species, options)
     with ExitStack() as stack:
-        if scheduler is not None:
-            run.client = stack.enter_context(connect(scheduler))
-        result = run.to_its_end(Notebook(path, settings, resume=resume, force=force), labels)
-    if result.model:
-        result.model.save(path)
-        write_page(
-            path.with_name(f"{path.stem}-learning") / "curve.html",
-            f"How {path.name} was learned",
-            result.page_parts(),
+        stack.enter_context(locked(path))
+        notebook = Notebook(path, resume=resume or (found is None and not force), force=force)
+        crew = found and Crew(stack, found, timeout, scheduler)
+        notebook.open(
+            given, {"labeller": found.name if found else "files", **conditions._asdict(), "atoms": atoms}
         )
-    return result
+        if known:
+            notebook.adopt(known)
+        elements = Dataset([*bare, *notebook.known, *notebook.labels.values()], species).species
+        return _Run(notebook, materials, conditions, crew, elements, options).to_its_end(labels, path)
 
 
 def default_potential(options: Iterable[str]) -> str:
@@ -142,145 +140,151 @@ def _range(flag: str, given: Range, least: float) -> tuple[float, float]:
     return float(values[0]), float(values[-1])
 
 
+def _check_options(materials: Sequence[Material], species: Sequence[str], options: Mapping[str, Any]) -> None:
+    """Wrong options of the fit are refused before any label is asked for."""
+    cells = first_cells(materials, 3 * len(materials), np.random.default_rng(0))
+    with _quietly():
+        plain = {**options, "max_iter": 0, "prior": "off", "trust_units": True, "energy_weight": 1.0}
+        fit([replace(frame_from_atoms(each), energy=0.0) for each in cells], species=species, **plain)
+
+
+@dataclass
 class _Run:
-    """It refuses wrong options of the fit as it is made, before any label is asked for."""
+    """Without a crew, its labels come from files."""
 
-    def __init__(
-        self,
-        materials: list[Material],
-        conditions: Conditions,
-        labeller: Labeller | None,
-        species: tuple[str, ...],
-        known: Dataset,
-        options: Mapping[str, Any],
-    ) -> None:
-        self._materials, self._conditions, self._labeller, self._known = (
-            materials,
-            conditions,
-            labeller,
-            known,
-        )
-        self._species, self._options, self._seed = species, options, options.get("seed", 0)
-        self._calculators, self._seconds, self._failures = dict[str, Any](), Counter[str](), 0
-        self.client: Any = None
-        cells = [
-            replace(each, energy=0.0)
-            for each in first_cells(materials, 3 * len(materials), np.random.default_rng(0))
-        ]
-        with _quietly():
-            plain = {**options, "max_iter": 0, "prior": "off", "trust_units": True, "energy_weight": 1.0}
-            fit(cells, species=species, **plain)
+    _notebook: Notebook
+    _materials: list[Material]
+    _conditions: Conditions
+    _crew: Crew | None
+    _species: tuple[str, ...]
+    _options: Mapping[str, Any]
+    _seconds: Counter[str] = field(default_factory=Counter)
 
-    def to_its_end(self, notebook: Notebook, most: int) -> LearnResult:
-        self._notebook, self._asked, rounds = notebook, list[Frame](), list[dict[str, Any]]()
+    def to_its_end(self, most: int, output: Path) -> LearnResult:
+        folder, rounds = self._notebook.folder, list[dict[str, Any]]()
         for_test, model, stop = min(_TYPICAL, most // 3), None, "labels"
+        if self._crew is None:
+            self._read_outputs()
         for number in count():
-            path, before = notebook.folder / f"{number:02}.tnmlip", model
-            is_begun = path.with_suffix(".extxyz").exists()
-            if not is_begun and (room := most - for_test - self._spent()) < 1:
-                break
-            size = _ROUND if is_begun else min(_ROUND, room)
-            typical = self._label(
-                f"{number:02}", partial(self._choose, before, number, size), is_done=path.exists()
-            )
+            name, before, size = f"{number:02}", model, _ROUND
+            if not (folder / f"{name}.extxyz").exists():
+                if len(rounds) > 2 and all(map(_taught_little, rounds[-2:])):
+                    stop = "converged"
+                    break
+                if (size := min(_ROUND, most - for_test - self._spent())) < 1:
+                    break
+            was_fitted = any(folder.glob(f"{name}[.-]*tnmlip"))
+            typical = self._label(name, partial(self._choose, before, number, size), is_over=was_fitted)
             if typical is None:
                 return self._result(None, "waiting", rounds)
-            if not path.exists():
-                self._refit(before, number).save(path)
-            model = load(path)
-            rounds.append(notebook.note(f"{number:02}.json", partial(self._row, before, model, typical)))
+            data = self._training(number)
+            model = load(path := self._fitted(name, data, partial(self._refit, before, number, data)))
+            rounds.append(
+                self._notebook.note(f"{path.stem}.json", partial(self._row, before, model, typical, data))
+            )
             _log(number, rounds[-1])
-            if len(rounds) > 2 and all(map(_taught_little, rounds[-2:])):
-                stop = "converged"
-                break
-        return self._finish(stop, rounds, for_test)
+        return self._finish(stop, rounds, for_test, output)
 
-    def _finish(self, stop: str, rounds: list[dict[str, Any]], for_test: int) -> LearnResult:
-        """A whole fit from a new start, and then the test: the ends of runs of that very model."""
-        name = f"{len(rounds):02}t"
-        if not (path := self._notebook.folder / f"{name}.tnmlip").exists():
-            logger.info("fitting all %d frames", len(data := self._training(name)))
+    def _finish(self, stop: str, rounds: list[dict[str, Any]], for_test: int, output: Path) -> LearnResult:
+        """A whole fit from a new start, and then the test: the ends of runs of such a model."""
+        name, data = f"{len(rounds):02}t", self._training(len(rounds) - 1)
+
+        def whole_fit() -> Model:
+            logger.info("fitting all %d frames", len(data))
             with muted("tnmlip.training"):
-                fit(data, species=self._species, **self._options).model.save(path)
-        model = load(path)
-        test = self._label(name, lambda: self._choose(model, len(rounds), for_test, for_test), is_done=False)
+                return fit(data, species=self._species, **self._options).model
+
+        model = load(path := self._fitted(name, data, whole_fit))
+        test = self._label(name, lambda: self._choose(model, len(rounds), for_test, for_test), is_over=False)
         if test is None:
             return self._result(None, "waiting", rounds)
-        return replace(self._result(model, stop, rounds), test=_errors(model, test))
+        result = replace(self._result(model, stop, rounds), test=_errors(model, test))
+        write_atomic(output, read_bytes(path))
+        write_page(
+            self._notebook.folder / "curve.html", f"How {output.name} was learned", result.page_parts()
+        )
+        return result
+
+    def _fitted(self, name: str, data: Dataset, make: Callable[[], Model]) -> Path:
+        """The file of that step's model, for these very frames and options."""
+        decisive = {key: value for key, value in self._options.items() if key not in ("threads", "callback")}
+        if not (
+            path := self._notebook.folder / f"{name}-{digest(decisive, data.species, *data)}.tnmlip"
+        ).exists():
+            make().save(path)
+        return path
 
     def _result(self, model: Model | None, stop: str, rounds: list[dict[str, Any]]) -> LearnResult:
         notebook = self._notebook
         labels = Dataset(notebook.labels.values(), self._species)
-        missing = [notebook.folder / "runs" / frame.tags["label"] for frame in self._missing(self._asked)]
         kinds = {frame.tags.get("config_type") for frame in labels}
         unexplored = tuple(_unexplored(self._materials, self._conditions, kinds))
-        waiting = () if self._labeller else tuple(missing)
+        waiting = tuple(notebook.folder / "runs" / name for name in self._awaited())
         return LearnResult(
             model, labels, notebook.labels_path, stop, tuple(rounds), None, unexplored, waiting
         )
 
     def _spent(self) -> int:
         """A folder that still lacks its output counts, and a frame that the labeller failed on does not."""
-        return len(self._notebook.labels) + (0 if self._labeller else len(self._missing(self._asked)))
+        return len(self._notebook.labels) + len(self._awaited())
 
-    def _missing(self, frames: Iterable[Frame]) -> list[Frame]:
-        return [frame for frame in frames if frame.tags["label"] not in self._notebook.labels]
-
-    def _training(self, without: str = "none") -> Dataset:
-        labels = self._notebook.labels
-        return Dataset(
-            [*self._known, *(labels[name] for name in sorted(labels) if not name.startswith(without))],
-            self._species,
+    def _awaited(self) -> list[str]:
+        return (
+            []
+            if self._crew
+            else [name for name in self._notebook.structures if name not in self._notebook.labels]
         )
 
-    def _choose(self, model: Model | None, number: int, size: int, runs: int | None = None) -> list[Frame]:
+    def _training(self, number: int) -> Dataset:
+        """The labels up to that round, with the tests of a run that was then taken further."""
+        labels = self._notebook.labels
+        own = (labels[name] for name in sorted(labels) if round_of(name) <= number)
+        return Dataset([*self._notebook.known, *own], self._species)
+
+    def _choose(self, model: Model | None, number: int, size: int, runs: int | None = None) -> list[Atoms]:
         """First cells serve too if no run gets anywhere."""
-        rng, data = stream(self._seed, f"round {number} of {size}"), self._training()
+        rng, data = stream(self._options.get("seed", 0), f"round {number} of {size}"), self._training(number)
         if model is None:
-            return first_cells(self._materials, min(size, 3) if self._known else size, rng)
+            return first_cells(self._materials, min(size, 3) if self._notebook.known else size, rng)
         with self._timed("exploring"), _quietly():
             explorer, runs = Explorer(model, data, self._conditions), runs or -(-size * _TYPICAL // _ROUND)
             walks = explorer.walks(self._materials, (number - 1) * _TYPICAL, runs, rng)
             chosen = choose(model, data, walks, size, rng, self._options.get("threads"))
         return chosen or first_cells(self._materials, size, rng)
 
-    def _label(self, name: str, make: Callable[[], list[Frame]], *, is_done: bool) -> list[Frame] | None:
+    def _label(self, name: str, make: Callable[[], list[Atoms]], *, is_over: bool) -> list[Frame] | None:
         """The labelled ends of that round's runs; None while most of its files are still awaited."""
         notebook, asked = self._notebook, self._notebook.asked(name, make)
-        self._asked += asked
-        with self._timed("labelling"):
-            if self._labeller is None:
-                for frame in label_from_files(self._missing(asked), notebook.folder / "runs"):
-                    notebook.add(frame)
-            elif not is_done:
-                self._calculate(self._missing(asked), self._labeller)
-        notebook.reread()
-        if 2 * len(self._missing(asked)) > len(asked) and not self._labeller:
-            return None
-        found = (notebook.labels.get(frame.tags["label"]) for frame in asked)
+        missing = {each: notebook.structures[each] for each in asked if each not in notebook.labels}
+        if self._crew is None:
+            for each, atoms in missing.items():
+                jobs.ask(atoms, notebook.folder / "runs" / each)
+            if 2 * len(missing) > len(asked):
+                return None
+        elif missing and not is_over:
+            with self._timed("labelling"):
+                for each, frame in self._crew.label(missing, notebook.folder / "runs"):
+                    notebook.add({each: frame})
+            notebook.reread()
+        found = (notebook.labels.get(each) for each in asked)
         return [frame for frame in found if frame and frame.tags.get("chosen_as") in ("typical", "failing")]
 
-    def _calculate(self, frames: list[Frame], labeller: Labeller) -> None:
-        here = self.client is None
-        for frame, failure in (
-            label_here(frames, labeller, self._calculators)
-            if here
-            else label_on_workers(frames, labeller, self.client)
-        ):
-            self._failures = self._failures + 1 if failure else 0
-            if not failure:
-                self._notebook.add(frame)
-            elif self._failures < _MOST_FAILURES:
-                warn(
-                    f"{labeller.name} failed on the structure {frame.tags['label']}, which is left out: {failure}"
-                )
-            else:
-                raise FitError(
-                    f"{labeller.name} failed on {self._failures} structures in a row, last with: {failure}. "
-                    "Mend it, and go on with --resume"
-                )
+    def _read_outputs(self) -> None:
+        """Of all rounds, however late. A label stays as it is until its output changes."""
+        notebook, fresh = self._notebook, dict[str, Frame]()
+        for name, atoms in notebook.structures.items():
+            if frame := jobs.output_for(atoms, notebook.folder / "runs" / name):
+                tags = {"read_as": digest(frame)}
+                if (
+                    name not in notebook.labels
+                    or notebook.labels[name].tags.get("read_as") != tags["read_as"]
+                ):
+                    fresh[name] = replace(frame, tags=tags)
+        if fresh:
+            notebook.add(fresh)
+            notebook.reread()
 
-    def _refit(self, model: Model | None, number: int) -> Model:
+    def _refit(self, model: Model | None, number: int, data: Dataset) -> Model:
         """From a new start whenever the rounds have doubled, since a minimum that few frames chose may be poor.
 
         In between it only takes a few steps, at the same prior. The next runs will find any hole that this opens.
@@ -294,16 +298,14 @@ class _Run:
             options |= {"prior": model.record["prior"], "guard": "off"}
         options["max_iter"] = min(_STEPS, options.get("max_iter") or _STEPS)
         with self._timed("fitting"), _quietly():
-            return fit(
-                self._training(), species=self._species, start=None if is_new else model, **options
-            ).model
+            return fit(data, species=self._species, start=None if is_new else model, **options).model
 
-    def _row(self, before: Model | None, after: Model, ends: list[Frame]) -> dict[str, Any]:
+    def _row(self, before: Model | None, after: Model, ends: list[Frame], data: Dataset) -> dict[str, Any]:
         errors = [model and _errors(model, ends) for model in (before, after)]
         row = dict(zip(("before", "after"), (each and each.force_rmse for each in errors), strict=True))
         failed = sum(frame.tags["chosen_as"] == "failing" for frame in ends)
         seconds, self._seconds = dict(self._seconds), Counter()
-        return {"labels": len(self._notebook.labels), **row, "failed": failed, "seconds": seconds}
+        return {"labels": len(data) - len(self._notebook.known), **row, "failed": failed, "seconds": seconds}
 
     @contextmanager
     def _timed(self, part: str) -> Iterator[None]:
