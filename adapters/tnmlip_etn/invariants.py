@@ -8,7 +8,7 @@ import numpy as np
 
 from tnmlip.arrays import Array
 from tnmlip.engine import Polynomial
-from tnmlip_etn.train import Train
+from tnmlip_etn.train import MAX_DEGREE, Train
 from tnmlip_etn.wigner import clebsch_gordan, couples
 
 Channel = tuple[int, int]
@@ -20,11 +20,20 @@ def invariants(train: Train) -> list[Invariant]:
     """Singles, pairs, and then the triples among the first `core_ranks` channels of each degree."""
     channels = [(degree, n) for degree, count in enumerate(train.channels) for n in range(count)]
     first = [(degree, n) for degree, n in channels if n < train.core_ranks[degree] and train.depth > 2]
+    leading = [(degree, n) for degree, n in first if n == 0 and train.depth > 3]
     return [
         *((each,) for each in channels if each[0] == 0),
         *(pair for pair in combinations_with_replacement(channels, 2) if pair[0][0] == pair[1][0]),
         *(each for each in combinations_with_replacement(first, 3) if couples(*(own[0] for own in each))),
+        *(each for each in combinations_with_replacement(leading, 4) if _shared_degree(*each) is not None),
     ]
+
+
+def _shared_degree(*channels: Channel) -> int | None:
+    """The lowest to which the first and the last of four couple, and the other two as well. 0 would only multiply
+    two invariants, which the neurons do."""
+    a, b, c, d = (degree for degree, _ in channels)
+    return next((each for each in range(1, MAX_DEGREE) if couples(each, a, d) and couples(each, b, c)), None)
 
 
 def _coupling(*degrees: int) -> Array:
@@ -54,6 +63,11 @@ def slots_of(wanted: Sequence[Invariant], channels: Sequence[Channel]) -> tuple[
     def slot(first: Channel, *others: Channel) -> int:
         if len(others) < 2:
             return coupled(0, first, *others)[0] if others else v[first][0]
-        return polynomial.sum((1.0, *pair) for pair in zip(v[first], coupled(first[0], *others), strict=True))
+        if len(others) == 2:
+            halves = v[first], coupled(first[0], *others)
+        else:
+            degree = _shared_degree(first, *others)
+            halves = coupled(degree, first, others[2]), coupled(degree, *others[:2])
+        return polynomial.sum((1.0, *pair) for pair in zip(*halves, strict=True))
 
     return polynomial, [slot(*each) for each in wanted]

@@ -15,7 +15,7 @@ from tnmlip.engine import Description, Harmonics, Polynomial
 from tnmlip_etn.contraction import ZERO, contract
 from tnmlip_etn.invariants import invariants
 from tnmlip_etn.radial import radial_basis
-from tnmlip_etn.sizes import checked_neurons, chosen
+from tnmlip_etn.sizes import checked_neurons, chosen, cutoff_for
 from tnmlip_etn.start import random_cores
 from tnmlip_etn.train import Train, parse_sizes
 
@@ -37,7 +37,9 @@ class ETN(EnginePotential):
 
     name = "etn"
     options = (
-        Option("size", str, None, "small, medium or large: sets the other options, and gives it a readout"),
+        Option(
+            "size", str, None, "small, medium or large: sets the other options, and gives the bounded form"
+        ),
         Option("neurons", int, None, "in its readout, which has weights for each element even with 0"),
         Option(
             "channels",
@@ -95,6 +97,10 @@ class ETN(EnginePotential):
     @classmethod
     def create(cls, data: Dataset, cutoff: float, **options: Any) -> Self:
         (train, neurons), min_distance = chosen(options), cls.shortest_distance(data, cutoff)
+        if options.get("size"):
+            from tnmlip_etn.bounded import BoundedETN
+
+            return BoundedETN.for_data(data, train, neurons or 0, cutoff)  # type: ignore[return-value]
 
         # Make Σ_j φ_0 of order 1. The higher degrees share its scale: they vanish in a perfect crystal, and
         # magnifying them slows the fit.
@@ -103,6 +109,10 @@ class ETN(EnginePotential):
         ones = probe.unflatten(np.ones(probe.parameter_count))
         typical = np.sqrt(np.mean(probe.sample_densities(ones, data) ** 2))
         return cls._made(data.species, train, neurons, [cutoff, min_distance, 1 / (typical or 1.0)])
+
+    @classmethod
+    def default_cutoff(cls, data: Dataset, **options: Any) -> float:
+        return cutoff_for(data) if options.get("size") else super().default_cutoff(data)
 
     @classmethod
     def _made(
@@ -181,7 +191,7 @@ class ETN(EnginePotential):
     @classmethod
     def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
         values, options = settings.values, [field.name for field in fields(Train)]
-        if set(values) - {"neurons"} != {*options, *_NUMBERS}:
+        if set(values) - {"neurons", "bounded"} != {*options, *_NUMBERS}:
             raise InputError(
                 f"an ETN's settings are {', '.join(options + _NUMBERS)}, not {', '.join(values)}"
             )
@@ -192,9 +202,14 @@ class ETN(EnginePotential):
             raise InputError("min_distance and cutoff must be distances in Å, and the first the shorter")
         train = Train.checked(*(values[name] for name in options))
         neurons = checked_neurons(train, values.get("neurons"))
-        return cls._made(
+        made = cls._made(
             species, train, neurons, [values[name] for name in _NUMBERS], settings.tables.get("kept")
         )
+        if not values.get("bounded"):
+            return made
+        from tnmlip_etn.bounded import BoundedETN
+
+        return BoundedETN.restored(made, settings.tables)  # type: ignore[return-value]
 
     def summary(self) -> Mapping[str, Any]:
         return {

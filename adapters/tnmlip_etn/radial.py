@@ -63,7 +63,31 @@ class _Chebyshev:
 
     def __call__(self, r: Real, constants: Any) -> list[Real]:
         t = constants[1] * r - constants[2]
-        basis, twice = [first := constants[0] * (1.0 - t) ** 2, t * first], 2.0 * t
-        while len(basis) < self.size:
-            basis.append(twice * basis[-1] - basis[-2])
-        return basis[: self.size]
+        return _chebyshev_times(constants[0] * (1.0 - t) ** 2, t, self.size)
+
+
+def bounded_basis(size: int, min_distance: float, cutoff: float, scale: float) -> RadialBasis:
+    """`scale` · T_b(x) · (1 + x) for b < `size`. x falls from 1 at `min_distance` to −1 at the cutoff.
+
+    It is level at both ends. So the functions are waves in about the logarithm of r, and constant further in.
+    """
+    middle = np.sqrt(min_distance * cutoff)
+    return RadialBasis(_Waves(size), np.array([[scale, middle, (cutoff + middle) / (cutoff - middle)]]))
+
+
+@dataclass(frozen=True)
+class _Waves:
+    size: int
+
+    def __call__(self, r: Real, constants: Any) -> list[Real]:
+        s = constants[2] * (constants[1] - r) / (constants[1] + r)
+        s = where(s < 1.0, where(s > -1.0, s, -1.0), 1.0)
+        x = s * (1.5 - 0.5 * s * s)
+        return _chebyshev_times(constants[0] * (1.0 + x), x, self.size)
+
+
+def _chebyshev_times(first: Real, t: Real, size: int) -> list[Real]:
+    basis, twice = [first, t * first], 2.0 * t
+    while len(basis) < size:
+        basis.append(twice * basis[-1] - basis[-2])
+    return basis[:size]

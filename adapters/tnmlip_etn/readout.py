@@ -9,7 +9,7 @@ import numpy as np
 
 from tnmlip import InputError
 from tnmlip.adapter import Block, Costs
-from tnmlip.arrays import Arrays, Indices
+from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset
 from tnmlip.engine import Description, Harmonics, Polynomial
 from tnmlip_etn.invariants import invariants, slots_of
@@ -31,6 +31,8 @@ class ReadoutETN(ETN):
     Attributes:
         kept: Shape (1 + neurons, invariants): which invariants have a weight, and which feed each neuron.
     """
+
+    _basis = staticmethod(chebyshev_basis)
 
     def __init__(
         self,
@@ -67,9 +69,12 @@ class ReadoutETN(ETN):
 
     def start(self, data: Dataset, rng: np.random.Generator) -> Arrays:
         """Each neuron begins as a random mixture of the invariants, in the range where it bends."""
-        vector = self.radial_start(rng, [n for _, n in self._channels])
+        return self._with_readout(self.radial_start(rng, [n for _, n in self._channels]), data, rng)
+
+    def _with_readout(self, vector: Array, data: Dataset, rng: np.random.Generator) -> Arrays:
         polynomial, slots = slots_of(self._invariants, self._channels)
-        values = polynomial.values(self.sample_densities(self.unflatten(vector), data), vector)[slots].T
+        densities = self.sample_densities(self.unflatten(vector), data)[:, : polynomial.density_count]
+        values = polynomial.values(densities, vector)[slots].T
         hidden, vector[self._own("biases")] = self.neuron_start(values, self.neurons, rng)
         vector[self._own("hidden")], spreads = (
             hidden.ravel(),
@@ -84,9 +89,7 @@ class ReadoutETN(ETN):
         rows = self._own("elements") if len(self.species) > 1 else [None]
         return Description(
             cutoff=self.cutoff,
-            basis=chebyshev_basis(
-                self.train.radial_basis_size[0], self.min_distance, self.cutoff, self.scale
-            ),
+            basis=self._basis(self.train.radial_basis_size[0], self.min_distance, self.cutoff, self.scale),
             coefficients=self.indices("radial"),
             angular=Harmonics(self._channels[-1][0]),
             densities=[
@@ -144,12 +147,14 @@ class ReadoutETN(ETN):
         kept[self.kept] = np.r_[stays["weights"], stays["hidden"]]
         if not kept.any():
             raise InputError("that would prune every weight of this ETN; ask for less")
-        numbers = self.cutoff, self.min_distance, self.scale
-        potential = type(self)(self.species, self.train, *numbers, kept[np.r_[True, neurons]])
+        potential = self._keeping(kept[np.r_[True, neurons]])
         stays["elements"] = np.r_[stays["weights"], neurons, neurons]
         smaller = {name: arrays[name][..., stays.get(name, slice(None))] for name in potential.blocks}
         channels = [self._channels.index(each) for each in potential._channels]
         return potential, smaller | {"radial": arrays["radial"][:, :, channels]}
+
+    def _keeping(self, kept: np.ndarray) -> Self:
+        return type(self)(self.species, self.train, self.cutoff, self.min_distance, self.scale, kept)
 
     def summary(self) -> Mapping[str, Any]:
         return {**super().summary(), "neurons": self.neurons}

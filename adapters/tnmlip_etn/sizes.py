@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tnmlip import InputError, limits
+from tnmlip.data import Dataset
 from tnmlip_etn.invariants import invariants
 from tnmlip_etn.train import MAX_DEGREE, Train, is_whole
 
@@ -30,7 +31,7 @@ def chosen(options: Mapping[str, Any]) -> tuple[Train, int | None]:
     given = {name: value for name, value in options.items() if value is not None}
     if (size := given.pop("size", None)) not in (None, *_SIZES):
         raise InputError(f"size is {size!r}; use small, medium or large")
-    values: dict[str, Any] = _PLAIN | _SIZES.get(size, {}) | given
+    values: dict[str, Any] = _PLAIN | ({"radial_basis_size": 10, **_SIZES[size]} if size else {}) | given
     neurons = values.pop("neurons")
     if size and "channels" in given and "core_ranks" not in given:
         values["core_ranks"] = [*values["core_ranks"], *[0] * MAX_DEGREE][: np.size(given["channels"])]
@@ -46,9 +47,9 @@ def checked_neurons(train: Train, neurons: Any) -> int | None:
         return None
     if not is_whole(neurons, 0, MAX_NEURONS):
         raise InputError(f"neurons is {neurons!r}; it must be a whole number from 0 to {MAX_NEURONS}")
-    if train.depth > 3 or len(set(train.radial_basis_size)) > 1:
+    if train.depth > 4 or len(set(train.radial_basis_size)) > 1:
         raise InputError(
-            "an ETN with a readout needs a depth of 2 or 3, and one radial_basis_size for all degrees"
+            "an ETN with a readout needs a depth of 2 to 4, and one radial_basis_size for all degrees"
         )
     if (weights := (1 + neurons) * len(invariants(train))) > limits.MAX_BASIS_SIZE:
         raise InputError(
@@ -56,3 +57,7 @@ def checked_neurons(train: Train, neurons: Any) -> int | None:
             "lower channels, core_ranks or neurons"
         )
     return int(neurons)
+
+
+def cutoff_for(data: Dataset) -> float:
+    return 5.0

@@ -67,6 +67,14 @@ class MTP(EnginePotential):
     def start(self, data: Dataset, rng: np.random.Generator) -> Arrays:
         return self.unflatten(self.radial_start(rng))
 
+    def guided_starts(self, data: Dataset, rng: np.random.Generator) -> list[Arrays]:
+        """Functions that each reach further than the last suit compounds, and Chebyshev's polynomials suit alloys."""
+        count, size = self.blocks["radial"].shape[2:]
+        t, plain = np.polynomial.chebyshev.chebpts1(4 * size), np.eye(size)[np.arange(count) % size]
+        shapes = ((1 - t[:, None]) / 2) ** (6 * np.linspace(1, 0, count) ** 1.7)
+        arrays, widening = self.start(data, rng), np.polynomial.chebyshev.chebfit(t, shapes, size - 1).T
+        return [{**arrays, "radial": each + (arrays["radial"] - plain) / 10} for each in (widening, plain)]
+
     def describe(self) -> Description:
         return describe(self.radial, self.table, *map(self.indices, self.blocks))
 

@@ -94,6 +94,7 @@ class Potential(ABC):
         blocks: The parameters, radial blocks first.
         min_distance: Below this, in Å, the model has seen no data. Unless the adapter sets it, tnmlip does.
         core: From `with_core`, the distance in Å below which each pair meets a ZBL wall; else None.
+        prefers_low_rank: Whether a fit that names no size is to take a low rank where a dense model would be large.
     """
 
     name: ClassVar[str]
@@ -113,6 +114,7 @@ class Potential(ABC):
     blocks: Mapping[str, Block]
     min_distance: float = 0.0
     core: Array | None = None
+    prefers_low_rank: bool = False
 
     @classmethod
     @abstractmethod
@@ -143,6 +145,28 @@ class Potential(ABC):
     @abstractmethod
     def pull_back(self, arrays: Arrays, batch: Any, cotangents: Prediction) -> Arrays:
         """dL/d(block) for every block, given dL/d(prediction)."""
+
+    @classmethod
+    def default_cutoff(cls, data: Dataset, **options: Any) -> float:
+        """In Å, for a fit that names none."""
+        return 5.0
+
+    def guided_starts(self, data: Dataset, rng: np.random.Generator) -> list[Arrays]:
+        """Starts that leave less to chance than `start`. A fit with a prior takes some steps from each."""
+        return [self.start(data, rng)]
+
+    def with_bounds(self, arrays: Arrays, data: Dataset) -> Self:
+        """For a potential that holds its site energies near their range on the data. A fit calls it at its end."""
+        return self
+
+    def without_bounds(self) -> Self:
+        """What a fit goes on with."""
+        return self
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it answers for cells that are squeezed to a fifth of their volume."""
+        return self.core is not None
 
     def linearize(self, arrays: Arrays, batch: Any) -> tuple[Prediction, Callable[[Prediction], Arrays]]:
         """`predict`, and `pull_back` at the same parameters. Override it to share their work."""

@@ -43,7 +43,6 @@ class EnginePotential(Potential):
     """
 
     floors: Array | None = None
-    _power: np.ufunc = np.power
 
     @abstractmethod
     def describe(self) -> Description:
@@ -75,7 +74,7 @@ class EnginePotential(Potential):
         """
         indices = self.description.coefficients
         functions, size = indices.shape[2:]
-        start = rng.normal(size=indices.shape) * 0.3 / self._power(1 + np.arange(size), 1.5)
+        start = rng.normal(size=indices.shape) * 0.3 / np.power(1 + np.arange(size), 1.5)
         start += np.eye(size)[np.asarray(range(functions) if leading is None else leading, dtype=int) % size]
         vector = np.zeros(self.parameter_count + 1)
         vector[indices] = start
@@ -94,6 +93,12 @@ class EnginePotential(Potential):
         parameters = self.flatten(arrays)
         samples = zip(*self._neighbourhoods(sample_frames(data)), strict=True)
         return np.vstack([reference.densities(self.description, parameters, *sample) for sample in samples])
+
+    def site_energies(self, arrays: Arrays, data: Dataset) -> Array:
+        """Of all the atoms of `data`, in eV."""
+        step = max(1, 2000 * len(data) // data.atom_count)
+        batches = (self.prepare(data[first : first + step]) for first in range(0, len(data), step))
+        return np.concatenate([np.asarray(self.predict(arrays, batch).site_energies) for batch in batches])
 
     @cached_property
     def description(self) -> Description:
@@ -224,10 +229,3 @@ class EnginePotential(Potential):
             basis = reference.radial_basis(self.description, centre, neighbour, distances)
             functions[centre, neighbour] = coefficients[centre, neighbour] @ basis.T
         return functions
-
-
-def with_scalar_powers(potential: EnginePotential) -> EnginePotential:
-    """A copy whose start is rounded as without AVX-512. Older checkpoints are known by their start's very bits."""
-    scalar = copy(potential)
-    scalar._power = np.float_power
-    return scalar

@@ -8,7 +8,6 @@ from tnmlip.cli.label import add_timeout
 from tnmlip.cli.output import note, print_json, print_table
 from tnmlip.labellers.finding import FORMS
 from tnmlip.learning import learn
-from tnmlip.learning.loop import default_potential
 
 _OWN = (
     "labeller",
@@ -41,8 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
     group.add_argument(
         "--data", action="append", metavar="FILE", help="frames that have this labeller's labels already"
     )
-    flags = [word[2:].partition("=")[0].replace("-", "_") for word in words if word.startswith("--")]
-    options.add_potential(parser, words, default_potential(flags))
+    options.add_potential(parser, [word for word in words if not word.startswith("--prior")])
     options.add_size(parser)
     options.add_fitting(parser, validates=False)
 

@@ -15,6 +15,7 @@ from tnmlip.files import check_writable
 from tnmlip.model import Model, load
 from tnmlip.model.shard import Weights
 from tnmlip.optimize import OPTIMIZERS
+from tnmlip.training.inputs import default_potential
 
 Parser = argparse.ArgumentParser
 _READING = (
@@ -32,7 +33,7 @@ _READING = (
 WEIGHTS = ("energy_weight", "force_weight", "stress_weight")
 SEARCH = ("trust_units", "prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
 SIZE = ("method", "rank", "keep", "optimizer")
-SAFETY = ("guard", "core", "isolated_energy")
+SAFETY = ("guard", "untested", "core", "isolated_energy")
 REFERENCE = ("reference", "reference_for")
 MODEL_FILES = "a .tnmlip, .mtp, .almtp, .yace or nep.txt file"
 _ADAPTER_PREFIX = "adapter:"
@@ -206,12 +207,14 @@ def add_search(parser: Parser, *, validates: bool = True) -> argparse._ArgumentG
         "--prior",
         type=_prior,
         metavar="auto|off|NUMBER",
-        help="the strength of the pull towards smooth functions; default auto",
+        help="the strength of the pull towards smooth functions, or towards the model to start from; default auto",
     )
     group.add_argument(
-        "--max-iter", type=int, metavar="N", help="the most iterations; default 60 for lm, else 2000"
+        "--max-iter", type=int, metavar="N", help="the most in a stage; default 60 for lm, else 2000"
     )
-    group.add_argument("--seed", type=int, metavar="N", help="of the random start; default 0")
+    group.add_argument(
+        "--seed", type=int, metavar="N", help="of the start, the anchors and the test; default 0"
+    )
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers share the work")
     group.add_argument(
         "--trust-units", action="store_true", help="fit even if the magnitudes suggest wrong units"
@@ -237,6 +240,12 @@ def add_fitting(parser: Parser, *, validates: bool = True) -> argparse._Argument
         choices=("auto", "off"),
         help="keep atoms from collapsing onto each other; default auto, unless --prior is off",
     )
+    safety.add_argument(
+        "--untested",
+        action="store_true",
+        default=None,
+        help="neither heat nor squeeze the model, nor repair it",
+    )
     safety.add_argument("--core", choices=("zbl", "off"), help="a wall closer than the data, for collisions")
     safety.add_argument(
         "--isolated-energy",
@@ -247,17 +256,26 @@ def add_fitting(parser: Parser, *, validates: bool = True) -> argparse._Argument
     return group
 
 
-def add_potential(parser: Parser, words: Sequence[str], default: str = "mtp") -> None:
-    """`--potential`, `--cutoff`, and the options of the potential that `words` name."""
+def add_potential(parser: Parser, words: Sequence[str]) -> None:
+    """`--potential`, `--cutoff`, and the options of the potential that `words` name or imply."""
     group = parser.add_argument_group("the potential")
-    names = ", ".join(installed_adapters())
     group.add_argument(
-        "--potential", metavar="NAME", help=f"{names}; default {default}. With --help, shows its options"
+        "--potential",
+        metavar="NAME",
+        help=f"{', '.join(installed_adapters())}; default a small etn, or an mtp if --level is given. "
+        "With --help, shows its options",
     )
-    group.add_argument("--cutoff", type=float, metavar="R", help="how far an atom sees, in Å; default 5")
+    group.add_argument(
+        "--cutoff",
+        type=float,
+        metavar="R",
+        help="how far an atom sees, in Å; default 5, or from the data with --size",
+    )
     peek = Parser(prog=parser.prog, add_help=False, allow_abbrev=False)
-    peek.add_argument("--potential", default=default)
-    add_adapter_options(parser, peek.parse_known_args(words)[0].potential)
+    for flag in ("potential", "level", "min-dist", "prior", "size", "channels", "core-ranks", "depth"):
+        peek.add_argument(f"--{flag}", nargs="?", const="")
+    named = vars(peek.parse_known_args(words)[0])
+    add_adapter_options(parser, named["potential"] or default_potential(named)["potential"])
 
 
 def add_adapter_options(parser: Parser, name: str) -> None:

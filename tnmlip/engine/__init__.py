@@ -10,6 +10,7 @@ from tnmlip.engine.description import Description, Embedding, RadialBasis
 from tnmlip.engine.functions import cos, exp, log, power, shifted, sin, sqrt, tanh, where
 from tnmlip.engine.polynomial import Polynomial
 from tnmlip.engine.splines import Knots, spline_basis
+from tnmlip.engine.wall import Wall, with_wall
 
 __all__ = [
     "Description",
@@ -20,6 +21,7 @@ __all__ = [
     "Polynomial",
     "RadialBasis",
     "Real",
+    "Wall",
     "cos",
     "exp",
     "log",
@@ -30,6 +32,7 @@ __all__ = [
     "sqrt",
     "tanh",
     "where",
+    "with_wall",
     "zbl_constants",
     "zbl_energy",
 ]

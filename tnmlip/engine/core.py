@@ -44,19 +44,31 @@ def with_zbl_core(
 ) -> Description:
     """`trusted` is in Å, shape (species, species). Each species has its atomic number, and its `floors` in eV:
     a row of the floor and its onset, or just a floor that never rises."""
-    basis, count, (functions, size) = description.basis, len(numbers), description.coefficients.shape[2:]
+    basis, count = description.basis, len(numbers)
     rows = np.zeros((count, count), dtype=int) if basis.rows is None else basis.rows
     charge, screening = zbl_constants(numbers[:, None] * 1.0, numbers * 1.0)
     cutoffs = np.full(trusted.shape, description.cutoff)
     own = np.stack([trusted, 1 / (TAKEOVER * trusted), charge / 2, screening, cutoffs], axis=-1)
     constants = np.concatenate([own, basis.constants[rows]], axis=-1).reshape(count**2, -1)
-    fitted, own = description.embedding or (None, np.empty((count, 0)))
     floors = np.full(count, -_NEVER) if floors is None else floors
-    floors = np.c_[floors, np.full(count, _NEVER)][:, :2]
+    return with_extras(
+        description,
+        RadialBasis(_Basis(basis.formula), constants, np.arange(count**2).reshape(count, count)),
+        description.embedding,
+        np.c_[floors, np.full(count, _NEVER)][:, :2],
+    )
+
+
+def with_extras(
+    description: Description, basis: RadialBasis, embedding: Embedding | None, floors: Array
+) -> Description:
+    """`basis` ends in two more functions, the crowding and the wall. The `embedding` is held above its `floors`."""
+    functions, size = description.coefficients.shape[2:]
+    fitted, own = embedding or (None, np.empty((len(floors), 0)))
     extended = {each: _with_wall(each, description) for each in set(description.polynomials)}
     return replace(
         description,
-        basis=RadialBasis(_Basis(basis.formula), constants, np.arange(count**2).reshape(count, count)),
+        basis=basis,
         coefficients=np.pad(description.coefficients, [(0, 0)] * 3 + [(0, _EXTRA)], constant_values=-1),
         angular=_Angular(description.angular),
         densities=[
@@ -67,6 +79,13 @@ def with_zbl_core(
         embedding=Embedding(_Embedding(fitted), np.c_[floors, own]),
         far=None,
     )
+
+
+def levelled(energy: Real, floor: Real) -> Real:
+    """The same above the floor. Below it, it comes smoothly to rest."""
+    is_below = energy < floor
+    below = where(is_below, floor - energy, 0.0)
+    return where(is_below, floor - below / sqrt(1.0 + below * below / DEPTH**2), energy)
 
 
 def crowding_of(energy: Real, r: Real, cutoff: Real) -> Real:
@@ -110,10 +129,7 @@ class _Embedding:
         (crowding, wall), onset = outputs[-_EXTRA:], constants[1]
         energy = self.fitted(outputs[:-_EXTRA], shifted(constants, 2)) if self.fitted else outputs[0]
         past = where(crowding > onset, crowding - onset, 0.0)
-        floor = constants[0] + past * past / (past + DEPTH)
-        is_below = energy < floor
-        below = where(is_below, floor - energy, 0.0)
-        return where(is_below, floor - below / sqrt(1.0 + below * below / DEPTH**2), energy) + wall
+        return levelled(energy, constants[0] + past * past / (past + DEPTH)) + wall
 
 
 def _with_wall(polynomial: Polynomial, description: Description) -> Polynomial:

@@ -6,7 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
 from numbers import Integral
@@ -33,8 +33,9 @@ from tnmlip.logs import muted
 from tnmlip.model import Model, load
 from tnmlip.reporting.page import write_page
 from tnmlip.training import fit
+from tnmlip.training.inputs import default_potential
 from tnmlip.training.options import FitOptions
-from tnmlip.training.plan import stream
+from tnmlip.training.work import stream
 
 logger = logging.getLogger(__name__)
 
@@ -116,18 +117,11 @@ def learn(
         return _Run(notebook, materials, conditions, crew, elements, options).to_its_end(labels, path)
 
 
-def default_potential(options: Iterable[str]) -> str:
-    """For options of these names."""
-    return "mtp" if {"level", "min_dist"}.intersection(options) else "etn"
-
-
 def _with_model(options: dict[str, Any]) -> dict[str, Any]:
+    """Here even `--potential etn` means the small one."""
     given = {name: value for name, value in options.items() if value is not None}
-    given.setdefault("potential", default_potential(given))
-    is_open = given["potential"] == "etn" and given.keys().isdisjoint(
-        ["size", "channels", "core_ranks", "depth"]
-    )
-    return given | {"size": "small"} if is_open else given
+    default = default_potential({name: value for name, value in given.items() if name != "prior"})
+    return default | given if given.get("potential", default["potential"]) == default["potential"] else given
 
 
 def _range(flag: str, given: Range, least: float) -> tuple[float, float]:
@@ -287,15 +281,11 @@ class _Run:
     def _refit(self, model: Model | None, number: int, data: Dataset) -> Model:
         """From a new start whenever the rounds have doubled, since a minimum that few frames chose may be poor.
 
-        In between it only takes a few steps, at the same prior. The next runs will find any hole that this opens.
+        In between it only takes a few steps, from the last model. The next runs will find any hole that this opens.
         """
-        shared = {each.name for each in fields(FitOptions)} | {
-            f"{each}_weight" for each in ("energy", "force", "stress")
-        }
         is_new = model is None or (number + 1).bit_count() == 1
-        options = {name: value for name, value in self._options.items() if is_new or name in shared}
-        if model and not is_new:
-            options |= {"prior": model.record["prior"], "guard": "off"}
+        options = dict(self._options) if is_new else FitOptions.split(self._options)[0] | {"guard": "off"}
+        options["untested"] = not is_new or options.get("untested")
         options["max_iter"] = min(_STEPS, options.get("max_iter") or _STEPS)
         with self._timed("fitting"), _quietly():
             return fit(data, species=self._species, start=None if is_new else model, **options).model

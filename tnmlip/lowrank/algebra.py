@@ -85,7 +85,7 @@ def along_axes(matrices: Sequence[Array], tensor: Array) -> Array:
     return tensor
 
 
-def solve_semidefinite(matrix: Array, right: Array) -> Array:
+def solve_semidefinite(matrix: Array, right: Array, least_ridge: float = 0.0) -> Array:
     """M⁻¹·right, with the least ridge on the unit-diagonal matrix that makes it definite; NaN if none does."""
     from scipy.linalg import cho_factor, cho_solve
 
@@ -93,8 +93,9 @@ def solve_semidefinite(matrix: Array, right: Array) -> Array:
     # A column that is zero but for rounding, as symmetric data gives, must not be scaled up to matter.
     scale = 1 / np.sqrt(np.maximum(diagonal, max(1e-24 * diagonal.max(initial=0), np.finfo(float).tiny)))
     rows = scale if right.ndim == 1 else scale[:, None]
-    for ridge in _RIDGES:
-        shifted = matrix * scale * scale[:, None]
+    for ridge in (each for each in _RIDGES if each >= least_ridge):
+        shifted = matrix * scale
+        shifted *= scale[:, None]
         shifted[np.diag_indices_from(shifted)] += ridge
         try:
             factor = cho_factor(shifted.T, overwrite_a=True, check_finite=False)

@@ -59,6 +59,10 @@ class Factors:
     def is_dense(self) -> bool:
         return all(isinstance(kind, Dense) for kind in self.formats.values())
 
+    def with_block(self, name: str, values: Array) -> Self:
+        """With other values in a dense block."""
+        return replace(self, points={**self.points, name: Point(values.shape, (values,))})
+
     def vector(self) -> Array:
         """All factors, flattened and joined."""
         return np.concatenate(

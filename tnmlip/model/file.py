@@ -8,7 +8,7 @@ import numpy as np
 
 from tnmlip import __version__
 from tnmlip.adapter import EnginePotential, Potential, Settings, find_adapter
-from tnmlip.arrays import Indices, Shape
+from tnmlip.arrays import Arrays, Indices, Shape
 from tnmlip.data import parse_species
 from tnmlip.errors import InputError
 from tnmlip.lowrank import Parametrization, Point, Sparse, Sum
@@ -23,8 +23,10 @@ VERSION = 4
 _FIRST_METHODS = ("dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker")
 
 
-def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) -> bytes:
-    """The content of a model's file."""
+def encode(
+    potential: Potential, factors: Factors, record: Mapping[str, Any], others: Arrays | None = None
+) -> bytes:
+    """The content of a model's file. A checkpoint adds `others`."""
     settings, blocks = potential.settings(), []
     arrays = {f"tables/{name}": table for name, table in settings.tables.items()}
     for number, (name, point) in enumerate(factors.points.items()):
@@ -50,7 +52,7 @@ def encode(potential: Potential, factors: Factors, record: Mapping[str, Any]) ->
         if isinstance(potential, EnginePotential) and potential.floors is not None:
             manifest["core"]["floors"] = potential.floors.tolist()
             manifest["version"] = 4 if potential.floors.ndim == 2 else manifest["version"]
-    return archive.pack(manifest, arrays)
+    return archive.pack(manifest, {**arrays, **(others or {})}, compress=others is None)
 
 
 def decode(content: bytes, place: str) -> tuple[Potential, Factors, dict[str, Any]]:

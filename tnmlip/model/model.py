@@ -1,5 +1,6 @@
 """A potential with its parameters."""
 
+import hashlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -85,6 +86,19 @@ class Model:
             )
             return distances if ((distances > 0) & (distances <= self.cutoff)).all() else None
         return None
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The keywords that made it, so that `fit(data, **model.recipe)` repeats its fit. A foreign model has none."""
+        weights, recipe = (self.record.get(key) for key in ("weights", "recipe"))
+        if isinstance(recipe, dict):
+            return dict(recipe)
+        return {f"{name}_weight": each for name, each in weights.items()} if isinstance(weights, dict) else {}
+
+    @property
+    def digest(self) -> str:
+        """Tells it from any model with other parameters."""
+        return hashlib.sha256(repr(self).encode() + self.parameters.tobytes()).hexdigest()
 
     @property
     def arrays(self) -> Arrays:
@@ -248,7 +262,7 @@ class Model:
             "record": {
                 key: value
                 for key, value in self.record.items()
-                if key not in ("history", "curve", "distances")
+                if key not in ("history", "curve", "distances", "digest", "started_from")
             },
         }
 

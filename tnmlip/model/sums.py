@@ -12,8 +12,8 @@ from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Frame
 from tnmlip.model.metrics import error_sums
-from tnmlip.model.reduction import ToFactors, batches
-from tnmlip.model.shard import Rows, Shard, Weights
+from tnmlip.model.reduction import LARGEST_EXACT, ToFactors, batches, with_ridge
+from tnmlip.model.shard import Shard, Weights
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points, project, through_storage
 from tnmlip.threads import map_in_order, map_quickly
@@ -111,18 +111,6 @@ def shard_indices(frames: Sequence[Frame], *, mixed: bool = False) -> list[list[
     return shards
 
 
-class Summand(Protocol):
-    """A few frames' share of a sum, as `Shard` gives it."""
-
-    atom_count: int
-
-    def loss(self, arrays: Arrays) -> float: ...
-
-    def loss_and_gradient(self, arrays: Arrays) -> tuple[float, Array]: ...
-
-    def rows(self, arrays: Arrays, names: Collection[str]) -> Rows: ...
-
-
 class ShardSums:
     """Adds shards up in this process. Their order does not depend on the threads, so nor does a result.
 
@@ -131,7 +119,7 @@ class ShardSums:
         full_shards: The same frames in fewer shards, for sums that have few columns or none.
     """
 
-    def __init__(self, potential: Potential, shards: Sequence[Summand], threads: int) -> None:
+    def __init__(self, potential: Potential, shards: Sequence[Shard], threads: int) -> None:
         self.potential, self.shards, self.threads = potential, shards, threads
         self.full_shards = shards
 
@@ -155,9 +143,9 @@ class ShardSums:
         place, size = np.cumsum(wanted) - 1, int(wanted.sum())
 
         @np.errstate(over="ignore", invalid="ignore")
-        def multiply(shard: Summand) -> tuple[Indices, Array]:
-            columns, rows = shard.rows(arrays, names)
-            return place[columns], rows.T @ rows
+        def multiply(shard: Shard) -> tuple[Indices, Array]:
+            columns, rows = shard.rows(arrays, names, single=size > LARGEST_EXACT)
+            return place[columns], with_ridge(rows.T @ rows)
 
         (loss, gradient), matrix = self.loss_and_gradient(arrays), np.zeros((size, size))
         shards = self.full_shards if size <= _FEW_COLUMNS else self.shards
@@ -213,8 +201,6 @@ class LocalSums(ShardSums):
     Attributes:
         indices: The frames of each of `full_shards`.
     """
-
-    full_shards: list[Shard]
 
     def __init__(
         self,

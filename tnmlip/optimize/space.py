@@ -136,6 +136,9 @@ def project(space: Space, points: Points, matrix: Array) -> Array:
     if matrix.shape != (size, size):
         raise InputError(f"the matrix has the shape {matrix.shape}; the dense blocks need ({size}, {size})")
 
+    if all(isinstance(kind, Dense) for kind in space.parametrizations.values()):
+        return matrix
+
     def pull_back_rows(rows: Array) -> Array:
         blocks = split(rows, list(space.shapes.values()))
         return space.pull_back(points, dict(zip(space.shapes, blocks, strict=True)))

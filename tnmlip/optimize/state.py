@@ -72,15 +72,20 @@ def restored(optimizer: str, space: Space, saved: Arrays) -> State:
         raise InputError(
             f"the saved state is not one of {optimizer}; use the same optimiser, or start afresh"
         )
+    points = saved_points(space, arrays)
+    return State(
+        points, tuple(arrays["history"].tolist()), optimizer, memory, int(arrays["restarted"].item())
+    )
+
+
+def saved_points(space: Space, arrays: Arrays) -> dict[str, Point]:
+    """The position in `State.to_arrays`. It raises `InputError` if that does not suit the space."""
     points = {}
     for number, (name, shape) in enumerate(space.shapes.items()):
         count = sum(key.startswith(f"block{number}_") for key in arrays)
         pattern = arrays[f"pattern{number}"].astype(int) if f"pattern{number}" in arrays else None
         points[name] = Point(shape, tuple(arrays[f"block{number}_factor{k}"] for k in range(count)), pattern)
-    points = checked(space, points, "the saved state")
-    return State(
-        points, tuple(arrays["history"].tolist()), optimizer, memory, int(arrays["restarted"].item())
-    )
+    return checked(space, points, "the saved state")
 
 
 def checked(space: Space, points: Points, what: str) -> dict[str, Point]:

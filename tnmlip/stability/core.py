@@ -5,13 +5,12 @@ from ase.data import covalent_radii
 
 from tnmlip.adapter import EnginePotential, Potential
 from tnmlip.arrays import Array, Arrays
-from tnmlip.data import Dataset, Frame, neighbour_list
+from tnmlip.data import Dataset, Frame, neighbour_list, type_table
 from tnmlip.data.species import NUMBERS
 from tnmlip.data.zbl import zbl_constants, zbl_energy
 from tnmlip.engine.core import DEPTH, crowding_of
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
-from tnmlip.model.sums import shard_indices
 from tnmlip.stability.barriers import CLOSEST
 
 _SHARES = np.linspace(1, 0.6, 41)  # of a trusted distance: where its dimer is tried, and where it may move to
@@ -39,13 +38,12 @@ def _floors(potential: EnginePotential, arrays: Arrays, data: Dataset) -> Array:
     """
     offsets, count = potential.flatten(arrays)[potential.description.offsets], len(potential.species)
     lowest, onsets = np.full(count, np.inf), np.full(count, -np.inf)
-    for indices in shard_indices(data, mixed=True):
-        frames = [data[index] for index in indices]
-        layout = potential.prepare(frames)
-        energies = np.asarray(potential.predict(arrays, layout).site_energies) - offsets[layout.types]
-        crowdings = np.concatenate([_crowdings(frame, potential.cutoff) for frame in frames])
-        np.minimum.at(lowest, layout.types, energies)
-        np.maximum.at(onsets, layout.types, crowdings - energies)
+    types = type_table(potential.species)[np.concatenate([frame.numbers for frame in data])]
+    energies = potential.site_energies(arrays, data) - offsets[types]
+    np.minimum.at(lowest, types, energies)
+    np.maximum.at(
+        onsets, types, np.concatenate([_crowdings(frame, potential.cutoff) for frame in data]) - energies
+    )
     is_seen = np.isfinite(lowest)
     onsets[is_seen] += lowest[is_seen]
     floors = np.where(is_seen, lowest, lowest.min()) - DEPTH

@@ -12,16 +12,15 @@ import numpy as np
 from ase import units
 from ase.data import covalent_radii
 
-from tnmlip.adapter import Potential
-from tnmlip.arrays import Array, Arrays
-from tnmlip.data import Dataset, Frame, neighbour_list
-from tnmlip.data.sampling import can_be_held_out
+from tnmlip.arrays import Array
+from tnmlip.data import Frame, neighbour_list
 from tnmlip.errors import InputError
-from tnmlip.stability.cells import enlarged, varied_frames
+from tnmlip.model import Model
+from tnmlip.stability.cells import enlarged
 from tnmlip.stability.reference import Reference
 from tnmlip.threads import map_in_order
 
-COLDEST, _TOP_FACTOR = 300.0, 5.0
+COLDEST = 300.0
 _STRIDE = 0.03  # Å: an atom's typical move along an axis in one step
 _PHASE = 0.3  # radians of a typical vibration in one step, if that is less
 MEMORY = 30  # steps over which velocities are forgotten, and between looks for fused atoms
@@ -29,51 +28,10 @@ _RUNAWAY = 40.0  # kT in one atom's motion
 
 
 class Run(NamedTuple):
-    """The structure and its forces at every step, and the temperature in K at which the model broke down."""
+    """If the model broke down: the structure and its forces at every step, and the temperature in K at the last."""
 
     steps: list[tuple[Frame, Array]]
     breakdown: float | None
-
-
-class Heater:
-    """Heats cells made from the data, from its own temperature to `top`.
-
-    Args:
-        top: In K; by default five times the data's temperature, and at least `least_top`.
-    """
-
-    def __init__(
-        self,
-        potential: Potential,
-        data: Dataset,
-        reference: Reference,
-        threads: int,
-        top: float | None = None,
-        *,
-        least_top: float,
-    ) -> None:
-        self._potential, self._data, self.reference, self._threads = potential, data, reference, threads
-        self.data_temperature = float(round(reference.temperature, -1))
-        self.top = float(top or round(max(least_top, _TOP_FACTOR * self.data_temperature), -2))
-        self.has_cells = bool(can_be_held_out(data).any())
-
-    def runs(
-        self,
-        arrays: Arrays,
-        count: int,
-        steps: int,
-        atoms: int,
-        rng: np.random.Generator,
-        *,
-        top: float | None = None,
-        keep_steps: bool = True,
-    ) -> list[Run]:
-        """At most `count` runs, of cells with at least `atoms` atoms."""
-        top, frames = top or self.top, varied_frames(self._data, rng)
-        starts = starts_from([frames[number % len(frames)] for number in range(count)], count, atoms)
-        temperatures = np.linspace(min(max(self.data_temperature, COLDEST), top), top, steps)
-        dynamics = Dynamics(self._potential, arrays, self.reference, temperatures, np.ones(steps), keep_steps)
-        return dynamics.runs(starts, rng, self._threads)
 
 
 def starts_from(frames: Sequence[Frame], count: int, atoms: int) -> list[Frame]:
@@ -87,15 +45,12 @@ class Dynamics(NamedTuple):
 
     Attributes:
         scalings: The factor by which each step changes the cell's lengths.
-        keeps_steps: Whether a `Run` holds its steps.
     """
 
-    potential: Potential
-    arrays: Arrays
+    model: Model
     reference: Reference
     temperatures: Array
     scalings: Array
-    keeps_steps: bool = True
 
     def runs(self, starts: Sequence[Frame], rng: np.random.Generator, threads: int) -> list[Run]:
         seeded = zip(starts, rng.spawn(len(starts)), strict=True)
@@ -104,7 +59,9 @@ class Dynamics(NamedTuple):
     @np.errstate(over="ignore", invalid="ignore")
     def _run(self, frame: Frame, rng: np.random.Generator) -> Run:
         """The model has broken down when an atom runs away, when two atoms fuse, or when it refuses a structure."""
-        predict = self.potential.predictor(self.arrays, min(MEMORY * _STRIDE, self.potential.cutoff), 1)
+        predict = self.model.potential.predictor(
+            self.model.arrays, min(MEMORY * _STRIDE, self.model.cutoff), 1
+        )
         steps: list[tuple[Frame, Array]] = []
         motion = rng.normal(size=frame.positions.shape)  # in units of the thermal velocity
         schedule = zip(self.temperatures.tolist(), self.scalings.tolist(), strict=True)
@@ -118,13 +75,13 @@ class Dynamics(NamedTuple):
                 has_fused = step % MEMORY == 0 and _has_fused(frame, self.reference)
             except InputError:
                 return Run(steps, round(kelvin))
-            steps += [(frame, forces)] if self.keeps_steps else []
+            steps.append((frame, forces))
             motion += forces * (stride / energy)
             if has_fused or has_run_away(motion):
                 return Run(steps, round(kelvin))
             moved = stirred(motion, rng)
             frame, motion = replace(frame, positions=frame.positions + stride * (motion + moved) / 2), moved
-        return Run(steps, None)
+        return Run([], None)
 
 
 def stride_for(energy: float, reference: Reference) -> float:

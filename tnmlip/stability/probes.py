@@ -1,4 +1,4 @@
-"""Probes: structures just outside the data, on which the reference says what a model may do."""
+"""Structures just outside the data, labelled by the reference: pushed, rattled, squeezed, or from hot runs."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -8,139 +8,148 @@ from typing import NamedTuple
 import numpy as np
 
 from tnmlip.arrays import Array
-from tnmlip.data import Dataset, Frame
+from tnmlip.data import Dataset, Frame, FrameWeights
 from tnmlip.data.species import NUMBERS
 from tnmlip.errors import InputError
-from tnmlip.stability.cells import ATOMS_A_PUSH, cells_by_kind
+from tnmlip.stability.cells import ATOMS_A_PUSH, cells_by_kind, enlarged, varied_frames
 from tnmlip.stability.heating import Run
 from tnmlip.stability.reference import Reference
 from tnmlip.stability.squeezing import Squeezed, scaled
 
-LATITUDE = 2.0
-"""A force may be larger or smaller than the reference's by this factor."""
-SLACK = 0.12
-"""A probe's tolerance is the reference's own error, plus this share of the probe's largest force."""
-FREE = 0.4
-"""Tolerances by which a force may miss at no cost."""
+DOUBT = 0.5
+"""The reference's labels are uncertain by that share of their size. A model may repel 1 / DOUBT times as hard."""
 PUSH = 3.0, 25.0
 """A pair is pushed together until it repels with a force between these, in eV/Å."""
 LARGEST_FORCE = 40.0
-"""A structure with a larger one, in eV/Å, is too far out to be a probe."""
-FIRMNESS = 0.75
-"""A squeezed cell must resist with at least this share of the reference's rise in energy and in pressure."""
+"""A structure with a larger one, in eV/Å, is too far out to be an anchor."""
+RATTLE = 0.07, 0.2
+"""The range of an atom's random move along an axis, over its element's shortest distance."""
 
 
-class Probe(NamedTuple):
-    """A structure, the reference's forces on it, and how far a model's may lie from those, in eV/Å.
+class Anchor(NamedTuple):
+    """A made-up structure with a fallback's labels.
 
     Attributes:
-        least: For a squeezed cell, its least energy and its least pressure × volume, in eV an atom.
-        leeway: The tolerances of those two.
-        worth: How many atoms' forces each of those two counts for.
+        doubt: The share of a label's size by which it is uncertain.
+        is_wall: Whether its forces only say how hard it must repel at least.
+        rise: The size of its energy, in eV: how far it lies above the data.
     """
 
     frame: Frame
-    forces: Array
-    tolerance: float
-    least: tuple[float, float] = (0.0, 0.0)
-    leeway: tuple[float, float] = (np.inf, np.inf)
-    worth: float = 1.0
+    doubt: float = DOUBT
+    is_wall: bool = True
+    rise: float = 0.0
 
 
-def as_probe(frame: Frame, reference: Reference) -> Probe | None:
+def nearest_allowed(forces: Array, labels: Array) -> Array:
+    """Each label, enlarged as far as that brings it nearer to the force."""
+    along = np.einsum("ij,ij->i", forces, labels) / np.maximum(np.einsum("ij,ij->i", labels, labels), 1e-30)
+    return np.clip(along, 1, 1 / DOUBT)[:, None] * labels
+
+
+def labelled(frame: Frame, reference: Reference) -> Anchor | None:
     """None if atoms are too close for that."""
     try:
         forces = reference.forces(frame)
     except InputError:
         return None
-    sizes = np.linalg.norm(forces, axis=1)
-    heat = max(1.0, float(np.median(sizes)) / (reference.typical_force or np.inf))
-    tolerance = heat * reference.error + SLACK * float(sizes.max())
-    return Probe(frame, forces, tolerance) if tolerance > 0 and sizes.max() <= LARGEST_FORCE else None
+    is_near = np.linalg.norm(forces, axis=1).max() <= LARGEST_FORCE
+    return Anchor(replace(frame, forces=forces)) if is_near else None
 
 
-def excess(forces: Array, labels: Array, tolerances: Array | float) -> Array:
-    """How far each force is from the nearest that its label allows, as a vector in units of the tolerance."""
-    along = np.einsum("ij,ij->i", forces, labels) / np.maximum(np.einsum("ij,ij->i", labels, labels), 1e-30)
-    allowed = np.clip(along, 1 / LATITUDE, LATITUDE)[:, None] * labels
-    misses = (forces - allowed) / np.reshape(tolerances, (-1, 1))
-    return misses * (1 - FREE / np.maximum(np.linalg.norm(misses, axis=1, keepdims=True), FREE))
-
-
-def first_of(probes: Iterable[Probe | None], atoms: float) -> list[Probe]:
-    """The first probes, until they have that many atoms."""
+def first_of(anchors: Iterable[Anchor | None], atoms: float) -> list[Anchor]:
+    """The first, until they have that many atoms. One that could not be made counts as an atom, so that this ends."""
     chosen = []
-    for probe in filter(None, probes):
-        chosen.append(probe)
-        if (atoms := atoms - len(probe.frame)) <= 0:
+    for anchor in anchors:
+        chosen += [anchor] if anchor else []
+        if (atoms := atoms - (len(anchor.frame) if anchor else 1)) <= 0:
             break
     return chosen
 
 
-def pushed_probes(data: Dataset, reference: Reference, atoms: int, rng: np.random.Generator) -> list[Probe]:
-    """About that many atoms in frames with some pairs pushed together, each kind of pair equally often."""
-    homes, probes = cells_by_kind(data, reference, rng), []
-    kinds = sorted(homes)
-    for place in cycle(rng.permutation(len(kinds))):
-        if atoms <= 0:
-            break
-        cell = homes[kinds[place]][rng.integers(len(homes[kinds[place]]))]
-        others = rng.choice(list(cell.pairs), len(cell.frame) // ATOMS_A_PUSH - 1).tolist()
-        chosen = [kinds[place], *map(tuple, others)]
+def pushed(data: Dataset, reference: Reference, rng: np.random.Generator) -> Iterator[Anchor | None]:
+    """Frames with some pairs pushed together, each kind of pair equally often."""
+    homes = cells_by_kind(data, reference, rng)
+    for kind in cycle(map(tuple, rng.permutation(sorted(homes)))):
+        cell = homes[kind][rng.integers(len(homes[kind]))]
+        chosen = [
+            kind,
+            *map(tuple, rng.choice(list(cell.pairs), len(cell.frame) // ATOMS_A_PUSH - 1).tolist()),
+        ]
         forces = np.exp(rng.uniform(np.log(PUSH[0]), np.log(PUSH[1]), len(chosen)))
         first, second = np.transpose(chosen)
         distances = reference.distance_at(first, second, forces).tolist()
-        pairs = [rng.choice(cell.pairs[kind]) for kind in chosen]
-        probe = as_probe(cell.pushed(pairs, distances, rng.uniform(size=len(pairs)).tolist()), reference)
-        probes += [probe] if probe else []
-        atoms -= len(cell.frame) if probe else len(cell.frame) // 4
-    return probes
+        pairs = [rng.choice(cell.pairs[each]) for each in chosen]
+        yield labelled(cell.pushed(pairs, distances, rng.uniform(size=len(pairs)).tolist()), reference)
 
 
-def dimer_probes(reference: Reference, atoms: int, rng: np.random.Generator) -> list[Probe]:
+def rattled(data: Dataset, reference: Reference, rng: np.random.Generator) -> Iterator[Anchor | None]:
+    """Frames in which every atom has moved as if it were very hot."""
+    for frame in cycle(varied_frames(data, rng)):
+        frame = enlarged(frame, ATOMS_A_PUSH // 2)
+        lengths = rng.uniform(*RATTLE) * reference.shortest[reference.types(frame)].min(axis=1, keepdims=True)
+        moved = frame.positions + lengths * rng.normal(size=frame.positions.shape)
+        yield labelled(replace(frame, positions=moved), reference)
+
+
+def dimers(reference: Reference, rng: np.random.Generator) -> Iterator[Anchor | None]:
     """Lone pairs that repel, for a core to take over from. Bulk data says nothing of them."""
-    kinds = np.argwhere(np.triu(reference.shortest < reference.cutoff))
-    forces, probes = np.geomspace(*PUSH, ATOMS_A_PUSH // 2), []
-    for kind in rng.permutation(kinds)[: atoms // ATOMS_A_PUSH]:
-        numbers = np.array([NUMBERS[reference.species[each]] for each in kind])
+    for kind in rng.permutation(np.argwhere(np.triu(reference.shortest < reference.cutoff))):
+        numbers, forces = (
+            np.array([NUMBERS[reference.species[each]] for each in kind]),
+            np.geomspace(*PUSH, 8),
+        )
         first, second = np.repeat(kind[:, None], len(forces), axis=1)
         for distance in reference.distance_at(first, second, forces):
             positions = np.outer([0.0, distance], [1.0, 0.0, 0.0])
-            probes.append(as_probe(Frame(numbers, positions, np.zeros((3, 3)), (False,) * 3), reference))
-    return [probe for probe in probes if probe]
+            yield labelled(Frame(numbers, positions, np.zeros((3, 3)), (False,) * 3), reference)
 
 
-def hot_probes(runs: list[Run], reference: Reference) -> list[Probe]:
-    """The steps at which the model strayed, the worst first. Most are from a run's end, on its way into a hole."""
+def strayed(runs: Sequence[Run], reference: Reference) -> list[Anchor]:
+    """The steps at which the model strayed from the reference, the worst first. Only the atoms that strayed count.
+
+    Most are from a run's end, on its way into a hole.
+    """
     found = []
     for run in runs:
         back = np.cumsum(np.arange(len(run.steps)))
         for frame, forces in (run.steps[-1 - each] for each in back[back < len(run.steps)]):
-            if probe := as_probe(frame, reference):
-                misses = np.linalg.norm(excess(forces, probe.forces, probe.tolerance), axis=1)
-                found.append((misses.max(), probe))
-    return [probe for miss, probe in sorted(found, key=lambda each: -each[0]) if miss > FREE]
+            if (anchor := labelled(frame, reference)) and (labels := anchor.frame.forces) is not None:
+                misses = np.linalg.norm(forces - nearest_allowed(forces, labels), axis=1)
+                misses /= reference.error + DOUBT * np.linalg.norm(labels, axis=1)
+                found.append(
+                    (misses.max(), Anchor(replace(anchor.frame, force_weights=(misses > STRAY) * 1.0)))
+                )
+    return [anchor for miss, anchor in sorted(found, key=lambda each: -each[0]) if miss > STRAY]
 
 
-def squeezed_probes(
+STRAY = 2.0
+
+
+def squeezed(
     cells: Iterable[Squeezed],
     grounds: Sequence[Frame],
     energies: Array,
     reference: Reference,
     rng: np.random.Generator,
-) -> Iterator[Probe]:
-    """The cells, which must resist as the reference says. `energies` are those of the ground states, in eV an atom.
+) -> Iterator[Anchor]:
+    """The cells, with the reference's rise in energy and pressure over the ground states' `energies`, in eV an atom.
 
     Another crystal may pack better than the ground state's own, so less is asked of it, but never nothing. The
     data's own cells are rattled, so that their forces count too.
     """
     rests = [np.array(reference.strain(ground)) for ground in grounds]
     for frame, number, _ in cells:
-        volume, rest = frame.volume / len(frame), rests[number]
+        volume, rest, size = frame.volume / len(frame), rests[number], len(frame)
         own = np.array(reference.strain(scaled(grounds[number], volume))) - rest
-        rise = FIRMNESS * np.clip(np.array(reference.strain(frame)) - rest, (1 - FIRMNESS) * own, own)
-        noise = SLACK / 3 * volume ** (1 / 3) * rng.normal(size=frame.positions.shape) * (len(frame) > 2)
-        rattled = replace(frame, positions=frame.positions + noise)
-        probe = as_probe(rattled, reference) or as_probe(frame, reference)
-        if probe and rise.min() > 0 and np.isfinite(energies[number]):
-            yield probe._replace(least=(energies[number] + rise[0], rise[1]), leeway=tuple(rise / 2))
+        rise, work = size * np.clip(np.array(reference.strain(frame)) - rest, DOUBT**2 * own, own)
+        noise = RATTLE[0] / 2 * volume ** (1 / 3) * rng.normal(size=frame.positions.shape) * (size > 2)
+        anchor = labelled(replace(frame, positions=frame.positions + noise), reference) or labelled(
+            frame, reference
+        )
+        if anchor and min(rise, work) > 0 and np.isfinite(energies[number]):
+            labels = {"energy": size * energies[number] + rise, "virial": work * np.eye(3)}
+            weights = FrameWeights(
+                energy=ATOMS_A_PUSH
+            )  # or one row would count for nothing beside the forces
+            yield Anchor(replace(anchor.frame, weights=weights, **labels), rise=rise)

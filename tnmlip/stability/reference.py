@@ -22,7 +22,6 @@ KNOTS = 12
 """Between a pair's shortest distance and the cutoff. They crowd towards the first, where forces are steep."""
 _SMOOTHING, _RIDGE = 3.0, 1e-2  # on a force's second differences and values, against 1 for a force component
 SAMPLE_ATOMS = 5000
-_ERROR_QUANTILE = 0.99
 _HOT_QUANTILE = 0.75
 _STEP = 0.05  # Å, for a slope that sees past the corners of the line
 
@@ -139,14 +138,9 @@ class Reference:
 
     @cached_property
     def error(self) -> float:
-        """The error of an atom's force, in eV/Å, that one in a hundred exceeds on the data."""
+        """The root mean square error of a force component on the data, in eV/Å."""
         errors = np.vstack([self.forces(*each) for each in self._neighbourhoods]) - np.vstack(self._labels)
-        return float(np.quantile(np.linalg.norm(errors, axis=1), _ERROR_QUANTILE))
-
-    @cached_property
-    def typical_force(self) -> float:
-        """The root mean square of an atom's force in the data, in eV/Å."""
-        return float(np.sqrt(3 * np.mean(np.concatenate(self._labels) ** 2)))
+        return float(np.sqrt(np.mean(errors**2)))
 
     @cached_property
     def stiffness(self) -> float:

@@ -8,18 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from ase.build import bulk
 
-from tnmlip.adapter import Potential
-from tnmlip.arrays import Array, Arrays
+from tnmlip.arrays import Array
 from tnmlip.data import Dataset, Frame, frame_from_atoms
 from tnmlip.data.sampling import is_bulk, sample_frames
 from tnmlip.data.species import SYMBOLS
 from tnmlip.model import Model
 from tnmlip.stability.cells import Energies, bare
-from tnmlip.stability.heating import COLDEST, MEMORY, Dynamics, Run, starts_from
 from tnmlip.stability.reference import SAMPLE_ATOMS, Reference
 
 SHARES = np.linspace(0.7, 0.2, 11).round(2)
-"""Of a ground state's volume. Only a core answers for the last four."""
+"""Of a ground state's volume. Only a core or bounds answer for the last four."""
 _CRYSTALS = ("bcc", "fcc", "hcp", "sc", "diamond")
 
 
@@ -29,6 +27,10 @@ class Collapse(NamedTuple):
     structure: str
     volume: float
     share: float
+
+    @classmethod
+    def of(cls, cell: "Squeezed", when: str = "") -> "Collapse":
+        return cls(cell.frame.origin + when, cell.frame.volume / len(cell.frame), float(cell.share))
 
     def __str__(self) -> str:
         return (
@@ -106,52 +108,3 @@ def squeezed_cells(grounds: Sequence[Frame], shares: Array) -> list[Squeezed]:
         volume = ground.volume / len(ground)
         cells += [Squeezed(scaled(form, share * volume), number, share) for form in forms for share in shares]
     return cells
-
-
-class Press:
-    """The squeezed cells of some ground states, ready for a potential to be asked again and again."""
-
-    def __init__(
-        self, potential: Potential, grounds: Sequence[Frame], reference: Reference, threads: int
-    ) -> None:
-        self._potential, self.grounds, self._reference, self._threads = potential, grounds, reference, threads
-        self.cells = squeezed_cells(grounds, SHARES[:-4] if potential.core is None else SHARES)
-        self._grounds = Energies(potential, grounds)
-        self._cells = Energies(potential, [cell.frame for cell in self.cells])
-
-    def ground_energies(self, arrays: Arrays) -> Array:
-        """In eV an atom."""
-        return self._grounds.per_atom(arrays)
-
-    def sunken(self, arrays: Arrays) -> list[Squeezed]:
-        """The cells that lie below their ground states, the least squeezed first."""
-        grounds, energies = self.ground_energies(arrays), self._cells.per_atom(arrays)
-        found = [
-            cell for cell, energy in zip(self.cells, energies, strict=True) if energy < grounds[cell.ground]
-        ]
-        return sorted(found, key=lambda cell: -cell.share)
-
-    def runs(self, arrays: Arrays, count: int, steps: int, atoms: int, rng: np.random.Generator) -> list[Run]:
-        """Ground states that move while they are squeezed to the first share, so that their atoms can cluster.
-
-        Heat would stir a cluster apart, so they have half the data's temperature. They shrink in stages, over the
-        first third of the steps, so that molecules stay whole.
-        """
-        scalings = np.ones(steps)
-        stages = scalings[: steps // 3 : MEMORY]
-        stages[:] = SHARES[0] ** (1 / 3 / len(stages))
-        temperatures = np.full(steps, max(COLDEST, round(self._reference.temperature / 2, -1)))
-        dynamics = Dynamics(self._potential, arrays, self._reference, temperatures, scalings)
-        return dynamics.runs(starts_from(self.grounds, count, atoms), rng, self._threads)
-
-    def collapse(self, arrays: Arrays, runs: Sequence[Run]) -> Collapse | None:
-        """The first of these `runs` that broke down, or else the largest sunken cell."""
-        for ground, run in zip(self.grounds, runs, strict=False):
-            if run.breakdown:
-                frame, _, share = squeezed_cells([ground], SHARES[:1])[0]
-                return Collapse(
-                    f"{frame.origin} at {run.breakdown} K", frame.volume / len(frame), float(share)
-                )
-        for frame, _, share in self.sunken(arrays):
-            return Collapse(frame.origin, frame.volume / len(frame), float(share))
-        return None

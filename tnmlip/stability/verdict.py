@@ -1,23 +1,25 @@
 """`check_stability`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnmlip.arrays import Array
 from tnmlip.data import Dataset, Source, read
+from tnmlip.data.sampling import can_be_held_out
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model, load
 from tnmlip.stability.barriers import Barrier, find_barriers
-from tnmlip.stability.heating import Heater
+from tnmlip.stability.cells import Energies, varied_frames
+from tnmlip.stability.heating import COLDEST, MEMORY, Dynamics, Run, starts_from
 from tnmlip.stability.reference import reference_for
-from tnmlip.stability.squeezing import Collapse, Press, ground_states
+from tnmlip.stability.squeezing import SHARES, Collapse, Squeezed, ground_states, squeezed_cells
 from tnmlip.threads import thread_count
 
-_RUNS, _STEPS, _ATOMS = 6, 1500, 128
 _MARGIN = 1000.0  # K. What fails in picoseconds fails far lower in nanoseconds.
 
 
@@ -94,6 +96,79 @@ class Stability:
         return f"{self.collapse}; it {outcome}" if self.collapse else outcome
 
 
+class Findings(NamedTuple):
+    """The verdict, and the runs and the sunken cells that a repair should learn from."""
+
+    stability: Stability
+    runs: list[Run]
+    sunken: list[Squeezed]
+
+
+class Examiner:
+    """Heats and squeezes cells made from the data. `model` only tells which frames are ground states.
+
+    Args:
+        top: In K; by default five times the data's temperature, and at least `least`.
+    """
+
+    def __init__(
+        self, model: Model, data: Dataset, threads: int, least: float, top: float | None = None
+    ) -> None:
+        self._data, self._threads, self.reference = data, threads, reference_for(model, data)
+        self.grounds, self.has_cells = ground_states(model, data, self.reference), can_be_held_out(data).any()
+        self._temperature = float(round(self.reference.temperature, -1))
+        self._top = float(top or round(max(least, 5 * self._temperature), -2))
+
+    def ground_energies(self, model: Model) -> Array:
+        """In eV an atom."""
+        return Energies(model.potential, self.grounds).per_atom(model.arrays)
+
+    def examine(
+        self,
+        model: Model,
+        count: int,
+        steps: int,
+        atoms: int,
+        rng: np.random.Generator,
+        *,
+        moving: bool = True,
+    ) -> Findings:
+        """In at most `count` runs, of cells with at least `atoms` atoms. Squeezed cells are `moving` too, or not."""
+        frames, first = varied_frames(self._data, rng), min(max(self._temperature, COLDEST), self._top)
+        starts = starts_from([frames[number % len(frames)] for number in range(count)], count, atoms)
+        dynamics = Dynamics(model, self.reference, np.linspace(first, self._top, steps), np.ones(steps))
+        heated = dynamics.runs(starts, rng, self._threads)
+        starts = starts_from(self.grounds, count, atoms) if moving else []
+        pressed = self._pressing(model, steps).runs(starts, rng, self._threads)
+
+        shares = SHARES if model.potential.is_bounded else SHARES[:-4]
+        cells = squeezed_cells(self.grounds, SHARES[: len(shares) + 1])  # a repair leaves room to spare
+        energies = Energies(model.potential, [cell.frame for cell in cells]).per_atom(model.arrays)
+        grounds = self.ground_energies(model)
+        sunken = [cell for cell, energy in zip(cells, energies, strict=True) if energy < grounds[cell.ground]]
+        sunken.sort(key=lambda cell: -cell.share)
+        collapses = [
+            Collapse.of(squeezed_cells([ground], SHARES[:1])[0], f" at {run.breakdown} K")
+            for ground, run in zip(self.grounds, pressed, strict=False)
+            if run.breakdown
+        ] + [Collapse.of(cell) for cell in sunken if cell.share in shares]
+        breakdowns, collapse = tuple(run.breakdown for run in heated), next(iter(collapses), None)
+        stability = Stability(self._temperature, self._top, breakdowns, collapse=collapse)
+        return Findings(stability, [run for run in heated + pressed if run.breakdown], sunken)
+
+    def _pressing(self, model: Model, steps: int) -> Dynamics:
+        """Ground states move while they are squeezed to the first share, so that their atoms can cluster.
+
+        Heat would stir a cluster apart, so they have half the data's temperature. They shrink in stages, over the
+        first third of the steps, so that molecules stay whole.
+        """
+        scalings = np.ones(steps)
+        stages = scalings[: steps // 3 : MEMORY]
+        stages[:] = SHARES[0] ** (1 / 3 / len(stages))
+        kelvin = max(COLDEST, round(self.reference.temperature / 2, -1))
+        return Dynamics(model, self.reference, np.full(steps, kelvin), scalings)
+
+
 def check_stability(
     model: Model | PathLike,
     data: Source,
@@ -116,15 +191,9 @@ def check_stability(
         raise InputError(f"--max-temperature is {max_temperature!r}; give a temperature in K, such as 6000")
     model = model if isinstance(model, Model) else load(model, species)
     frames = Dataset(read(data, model.species if species is None else species), model.species)
-    reference, rng = reference_for(model, frames), np.random.default_rng(seed)
-    heater = Heater(
-        model.potential, frames, reference, thread_count(threads), max_temperature, least_top=6000.0
-    )
-    if not heater.has_cells:
+    examiner = Examiner(model, frames, thread_count(threads), 6000.0, max_temperature)
+    if not examiner.has_cells:
         raise InputError(f"{frames[0].origin}, and every frame after it: an isolated atom cannot be heated")
-    runs = heater.runs(model.arrays, _RUNS, _STEPS, _ATOMS, rng, keep_steps=False)
-    barriers = find_barriers(model.potential, model.arrays, frames, reference, rng)
-    press = Press(model.potential, ground_states(model, frames, reference), reference, thread_count(threads))
-    collapse = press.collapse(model.arrays, press.runs(model.arrays, _RUNS, _STEPS, _ATOMS, rng))
-    breakdowns = tuple(run.breakdown for run in runs)
-    return Stability(heater.data_temperature, heater.top, breakdowns, barriers, collapse)
+    found = examiner.examine(model, count=6, steps=1500, atoms=128, rng=(rng := np.random.default_rng(seed)))
+    barriers = find_barriers(model.potential, model.arrays, frames, examiner.reference, rng)
+    return replace(found.stability, barriers=barriers)

@@ -1,31 +1,39 @@
 """`fit`."""
 
-from collections.abc import Iterable, Mapping
+import time
+from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any
 
 from tnmlip.adapter import Potential
 from tnmlip.data import Source
-from tnmlip.errors import InputError
+from tnmlip.errors import ClusterError, InputError
 from tnmlip.files import PathLike
-from tnmlip.model import Model
-from tnmlip.model.shard import Weights
-from tnmlip.training.inputs import new_inputs, refusing_new_elements
-from tnmlip.training.members import fit_members
+from tnmlip.model import Errors, Model, load
+from tnmlip.model.checks import warn
+from tnmlip.optimize import Stop
+from tnmlip.training.diagnostics import check_data
+from tnmlip.training.finish import finished, result_of
+from tnmlip.training.guard import Guard
+from tnmlip.training.inputs import Inputs, Species, inputs_from, new_inputs, refusing_new_elements
 from tnmlip.training.options import FitOptions
-from tnmlip.training.reduce.original import Original
+from tnmlip.training.plan import make_plan, repaired, run_stages
+from tnmlip.training.reduce.holding import holding
 from tnmlip.training.result import FitResult
-from tnmlip.training.running.identity import open_checkpoint
-from tnmlip.training.running.progress import Callback
+from tnmlip.training.running.checkpoint import open_checkpoint
+from tnmlip.training.running.older import is_older, with_best_point
+from tnmlip.training.search.formats import Acceptance, FormatSearch
 from tnmlip.training.search.size import Rank, Size, parse_size
-from tnmlip.training.work import working
+from tnmlip.training.search.starts import new_starts
+from tnmlip.training.search.strength import first_draft
+from tnmlip.training.work import Work, working
 
 
 def fit(
     data: Source,
     *,
     valid: Source | float | None = None,
-    species: str | Iterable[str] | None = None,
+    species: Species = None,
     potential: str | type[Potential] | None = None,
     cutoff: float | None = None,
     start: Model | PathLike | None = None,
@@ -35,36 +43,21 @@ def fit(
     mfra_start: int | None = None,
     mfra_increment: int | None = None,
     mfra_interval: int | None = None,
-    optimizer: str | None = None,
-    max_iter: int | None = None,
-    prior: str | float = "auto",
-    guard: str | None = None,
-    core: str | None = None,
-    isolated_energy: str | Mapping[str, float] | None = None,
-    trust_units: bool = False,
-    seed: int = 0,
     ensemble: int = 1,
-    energy_weight: float = Weights.energy,
-    force_weight: float = Weights.force,
-    stress_weight: float = Weights.stress,
-    threads: int | None = None,
-    scheduler: Any = None,
-    checkpoint: PathLike | None = None,
-    resume: bool = False,
-    callback: Callback | None = None,
     **options: Any,
 ) -> FitResult:
-    """Fit a potential. With no `method`, `rank` or `keep` it is dense.
+    """Fit a potential. With no `method`, `rank` or `keep` it is dense, unless it is an ETN of many elements.
 
     Args:
         data: Anything that `read` takes.
         valid: Frames to report errors on, or the share of `data` to hold out for that, such as 0.1. They
             never influence the fit.
         species: Names the types of `.cfg` and `.mtp` files, and sets a new model's type order.
-        potential: "mtp" (the default), "ace", "etn", another installed name, or an adapter class.
-        cutoff: In Å; by default 5.
-        start: A model or its file, to fine-tune. It sets the potential and, unless they are given, the ranks.
-            Frames without labels then get its predictions, and so keep what it knows of them.
+        potential: "etn", "mtp", "ace", "nep", another installed name, or an adapter class. Without it the model is a
+            small ETN, unless `level`, `min_dist` or `prior="off"` asks for an MTP.
+        cutoff: In Å. An ETN of some `size` takes it from the data, and the others take 5.
+        start: A model or its file, to fine-tune. It sets the potential and, unless they are given, the ranks and the
+            loss's weights. The fit keeps what that model knows and the frames do not show.
         method: "dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker", "cp", "sparse", a sum such as "mf+sparse", or
             a network's einsum such as "ia,jb,abmn->ijmn".
         rank: 5, (4, 8, 4), "2/2/1" for three blocks, or "auto" for the least held-out loss that saves a fifth.
@@ -72,50 +65,117 @@ def fit(
         mfra_start: MFRA's first rank, r_min.
         mfra_increment: Its step in rank, Δr.
         mfra_interval: The iterations between its steps, s.
-        optimizer: "lm", "bfgs" or "lbfgs"; by default the first that the problem's size allows.
-        max_iter: For the main fit with its repairs; by default 60 for "lm", and 2000 for the others.
-        prior: "auto", "off" or a strength.
-        guard: "auto" closes the holes that molecular dynamics would fall into, and "off" does not. By default it
-            is "auto", unless `prior` is "off".
-        core: "zbl" hands pairs that are closer than any in the data over to a ZBL wall, and "off" does not. By
-            default there is a core only if `start` has one.
-        isolated_energy: The energies of lone atoms in eV, as {"Mo": -4.6} or "Mo=-4.6", which the model then has
-            exactly. Lone atoms in the data do the same, unless it is "off".
-        trust_units: Fit even if the data's magnitudes suggest wrong units.
         ensemble: How many models to fit, with the seeds from `seed` on.
-        threads: By default `OMP_NUM_THREADS`, else all cores. The result does not depend on it.
-        scheduler: A Dask `Client`, or its scheduler's address, whose workers are to hold the data.
-        checkpoint: A file to keep the fit's state in.
-        resume: Go on from that file, to the same result.
-        callback: Called with a `Progress` after each iteration. Returning True interrupts the fit.
-        **options: The adapter's own, such as `level`.
+        **options: Those of `FitOptions`, such as `prior`, and the adapter's own, such as `level`.
 
     Raises:
         InputError: The data or an argument cannot be used.
         FitError: The fit turned non-finite.
     """
-    settings = FitOptions.among(locals())
     if not isinstance(ensemble, Integral) or ensemble < 1:
         raise InputError(f"--ensemble is {ensemble!r}; use a whole number of at least 1")
-    mfra = {"start_rank": mfra_start, "increment": mfra_increment, "interval": mfra_interval}
+    shared, form = FitOptions.split(options | {"potential": potential, "cutoff": cutoff})
+    mfra = {"mfra_start": mfra_start, "mfra_increment": mfra_increment, "mfra_interval": mfra_interval}
+    asked = {
+        "method": method,
+        "rank": rank,
+        "keep": keep,
+        **mfra,
+        "ensemble": ensemble if ensemble > 1 else None,
+    }
     if start is None:
-        inputs, original = new_inputs(data, valid, species, potential, cutoff, options, settings), None
+        settings, model = FitOptions.of(shared), None
+        form["potential"] = potential or ("mtp" if is_older(settings) else None)  # the default of that time
+        inputs = new_inputs(data, valid, species, form, settings, **asked)
     else:
-        _refuse_with_start(
-            potential=potential, cutoff=cutoff, ensemble=ensemble if ensemble > 1 else None, **options
-        )
+        if refused := [
+            name for name, value in (form | {"ensemble": asked["ensemble"]}).items() if value is not None
+        ]:
+            raise InputError(
+                f"--{refused[0].replace('_', '-')} cannot be combined with --start; leave one out"
+            )
+        model = start if isinstance(start, Model) else load(start, species)
+        settings = FitOptions.of(shared, model.recipe)
         with refusing_new_elements():
-            original = Original.of(start, data, valid, species, settings)
-        inputs = original.inputs
+            inputs = inputs_from(model, data, valid, species, settings, **asked)
     if method is rank is keep is None and not inputs.start.is_dense:
         size = Size(inputs.start.formats)
     else:
-        size = parse_size(inputs.potential, method, rank, keep, options=mfra)
-    kept = open_checkpoint(inputs, settings, size, original or options, ensemble)
-    with working(inputs, settings, kept) as work:
-        return fit_members(work, size, ensemble)
+        growth = dict(zip(("start_rank", "increment", "interval"), mfra.values(), strict=True))
+        size = parse_size(inputs.potential, method, rank, keep, options=growth, is_new=start is None)
+    with working(holding(inputs, settings), settings, open_checkpoint(settings, inputs.request)) as work:
+        result = fit_members(work, size, ensemble)
+    return compared(result, model, inputs, settings, must_gain=True) if model else result
 
 
-def _refuse_with_start(**given: Any) -> None:
-    if refused := [name for name, value in given.items() if value is not None]:
-        raise InputError(f"--{refused[0].replace('_', '-')} cannot be combined with --start; leave one out")
+def fit_model(work: Work, size: Size, name: str = "fit", acceptance: Acceptance | None = None) -> FitResult:
+    """Plan the stages, run them, repair the model, and finish it."""
+    guard = Guard(work)
+    stages = make_plan(work, FormatSearch(work, size, acceptance), guard, name)
+    work.runner.position, work.runner.reached = (0, len(stages)), [work.inputs.start] * work.inputs.is_fitted
+    try:
+        fitted = run_stages(work, stages, first_draft(work))
+        fitted = repaired(work, guard, fitted)
+    except ClusterError as error:  # the frames are lost, so the errors of the latest point are unknown
+        if work.runner.reached:
+            error.model = finished(work, work.runner.reached[-1], stop="the cluster was lost")
+        raise
+    return result_of(work, *fitted)
+
+
+def fit_members(work: Work, size: Size, count: int = 1, acceptance: Acceptance | None = None) -> FitResult:
+    """The member of least training loss. The others start at random, at the first's prior and formats."""
+    began = time.perf_counter()
+    if size.formats is not None:
+        work.budget.choose(work.options.optimizer, size.formats)  # refuses what cannot fit in memory
+    check_data(work)
+    work, size = with_best_point(work, size, is_needed=True)
+    results = [fit_model(work, size, f"member 1 of {count}" if count > 1 else "fit", acceptance)]
+    while len(results) < count and results[-1].stop is not Stop.INTERRUPTED:
+        first, seed = results[0], work.options.seed + len(results)
+        (start,) = new_starts(
+            work.potential, work.inputs.data, seed, is_guided=False, is_even=first.prior > 0
+        )
+        options = replace(work.options, seed=seed, prior=first.prior or work.options.prior)
+        member = replace(
+            work, inputs=work.inputs._replace(start=start, is_fitted=False, rivals=()), options=options
+        )
+        formats = {name: first.model.factors.formats[name] for name in first.model.ranks}
+        try:
+            results.append(fit_model(member, Size(formats), f"member {len(results) + 1} of {count}"))
+        except ClusterError as error:
+            error.model = _best(results).model
+            raise
+    best = replace(_best(results), seconds=time.perf_counter() - began)
+    if results[-1].stop is Stop.INTERRUPTED:
+        return replace(best, stop=Stop.INTERRUPTED)
+    return replace(best, members=tuple(results) if count > 1 else ())
+
+
+def _best(results: list[FitResult]) -> FitResult:
+    """One that was interrupted may not have its formats yet, so it comes last."""
+    return min(results, key=lambda result: (result.stop is Stop.INTERRUPTED, result.train.loss or 0.0))
+
+
+def errors_of(model: Model, inputs: Inputs, options: FitOptions) -> dict[str, Errors | None]:
+    """Under "train" and "valid"."""
+    weights = {f"{name}_weight": value for name, value in asdict(options.weights).items()}
+    sets = {"train": inputs.data, "valid": inputs.valid}
+    return {
+        name: model.evaluate(each, threads=options.threads, **weights) if each else None
+        for name, each in sets.items()
+    }
+
+
+def compared(
+    result: FitResult, model: Model, inputs: Inputs, options: FitOptions, *, must_gain: bool = False
+) -> FitResult:
+    """With the errors of the model that it began with."""
+    before = errors_of(model, inputs, options)
+    old, new = (each and each.force_rmse for each in (before["valid"], result.valid))
+    if must_gain and old and new and round(1e3 * new) > round(1e3 * old):
+        warn(
+            f"on the validation frames the force error rose from {1e3 * old:.0f} to {1e3 * new:.0f} meV/Å; "
+            "keep the original, or add frames like those"
+        )
+    return replace(result, before=before)

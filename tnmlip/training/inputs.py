@@ -1,17 +1,14 @@
-"""Reads the data of a fit, and makes its potential and its start."""
+"""Reads the data of a fit, and makes its potential and its start, or takes them from a model."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from math import isfinite
 from numbers import Real
-from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnmlip.adapter import Potential, find_adapter
-from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Dataset, Frame, Source, pair_statistics, read
 from tnmlip.data.magnitudes import suspect_units
 from tnmlip.data.sampling import hold_out
@@ -21,69 +18,120 @@ from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Weights
 from tnmlip.training.objective.offsets import with_species_energies
-from tnmlip.training.options import FitOptions
-from tnmlip.training.search.budget import can_solve_linear
+from tnmlip.training.options import FitOptions, digest
+from tnmlip.training.search.starts import new_starts
 
-DEFAULT_POTENTIAL = "mtp"
-DEFAULT_CUTOFF = 5.0
+Species = str | Iterable[str] | None
 
 
 class Inputs(NamedTuple):
     """What a fit is given.
 
     Attributes:
-        start: A random start, or else a model's parameters.
-        is_fitted: Whether they are a model's.
-        distances: That model's shortest training distances, if it has them.
-        has_core: Whether it had a core, which `potential` is without.
-        isolated_energies: Those that it was fitted with.
+        potential: Without any core or bounds. Those change nothing on the data, so they are put on at the end.
+        data: The frames to fit. Those that came without labels have the original's predictions.
+        request: What was asked for, which the model records: its `recipe`, the `digest` of the frames as they were
+            given, and that of the model that it `started_from`.
+        is_fitted: Whether `start` has been fitted before.
+        original: The model that the run began with, its elements' energies counted from the data's zero.
         is_taught: Whether every label is that model's own prediction.
-        unmendable: As in `Draft`, if that is known.
+        rivals: Other starts for a new model.
     """
 
     potential: Potential
     start: Factors
-    is_fitted: bool
     data: Dataset
     valid: Dataset | None
-    distances: Array | None = None
-    has_core: bool = False
-    isolated_energies: Mapping[str, float] = MappingProxyType({})
+    request: Mapping[str, Any]
+    is_fitted: bool = False
+    original: Model | None = None
     is_taught: bool = False
-    unmendable: float = 0.0
+    rivals: Sequence[Factors] = ()
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether the original was fitted to these very frames, so that its own objective still holds."""
+        record = self.original.record if self.original else {}
+        if "digest" in record:
+            return bool(record["digest"] == self.request["digest"]) and "started_from" not in record
+        return record.get("frames") == len(self.data) and not self.is_taught
 
 
-def random_start(potential: Potential, data: Dataset, seed: int) -> Arrays:
-    """The start that a seed gives."""
-    arrays = potential.start(data, np.random.default_rng(seed))
-    return arrays if can_solve_linear(potential) else with_species_energies(potential, arrays, data)
+def default_potential(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """What a fit with no `potential` stands for: an ETN, unless an MTP's option or the paper's plain fit is named."""
+    given = {name for name, value in keywords.items() if value is not None}
+    if given & {"size", "channels", "core_ranks", "depth"}:
+        return {"potential": "etn"}
+    is_mtp = given & {"level", "min_dist"} or keywords.get("prior") == "off"
+    return {"potential": "mtp"} if is_mtp else {"potential": "etn", "size": "small"}
 
 
-def fitted_frames(data: Dataset, weights: Weights) -> Dataset:
-    """The frames that contribute to the loss. The others would only dilute its mean."""
-
-    def counts(frame: Frame) -> bool:
-        labels = frame.energy, frame.forces, frame.virial
-        factors = weights.energy, weights.force, weights.stress
-        return any(
-            label is not None and a * b > 0
-            for label, a, b in zip(labels, factors, frame.weights, strict=True)
-        )
-
-    chosen = data[[counts(frame) for frame in data]]
-    if not chosen:
+def new_inputs(
+    data: Source,
+    valid: Source | float | None,
+    species: Species,
+    form: Mapping[str, Any],
+    options: FitOptions,
+    **size: Any,
+) -> Inputs:
+    """Read the data, and make a potential for it. `form` has its name, its cutoff and its adapter's options."""
+    own = {name: value for name, value in form.items() if value is not None}
+    own |= {} if "potential" in own else default_potential(own | {"prior": options.prior})
+    adapter, cutoff = find_adapter(own.pop("potential")), own.pop("cutoff", None)
+    defaults = {option.name: option.default for option in adapter.options}
+    if unknown := [key for key in own if key not in defaults]:
         raise InputError(
-            f"{data[0].origin}, and every frame after it: no energy, force or stress with a weight above zero; "
-            "check the weights, and name unusual keys with --energy-key and --force-key"
+            f"the potential {adapter.name} has no option {unknown[0]!r}; it has {', '.join(defaults) or 'none'}"
         )
-    if len(chosen) < len(data):
-        warn(f"{len(data) - len(chosen)} of {len(data)} frames have no label with a weight, and are left out")
-    return chosen
+    if not (cutoff is None or (isinstance(cutoff, Real) and 0 < float(cutoff) < np.inf)):
+        raise InputError(f"--cutoff is {cutoff!r}; give a positive distance in Å, such as 5")
+    if options.strength and not adapter.provides("prior"):
+        raise InputError(f"--prior {options.prior}: the potential {adapter.name} has no prior; leave it out")
+    frames = read(data, species)
+    frames, others = _with_valid(frames, valid, partial(read, species=frames.species), options)
+    frames = _fitted_frames(frames, options.weights)
+    cutoff = float(cutoff or adapter.default_cutoff(frames, **defaults | own))
+    potential = adapter.create(frames, cutoff, **defaults | own)
+    potential.default_min_distance(pair_statistics(frames, potential.species, potential.cutoff)[1].min())
+    recipe = options.recipe(potential=adapter.name, species=frames.species, cutoff=cutoff, **own, **size)
+    has_prior = options.strength != 0 and potential.provides("prior")
+    start, *rivals = new_starts(potential, frames, options.seed, is_guided=has_prior, is_even=has_prior)
+    return Inputs(
+        potential, start, frames, others, {"recipe": recipe, "digest": digest(frames)}, rivals=rivals
+    )
 
 
-def read_for(model: Model, source: Source, species: str | Iterable[str] | None) -> Dataset:
-    """Frames for an existing model. `species` names the types of a `.cfg` file, if they are not the model's."""
-    return Dataset(read(source, model.species if species is None else species), model.species)
+def inputs_from(
+    model: Model,
+    data: Source,
+    valid: Source | float | None,
+    species: Species,
+    options: FitOptions,
+    **size: Any,
+) -> Inputs:
+    """For a fit that starts from a model. `species` names the types of a `.cfg` file, if they are not the model's."""
+
+    def reader(source: Source) -> Dataset:
+        return Dataset(read(source, model.species if species is None else species), model.species)
+
+    given, others = _with_valid(reader(data), valid, reader, options)
+    frames = _fitted_frames(_labelled(model, given, options.threads), options.weights)
+    others = others and _labelled(model, others, options.threads)
+    is_taught = not any(frame.labelled for frame in given)
+    request = {
+        "recipe": options.recipe(**size),
+        "digest": digest(frames if all(frame.labelled for frame in given) else given),
+        "started_from": model.digest,
+    }
+    potential = plain(model.potential)
+    start = with_species_energies(potential, model.factors, frames)
+    original = Model(model.potential, start, model.record)
+    return Inputs(potential, start, frames, others, request, True, original, is_taught)
+
+
+def plain(potential: Potential) -> Potential:
+    """Without a core or bounds."""
+    return (potential if potential.core is None else potential.with_core(None)).without_bounds()
 
 
 @contextmanager
@@ -98,7 +146,26 @@ def refusing_new_elements() -> Iterator[None]:
         ) from None
 
 
-def with_valid(
+def _fitted_frames(data: Dataset, weights: Weights) -> Dataset:
+    """The frames that contribute to the loss. The others would only dilute its mean."""
+
+    def counts(frame: Frame) -> bool:
+        labels = frame.energy, frame.forces, frame.virial
+        factors = np.multiply([weights.energy, weights.force, weights.stress], frame.weights) > 0
+        return any(label is not None and factor for label, factor in zip(labels, factors, strict=True))
+
+    chosen = data[[counts(frame) for frame in data]]
+    if not chosen:
+        raise InputError(
+            f"{data[0].origin}, and every frame after it: no energy, force or stress with a weight above zero; "
+            "check the weights, and name unusual keys with --energy-key and --force-key"
+        )
+    if len(chosen) < len(data):
+        warn(f"{len(data) - len(chosen)} of {len(data)} frames have no label with a weight, and are left out")
+    return chosen
+
+
+def _with_valid(
     data: Dataset, valid: Source | float | None, reader: Callable[[Source], Dataset], options: FitOptions
 ) -> tuple[Dataset, Dataset | None]:
     """The training and the validation frames, once their magnitudes have proved sane."""
@@ -115,35 +182,9 @@ def with_valid(
     return data, others
 
 
-def new_inputs(
-    data: Source,
-    valid: Source | float | None,
-    species: str | Iterable[str] | None,
-    name: str | type[Potential] | None,
-    cutoff: float | None,
-    options: Mapping[str, Any],
-    fit_options: FitOptions,
-) -> Inputs:
-    """Read the data, and make a potential for it with a random start."""
-    adapter, cutoff = find_adapter(name or DEFAULT_POTENTIAL), DEFAULT_CUTOFF if cutoff is None else cutoff
-    defaults = {option.name: option.default for option in adapter.options}
-    if unknown := [key for key in options if key not in defaults]:
-        raise InputError(
-            f"the potential {adapter.name} has no option {unknown[0]!r}; it has {', '.join(defaults) or 'none'}"
-        )
-    if not (isinstance(cutoff, Real) and isfinite(cutoff) and cutoff > 0):
-        raise InputError(f"--cutoff is {cutoff!r}; give a positive distance in Å, such as 5")
-    frames = read(data, species)
-    frames, others = with_valid(frames, valid, partial(read, species=frames.species), fit_options)
-    frames = fitted_frames(frames, fit_options.weights)
-    potential = adapter.create(frames, float(cutoff), **defaults | dict(options))
-    potential.default_min_distance(pair_statistics(frames, potential.species, potential.cutoff)[1].min())
-    start = Factors.dense(potential, random_start(potential, frames, fit_options.seed))
-    return Inputs(potential, start, False, frames, others)
-
-
-def inputs_from(model: Model, data: Dataset, valid: Dataset | None) -> Inputs:
-    """For a fit that starts from a model. A core changes nothing on the data, so it is put back at the end."""
-    has_core, isolated = model.potential.core is not None, model.record.get("isolated_energies", {})
-    potential = model.potential.with_core(None) if has_core else model.potential
-    return Inputs(potential, model.factors, True, data, valid, model.distances, has_core, isolated)
+def _labelled(model: Model, data: Dataset, threads: int | None) -> Dataset:
+    bare = [not frame.labelled for frame in data]
+    if not any(bare):
+        return data
+    predicted = iter(model.predict(data[bare], threads=threads))
+    return Dataset([frame if frame.labelled else next(predicted) for frame in data], data.species)

@@ -1,160 +1,117 @@
-"""Every decision of a fit that can be taken before it begins, and the numbers that steer the rest.
+"""The stages of a fit, the one loop that runs them, and the loop of repairs around that."""
 
-A fit *scouts* first: short legs on a sample, which find the prior's strength and the model's holes. It then brings
-the model into its formats, and goes on with all frames.
-"""
-
-import zlib
-from dataclasses import dataclass, replace
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 from tnmlip.data import Dataset
-from tnmlip.data.sampling import can_be_held_out, sample_frames
-from tnmlip.lowrank import AugmentedSkeleton
-from tnmlip.lowrank.ladder import Rung, even_ladder
-from tnmlip.lowrank.methods import takes_matrix_folding
-from tnmlip.model.factors import Formats, storage_of
-from tnmlip.optimize import LevenbergMarquardt
-from tnmlip.training.inputs import Inputs
-from tnmlip.training.options import FitOptions
-from tnmlip.training.search.budget import LARGEST_SEARCH, Budget
-from tnmlip.training.search.size import Size, block_format, formats_for, radial_blocks, stored
+from tnmlip.stability import Stability
+from tnmlip.training.guard import Guard
+from tnmlip.training.running.runner import Interrupted, Optimized
+from tnmlip.training.search.formats import FormatSearch
+from tnmlip.training.search.strength import Strength
+from tnmlip.training.work import LEG, Draft, Work
 
-SEARCH_ATOMS = 15_000
-"""The size of the scouts' sample. What they settle hardly depends on the amount of data."""
-_TAUGHT_FEWER = 4  # times, where labels have no noise to average out
-LEG = 5
-"""Steps of Levenberg-Marquardt between two looks at the prior and the holes, and in a trial of a format."""
-SCOUTING_LEGS = 4
-"""At most, and as many repairs. The main fit keeps one part in that many of its iterations in hand for those."""
-FIRST_STRENGTH = 3e-3
-"""A weak prior lets the first steps find a good minimum."""
-FAINT_STRENGTH = 1e-10
-"""For a model's own labels, which have no noise to learn by heart."""
-NEGLIGIBLE = 0.05
-"""A fit has converged once a leg gains less than this much of what it cannot mend: the gap between its held-out and
-its training loss, or a teacher's own error."""
-FOLDS = 5
-"""One frame in that many is held out, to judge by."""
+MOST_REPAIRS = 8
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How one member is fitted.
+class Stage(NamedTuple):
+    """Some changes to the draft, and then that many steps on these frames, or else as many as it takes to converge.
 
     Attributes:
-        size: Its formats, or what they are to be chosen from.
-        scout: The formats in which it scouts. None if those that `size` allows must race first.
-        scouts: Whether it scouts at all.
-        sample: The frames that it scouts on.
-        held_out: The frames that judge formats of unlike size, or None where their loss can.
-        strength: The prior's, at first.
-        tunes: Whether that is to be tuned.
-        restarts: Whether the main fit begins at the random start, as the paper's own methods do.
+        scouts: Whether it only prepares the main fit, and so takes the quickest optimiser rather than the user's.
     """
 
-    size: Size
-    scout: Formats | None
-    scouts: bool
-    sample: Dataset
-    held_out: Dataset | None
-    strength: float
-    tunes: bool
-    restarts: bool
+    name: str
+    frames: Dataset
+    changes: Sequence[Callable[[Draft], Draft]]
+    steps: int | None = None
+    scouts: bool = False
 
 
-def make_plan(inputs: Inputs, options: FitOptions, size: Size, budget: Budget) -> Plan:
-    """It fits nothing."""
-    size, given = _settled_if_plain(inputs, size), given_strength(inputs, options)
-    formats, is_new = size.formats or {}, not inputs.is_fitted
-    needs_dense = size.formats is None or any("sparse" in kind.method for kind in formats.values())
-    # Scouting ends at the final rank, which would leave nothing to grow.
-    grows = any(isinstance(kind, AugmentedSkeleton) for kind in formats.values())
-    is_papers = grows or options.optimizer not in (None, LevenbergMarquardt.name)
-    restarts = is_new and is_papers and not needs_dense
+class Fitted(NamedTuple):
+    """Where a fit ended, its main stage and the repairs that led there, and what its last test showed."""
 
-    scout: Formats | None = storage_of(formats)
-    if not is_new:
-        scout = scout if size.formats is inputs.start.formats else {}
-    elif budget.affords_search({}):  # a dense fit has fewer bad minima, so its truncation is the best start
-        scout = {} if needs_dense or (given != 0 and not restarts) else scout
-    elif size.formats is None:
-        scout = None
-    elif given is None and not budget.affords_search(formats):
-        scout = stand_in(inputs, formats, budget)
+    draft: Draft
+    legs: Sequence[Optimized]
+    stability: Stability | None = None
 
-    is_affordable = scout is None or budget.affords_lm(scout)
-    tunes = given is None and is_affordable
-    truncates = scout == {} and size.formats != {} and (is_new or is_affordable)
-    starts_gently = is_new and given != 0 and is_affordable and not restarts
-    first = FIRST_STRENGTH if is_new or tunes else 0.0  # a model has its own regularity
-    fitted, held_out = inputs.data, None
-    if size.formats is None and size.least_loss:  # the best rank rises with the data, so all of it counts
-        fitted, held_out = inner_split(inputs.data, stream(options.seed, "split"))
-    atoms = SEARCH_ATOMS // (_TAUGHT_FEWER if inputs.is_taught and budget.is_small({}) else 1)
-    return Plan(
-        size,
-        scout,
-        scouts=not inputs.is_taught
-        and (tunes or truncates or starts_gently or (options.is_guarded and options.heats)),
-        sample=sample_frames(fitted, atoms) if held_out is None or scout is None else fitted,
-        held_out=held_out,
-        strength=first if given is None else given,
-        tunes=tunes,
-        restarts=restarts,
+
+def make_plan(work: Work, formats: FormatSearch, guard: Guard, name: str = "fit") -> list[Stage]:
+    """It fits nothing. The last stage is the main fit."""
+    data, sample, prior = work.inputs.data, formats.sample, Strength(work, formats.sample)
+    if work.inputs.is_fitted:
+        return [
+            Stage("settling", sample, [guard.hold, formats.take_on, prior.choose], LEG, scouts=True),
+            Stage(name, data, [guard.heat, prior.choose]),
+        ]
+    if (
+        work.strength == 0 and not work.options.is_guarded and not formats.need_scouts
+    ):  # the paper's plain fit
+        return [Stage(name, data, [formats.restart])]
+    last = [prior.choose, formats.restart] if formats.restarts else [formats.take_on, prior.choose]
+    return [
+        Stage("first steps", sample, [formats.begin], LEG, scouts=True),
+        Stage(
+            "settling",
+            sample,
+            [partial(_best_start, work, sample), guard.hold, prior.choose],
+            LEG,
+            scouts=True,
+        ),
+        Stage(name, data, [guard.heat, *last]),
+    ]
+
+
+def _best_start(work: Work, sample: Dataset, draft: Draft) -> Draft:
+    """The adapter's other starts take the same first steps, and the lowest goes on."""
+    drafts = [draft]
+    for start in work.inputs.rivals if draft.factors.is_dense else ():
+        drafts.append(draft.after(work.optimize("another start", sample, draft.at(start), LEG)))
+    best = min(drafts, key=lambda each: work.runner.sums(sample).loss(each.factors.arrays))
+    return best._replace(level=work.runner.errors(sample, best.factors.arrays))
+
+
+def run_stages(work: Work, stages: Sequence[Stage], draft: Draft) -> Fitted:
+    """The anchors are weighed anew as each stage begins. An interrupted fit returns the best point that it has."""
+    runner, data = work.runner, work.inputs.data
+    for stage in stages:
+        runner.position = runner.position[0] + 1, max(runner.position[0] + 1, runner.position[1])
+        try:
+            draft = draft._replace(level=runner.errors(stage.frames, draft.factors.arrays))
+            for change in stage.changes:
+                draft = change(draft)
+            leg = work.optimize(stage.name, stage.frames, draft, stage.steps, named=not stage.scouts)
+        except Interrupted as stopped:
+            # The stages before the main fit had unlike priors and frames, so the plain loss must judge.
+            reached = (
+                runner.reached[-1:] if stopped.stage == stage.name and not stage.scouts else runner.reached
+            )
+            best = min(reversed(reached), key=lambda each: runner.sums(data).loss(each.arrays))
+            return Fitted(draft.at(best), [stopped.optimized])
+        draft = draft.after(leg)
+    return Fitted(draft, [leg])
+
+
+def repaired(work: Work, guard: Guard, fitted: Fitted) -> Fitted:
+    """Test the model, anchor what failed, go on, and keep the best. Each test is on new cells."""
+    tested: list[Fitted] = []
+    while work.options.is_tested and not fitted.legs[-1].is_interrupted:
+        found = guard.examine(fitted.draft, f"test {len(tested)}")
+        if found is None:
+            return fitted
+        tested.append(fitted._replace(stability=found.stability))
+        if found.stability.is_safe or len(tested) > MOST_REPAIRS or not work.options.is_guarded:
+            return max(reversed(tested), key=_merit)
+        stage = Stage(f"repair {len(tested)}", work.inputs.data, [partial(guard.mend, found=found)], LEG // 2)
+        draft, legs, _ = run_stages(work, [stage], fitted.draft)
+        fitted = Fitted(draft, [*fitted.legs, *legs])
+    return fitted
+
+
+def _merit(fitted: Fitted) -> tuple[bool, float]:
+    """Whether it is safe, and then how hot its runs got."""
+    assert fitted.stability is not None
+    return fitted.stability.is_safe, sum(
+        each or fitted.stability.highest_temperature for each in fitted.stability.runs
     )
-
-
-def given_strength(inputs: Inputs, options: FitOptions) -> float | None:
-    """The prior's, or None if it is to be found."""
-    strength = options.strength(inputs.potential)
-    return FAINT_STRENGTH if strength is None and inputs.is_taught else strength
-
-
-def stream(seed: int, purpose: str) -> np.random.Generator:
-    """Each purpose has its own random numbers, so that none depends on how many another drew."""
-    return np.random.default_rng([seed, zlib.crc32(purpose.encode())])
-
-
-def inner_split(data: Dataset, rng: np.random.Generator) -> tuple[Dataset, Dataset]:
-    """Frames to fit and frames to judge by. Every pair of elements that share a frame stays among the first."""
-    seen: set[tuple[int, int]] = set()
-    spare, judges = [], can_be_held_out(data)
-    for index in rng.permutation(len(data)):
-        elements = set(data[index].numbers.tolist())
-        pairs = {(first, second) for first in elements for second in elements}
-        if pairs <= seen and judges[index]:
-            spare.append(index)
-        elif judges[index]:
-            seen |= pairs
-    held = np.isin(np.arange(len(data)), spare[: max(1, round(len(data) / FOLDS))])
-    return (data[~held], data[held]) if held.any() else (data, data)
-
-
-def even_rungs(inputs: Inputs, method: str, room: float) -> list[Rung]:
-    """The method's even ranks within that many radial parameters, by rising size."""
-    blocks = radial_blocks(inputs.potential).values()
-    return even_ladder(
-        [block_format(method, (1,), each) for each in blocks], [each.shape for each in blocks], room
-    )
-
-
-def _settled_if_plain(inputs: Inputs, size: Size) -> Size:
-    """One matrix has no choice of ranks but the largest."""
-    if size.formats is not None or not size.fills_budget:
-        return size
-    potential, method = inputs.potential, size.methods[0]
-    is_alone = len(size.methods_to_try(potential)) == len(radial_blocks(potential)) == 1
-    if not (is_alone and takes_matrix_folding(method)):
-        return size
-    ranks = even_rungs(inputs, method, size.budget)[-1].ranks
-    return replace(size, formats=formats_for(potential, method, ranks, size.options))
-
-
-def stand_in(inputs: Inputs, formats: Formats, budget: Budget) -> Formats:
-    """Smaller formats, in which a model that is too large can still find its prior's strength."""
-    potential = inputs.potential
-    rungs = even_rungs(inputs, "tucker", min(LARGEST_SEARCH / 2, stored(potential, formats)))
-    smaller = formats_for(potential, "tucker", rungs[-1].ranks) if rungs else formats
-    return smaller if budget.affords_search(smaller) else storage_of(formats)

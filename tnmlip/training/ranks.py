@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from tnmlip.adapter import Potential
@@ -11,22 +11,20 @@ from tnmlip.errors import FitError
 from tnmlip.files import PathLike
 from tnmlip.lowrank.methods import METHODS, check_method
 from tnmlip.model import Errors, Model
+from tnmlip.model.factors import Factors
 from tnmlip.model.model import spell_ranks
-from tnmlip.model.shard import Weights
 from tnmlip.training.diagnostics import check_data
-from tnmlip.training.inputs import new_inputs
-from tnmlip.training.member import Member
+from tnmlip.training.inputs import Species, new_inputs
 from tnmlip.training.options import FitOptions
-from tnmlip.training.plan import make_plan, stand_in
+from tnmlip.training.plan import Stage, run_stages
 from tnmlip.training.ranks_plot import plot_scan
-from tnmlip.training.running.progress import Callback
 from tnmlip.training.running.runner import Interrupted
 from tnmlip.training.search.budget import LARGEST_MATRIX
-from tnmlip.training.search.formats import Trials
+from tnmlip.training.search.formats import FormatSearch, Trials, stand_in
 from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, radial_blocks, stored
-from tnmlip.training.work import working
+from tnmlip.training.search.strength import Strength, first_draft
+from tnmlip.training.work import LEG, working
 
-_ITERATIONS = (40, 10)  # of the dense fit, and of each refit
 _NAMES = "|".join([*METHODS, "[+]"])
 _METHOD = re.compile(f"(?!,)(?:(?:{_NAMES})+(?=,|$)|[^>]+>[^,]+|[^,]+)")  # a network has commas of its own
 
@@ -37,7 +35,7 @@ class RankScan:
 
     Attributes:
         trials: The dense fit, then each method by rising size.
-        held_out: "valid", or "inner split" when a fifth of the training frames was set aside.
+        held_out: "valid", or "inner split" when a quarter of the training frames was set aside.
         singular_values: Of the dense fit, by method and block: one list for each unfolding.
     """
 
@@ -69,52 +67,44 @@ def scan_ranks(
     data: Source,
     *,
     valid: Source | float | None = None,
-    species: str | Iterable[str] | None = None,
+    species: Species = None,
     potential: str | type[Potential] | None = None,
     cutoff: float | None = None,
     methods: Iterable[str] = FLAT_METHODS,
-    max_iter: int | None = None,
-    prior: str | float = "auto",
-    trust_units: bool = False,
-    seed: int = 0,
-    energy_weight: float = Weights.energy,
-    force_weight: float = Weights.force,
-    stress_weight: float = Weights.stress,
-    threads: int | None = None,
-    scheduler: Any = None,
-    callback: Callback | None = None,
     **options: Any,
 ) -> RankScan:
     """Fit a dense model, then truncate and briefly refit it at up to eight sizes of each method.
 
-    The arguments are those of `fit`, but `max_iter` is by default 40 for the dense fit and 10 for each refit.
+    The arguments are those of `fit`, but each refit takes 12 steps unless `max_iter` is given.
     """
     methods = _METHOD.findall(methods) if isinstance(methods, str) else list(methods)
     for method in methods:
         check_method(method)
     methods = [method for method in dict.fromkeys(methods) if method != "dense"]
-    weights = Weights(energy_weight, force_weight, stress_weight)
-    settings = FitOptions(
-        weights, prior, seed, max_iter, threads, scheduler, callback, guard="off", trust_units=trust_units
-    )
-    inputs = new_inputs(data, valid, species, potential, cutoff, options, settings)
+    shared, form = FitOptions.split(options | {"potential": potential, "cutoff": cutoff})
+    settings = FitOptions.of(shared | {"guard": "off"})
+    inputs = new_inputs(data, valid, species, form, settings)
     budget, blocks = stored(inputs.potential, {}), radial_blocks(inputs.potential)
-    dense_steps, trial_steps = _ITERATIONS if max_iter is None else (max_iter, max_iter)
     with working(inputs, settings) as work:
         check_data(work)
-        plan = make_plan(inputs, settings, Size(None, least_loss=True), work.budget)
-        plan = replace(plan, sample=inputs.data, held_out=inputs.valid) if inputs.valid else plan
-        if plan.scout is None:
-            plan, budget = replace(plan, scout=stand_in(inputs, {}, work.budget)), min(budget, LARGEST_MATRIX)
+        search, start = FormatSearch(work, Size(None, least_loss=True)), first_draft(work)
+        if inputs.valid:
+            search.sample, search.held_out = inputs.data, inputs.valid
+        if not work.budget.affords_search({}):
+            start = start.at(Factors.decomposed(inputs.potential, stand_in(work, {}), start.factors.arrays))
+            budget = min(budget, LARGEST_MATRIX)
+        first = Stage("first steps", search.sample, [], LEG)
+        dense_fit = Stage("dense fit", search.sample, [Strength(work, search.sample).choose])
         try:
-            (member := Member(work, plan)).scout()
-            draft = work.refit("dense fit", plan.sample, member.draft, dense_steps)
-            trials = Trials(work, plan, draft)
-            for method in methods:
+            draft, (leg,), _ = run_stages(work, [first, dense_fit], start)
+            trials = Trials(search, draft)
+            for method in () if leg.is_interrupted else methods:
                 for rung in trials.rungs(method, budget):
-                    trials.advance(trials.candidate(method, rung), trial_steps)
-        except Interrupted:
-            raise FitError("the scan was interrupted") from None
+                    trials.advance(trials.candidate(method, rung), settings.max_iter or 2 * LEG)
+        except Interrupted as stopped:
+            leg = stopped.optimized
+        if leg.is_interrupted:
+            raise FitError("the scan was interrupted")
         points = [draft.factors, *map(trials.point_of, trials.compared)]
         tried = tuple((Model(inputs.potential, each), trials.errors(each)) for each in points)
     dense = draft.factors.arrays

@@ -17,16 +17,16 @@ class FitResult:
     Attributes:
         valid: None without validation frames.
         stop: Why it stopped; it has a `reason`.
-        history: What is minimised, with the prior and the guard, at the start of the main fit and after each iteration.
-            Repairs are part of it, so it may rise where the guard was tightened.
+        history: What is minimised, with the anchors and the prior, at the start of the main fit and after each step.
+            Repairs are part of it, so it may rise where they add anchors.
         prior: The prior's strength; 0 if it was off.
         seconds: On the clock, for the whole call.
         members: With `ensemble`, every member's result. This result is that of least training loss.
-        before: From `compress` and `prune`, the original's errors under "train" and "valid".
+        before: From `compress`, `prune` and `start`, the original's errors under "train" and "valid".
         front: From `prune`, for the original and each stage: "cost", the share of the original's operations,
             "parameters", and the errors under "train" and "valid".
         speedup: From `prune`, the original's time for energies and forces over this model's, as measured.
-        stability: What heating the model showed. None after `prior="off"` without `guard`, or an interruption.
+        stability: What heating the model showed. None if it was not tested.
     """
 
     model: Model

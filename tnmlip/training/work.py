@@ -1,10 +1,11 @@
-"""What stays the same throughout the fit of one member, and the draft that changes."""
+"""A fit's objective, and the means to lower it: the data's rows + the anchors' rows + strength · penalty."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,48 +13,66 @@ from threadpoolctl import threadpool_limits
 from tnmlip.adapter import Potential, Prior
 from tnmlip.cluster import ClusterSums, connect
 from tnmlip.data import Dataset, Frame, pair_statistics
+from tnmlip.model import Errors
 from tnmlip.model.factors import Factors
-from tnmlip.model.sums import LocalSums, Sums
+from tnmlip.model.shard import Weights
+from tnmlip.model.sums import Folds, LocalSums, Sums
 from tnmlip.optimize import LevenbergMarquardt, Optimizer
 from tnmlip.stability.core import check_takes_core
+from tnmlip.stability.probes import Anchor
 from tnmlip.threads import thread_count
-from tnmlip.training.inputs import Inputs, random_start
-from tnmlip.training.objective.guard import Guard, GuardedLeastSquares, GuardedProblem
+from tnmlip.training.inputs import Inputs
+from tnmlip.training.objective.anchors import Anchors, anchor_sums
 from tnmlip.training.objective.loss import GradientProblem, LeastSquaresProblem
 from tnmlip.training.objective.offsets import Isolated
+from tnmlip.training.objective.prior import Nearness
 from tnmlip.training.options import FitOptions
-from tnmlip.training.plan import LEG, NEGLIGIBLE
 from tnmlip.training.reduce.holding import released
 from tnmlip.training.running.checkpoint import Checkpoint
 from tnmlip.training.running.progress import WAITING, Progress
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP, Optimized, Runner
 from tnmlip.training.search.budget import Budget, can_solve_linear
 
-_LEAST_ROUGH_WORK = 500_000  # atoms times parameters
+LEG = 6
+"""Steps of Levenberg-Marquardt in a stage on the way."""
+NEGLIGIBLE = 0.005, 0.02
+"""A fit has converged once half a leg gains less than the first share of its loss, plus the second of the gap to its
+loss on held-out frames. No step can close that gap."""
+_LEAST_ROUGH_WORK = (
+    500_000  # atoms times parameters, from which Jacobians in single precision repay their compiling
+)
 
 
 class Draft(NamedTuple):
-    """Where a fit stands, and the prior's strength and the guard under which it goes on.
+    """Where a fit stands, and the objective under which it goes on.
 
     Attributes:
-        damping: Where Levenberg-Marquardt left it. Beginning anew would waste the first steps of every leg.
-        unmendable: A share of the loss on unseen frames that no step can lower.
+        strength: The prior's.
+        level: The errors that the anchors are weighed against.
+        gap: The share of the loss on held-out frames that the fitted frames do not show.
+        damping: Where Levenberg-Marquardt left it. Beginning anew would waste the first steps of every stage.
+        compared: The evidence on the formats that were compared.
     """
 
     factors: Factors
     strength: float
-    guard: Guard | None = None
+    anchors: tuple[Anchors, ...] = ()
+    level: Errors | None = None
+    gap: float = 0.0
     damping: float | None = None
-    unmendable: float = 0.0
+    compared: Sequence[dict[str, Any]] = ()
 
-    def after(self, leg: Optimized) -> Self:
+    def at(self, factors: Factors) -> "Draft":
+        return self._replace(factors=factors, damping=None)
+
+    def after(self, leg: Optimized) -> "Draft":
         damping = float(leg.outcome.memory.get("relative_damping", 0.0))
         return self._replace(factors=leg.factors, damping=damping or self.damping)
 
 
 @dataclass(frozen=True)
 class Work:
-    """What a member is given, and the means to optimise it."""
+    """What stays the same throughout the fit of one model."""
 
     inputs: Inputs
     options: FitOptions
@@ -66,66 +85,103 @@ class Work:
         return self.inputs.potential
 
     @property
+    def threads(self) -> int:
+        return thread_count(self.options.threads)
+
+    @property
     def has_core(self) -> bool:
         """Whether the fitted model is to have one."""
-        return self.inputs.has_core if self.options.core is None else self.options.core == "zbl"
+        had_core = self.inputs.original is not None and self.inputs.original.potential.core is not None
+        return had_core if self.options.core is None else self.options.core == "zbl"
+
+    @property
+    def falls_back(self) -> bool:
+        """Whether the prior pulls towards the original, rather than being the adapter's."""
+        return self.inputs.original is not None and not (
+            self.inputs.goes_on and self.potential.provides("prior")
+        )
+
+    @property
+    def strength(self) -> float | None:
+        """The prior's, or None if it is to be found."""
+        if not (self.falls_back or self.potential.provides("prior")):
+            return 0.0
+        if self.options.strength is None and self.inputs.original and not self.falls_back:
+            recorded = self.inputs.original.record.get("prior")
+            return recorded if isinstance(recorded, float) and 0 < recorded < np.inf else None
+        return self.options.strength
 
     @cached_property
     def prior(self) -> Prior:
-        """On the scale of the start."""
-        return self.potential.prior(self.inputs.start.arrays, self.inputs.data)
-
-    def reseeded(self, seed: int, strength: float) -> Self:
-        """For a further member of an ensemble."""
-        start = Factors.dense(self.potential, random_start(self.potential, self.inputs.data, seed))
-        options = replace(self.options, seed=seed, prior=strength or self.options.prior)
-        return replace(self, inputs=self.inputs._replace(start=start, is_fitted=False), options=options)
-
-    def problem(self, data: Dataset, draft: Draft) -> GradientProblem | GuardedProblem:
-        """What is minimised on these frames."""
-        is_linear, prior = can_solve_linear(self.potential), self.prior if draft.strength else None
-        kind = LeastSquaresProblem if is_linear else GradientProblem
-        guarded, sums = GuardedLeastSquares if is_linear else GuardedProblem, self.runner.frames(data).sums
-        problem = kind(self.potential, sums, len(data), prior, draft.strength, self.isolated)
-        return guarded(problem, draft.guard) if draft.guard else problem
-
-    def optimize(
-        self,
-        stage: str,
-        data: Dataset,
-        draft: Draft,
-        optimizer: Optimizer,
-        max_iter: int,
-        earlier: Optimized | None = None,
-    ) -> Optimized:
-        start = self.isolated.applied(draft.factors) if self.isolated else draft.factors
-        watched = [self.runner.frames(each) for each in (data, self.inputs.valid) if each]
-        problem = self.problem(data, draft)
-        if isinstance(optimizer, LevenbergMarquardt):
-            damping, tolerance = draft.damping or optimizer.initial_damping, NEGLIGIBLE * draft.unmendable
-            optimizer = replace(
-                optimizer, initial_damping=damping, tolerance=max(optimizer.tolerance, tolerance)
-            )
-        return self.runner.optimize(
-            stage, problem, draft.strength, start, optimizer, max_iter, watched, earlier
+        arrays = self.inputs.start.arrays
+        return (
+            Nearness(self.potential, arrays)
+            if self.falls_back
+            else self.potential.prior(arrays, self.inputs.data)
         )
 
-    def refit(self, stage: str, data: Dataset, draft: Draft, steps: int = LEG) -> Draft:
-        """A short optimisation on the way, by whichever optimiser suits it."""
-        optimizer = self.budget.automatic(draft.factors.formats)
-        max_iter = min(iterations_for(optimizer, steps), self.options.iteration_cap)
-        return draft.after(self.optimize(stage, data, draft, optimizer, max_iter))
+    def stream(self, purpose: str) -> np.random.Generator:
+        return stream(self.options.seed, purpose)
+
+    def anchored(self, draft: Draft, anchors: Sequence[Anchor], error: float, share: float) -> Draft:
+        """With these too. `error` is their fallback's on the data, in eV/Å."""
+        batch = Anchors.of(self.potential, anchors, error, share, is_rough(self.inputs, self.options))
+        return draft._replace(anchors=(*draft.anchors, batch)) if batch.shards else draft
+
+    def anchor_sums(self, data: Dataset, draft: Draft) -> list[Sums]:
+        """For a fit to these frames; none without anchors."""
+        if not (draft.anchors and draft.level):
+            return []
+        loss, rows = len(data) * (draft.level.loss or 0.0), 3 * data.atom_count * Weights.force
+        error = draft.level.force_rmse or np.sqrt(loss / rows)
+        loss, error = loss + 1e-12 * rows, error + 1e-6  # so that a model's own labels leave no 0 / 0
+        return [anchor_sums(self.potential, draft.anchors, loss, error, self.threads)]  # type: ignore[list-item]
+
+    def problem(self, data: Dataset, draft: Draft) -> GradientProblem:
+        """What is minimised on these frames."""
+        kind = LeastSquaresProblem if can_solve_linear(self.potential) else GradientProblem
+        parts = [self.runner.sums(data), *self.anchor_sums(data, draft)]
+        sums, prior = Folds(parts) if len(parts) > 1 else parts[0], self.prior if draft.strength else None
+        return kind(self.potential, sums, len(data), prior, draft.strength, self.isolated)
+
+    def optimize(
+        self, stage: str, data: Dataset, draft: Draft, steps: int | None, *, named: bool = False
+    ) -> Optimized:
+        """For the worth of that many steps of Levenberg-Marquardt, or else until it converges.
+
+        Args:
+            named: Take the optimiser that the user named, if any.
+        """
+        optimizer: Optimizer = self.budget.choose(
+            self.options.optimizer if named else None, draft.factors.formats
+        )
+        max_iter = optimizer.default_max_iter if self.options.max_iter is None else self.options.max_iter
+        if isinstance(optimizer, LevenbergMarquardt):
+            optimizer = replace(optimizer, initial_damping=draft.damping or optimizer.initial_damping)
+            if draft.strength:
+                tolerance = NEGLIGIBLE[0] + NEGLIGIBLE[1] * draft.gap
+                optimizer = replace(optimizer, tolerance=tolerance, window=LEG // 2)
+        elif steps is not None:
+            steps *= GRADIENTS_PER_STEP
+        start = self.isolated.applied(draft.factors) if self.isolated else draft.factors
+        watched, limit = (
+            [each for each in (data, self.inputs.valid) if each],
+            min(steps or max_iter, max_iter),
+        )
+        return self.runner.optimize(stage, self.problem(data, draft), start, optimizer, limit, watched)
+
+
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """Each purpose has its own random numbers, so that none depends on how many another drew."""
+    return np.random.default_rng([seed, zlib.crc32(purpose.encode())])
 
 
 def is_rough(inputs: Inputs, options: FitOptions) -> bool:
     """Whether Jacobians in single precision will do, and will repay compiling their kernels."""
-    work = inputs.data.atom_count * inputs.potential.parameter_count
-    return options.strength(inputs.potential) != 0 and work >= _LEAST_ROUGH_WORK
-
-
-def iterations_for(optimizer: Optimizer, steps: int) -> int:
-    """As many as are worth that many steps of Levenberg-Marquardt."""
-    return steps if isinstance(optimizer, LevenbergMarquardt) else steps * GRADIENTS_PER_STEP
+    return (
+        options.strength != 0
+        and inputs.data.atom_count * inputs.potential.parameter_count >= _LEAST_ROUGH_WORK
+    )
 
 
 @contextmanager
@@ -139,7 +195,8 @@ def working(inputs: Inputs, options: FitOptions, checkpoint: Checkpoint | None =
     potential = inputs.potential
     if options.core == "zbl":
         check_takes_core(released(potential, inputs.start)[0])
-    isolated = Isolated.of(potential, inputs.data, options.isolated_energy, inputs.isolated_energies)
+    earlier = inputs.original.record.get("isolated_energies", {}) if inputs.original else {}
+    isolated = Isolated.of(potential, inputs.data, options.isolated_energy, earlier)
     counts = pair_statistics(inputs.data, potential.species, potential.cutoff)[0]
     budget = Budget(potential, 0 if options.scheduler else int(counts.sum()))
 

@@ -1,4 +1,4 @@
-"""What a fit minimises: the loss, and a prior that fades as the data grows."""
+"""The loss and the prior, in the forms that the optimisers take."""
 
 from collections.abc import Collection
 
@@ -26,7 +26,7 @@ class GradientProblem:
     """(Σ_frames loss + strength · penalty) / frames, for optimisers that need only gradients.
 
     Args:
-        isolated: Its entries get no gradient and no curvature, so they stay as they are. Or else its anchors count.
+        isolated: Its entries get no gradient and no curvature, so they stay as they are. Or else its rows count.
     """
 
     def __init__(
@@ -40,8 +40,8 @@ class GradientProblem:
     ) -> None:
         self.potential, self.sums, self.frame_count = potential, sums, frame_count
         self.prior, self.strength = prior if strength else None, strength
-        if isolated and isolated.anchors:
-            self.sums, isolated = Folds([sums, isolated.anchors]), None
+        if isolated and isolated.rows:
+            self.sums, isolated = Folds([sums, isolated.rows]), None
         self._isolated, self.is_free = isolated, np.ones(potential.parameter_count, dtype=bool)
         if isolated:
             self.is_free[potential.indices(isolated.block)[isolated.places]] = False

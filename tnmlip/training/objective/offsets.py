@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
 from numbers import Real
@@ -16,7 +16,6 @@ from tnmlip.data import Dataset, Frame, neighbour_list, type_table
 from tnmlip.data.sampling import can_be_held_out, sample_frames
 from tnmlip.data.species import NUMBERS, SYMBOLS
 from tnmlip.errors import InputError
-from tnmlip.lowrank import Point
 from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Weights
@@ -25,7 +24,7 @@ from tnmlip.model.sums import LocalSums
 IsolatedEnergy = str | Mapping[str, float] | None
 """{"Mo": -4.6}, the same as text, "Mo=-4.6", or "off"."""
 _SAME_ENERGY = 1e-3  # eV
-_ANCHOR_WEIGHT = 1e6
+_HUGE_WEIGHT = 1e6
 
 
 def species_block(potential: Potential) -> str | None:
@@ -37,14 +36,14 @@ def species_block(potential: Potential) -> str | None:
     )
 
 
-def with_species_energies(potential: Potential, arrays: Arrays, data: Dataset) -> Arrays:
-    """The arrays with that block fitted by least squares, which needs no Jacobian.
+def with_species_energies(potential: Potential, factors: Factors, data: Dataset) -> Factors:
+    """With that block fitted by least squares, which needs no Jacobian. Elements that the data lacks keep theirs.
 
-    Gradient methods would otherwise bend everything else to mimic those energies, and sit on a plateau.
+    A fit would otherwise bend everything else to mimic those energies.
     """
-    name, labelled = species_block(potential), data[[frame.energy is not None for frame in data]]
-    if name is None or not labelled:
-        return arrays
+    name, arrays = species_block(potential), factors.arrays
+    if name is None or not (labelled := data[[frame.energy is not None for frame in data]]):
+        return factors
     sample, table = sample_frames(labelled, 10_000), type_table(potential.species)
     sums = LocalSums(potential, sample, Weights(), 1)
     frames = [frame for shard in sums.full_shards for frame in shard.frames]
@@ -58,9 +57,10 @@ def with_species_energies(potential: Potential, arrays: Arrays, data: Dataset) -
         )
 
     if not np.isfinite(before := misses(arrays)).all():
-        return arrays
-    fitted = {**arrays, name: arrays[name] - np.linalg.lstsq(counts / roots[:, None], before)[0]}
-    return fitted if np.linalg.norm(misses(fitted)) < np.linalg.norm(before) else arrays
+        return factors
+    values = arrays[name] - np.linalg.lstsq(counts / roots[:, None], before)[0]
+    is_better = np.linalg.norm(misses({**arrays, name: values})) < np.linalg.norm(before)
+    return factors.with_block(name, values) if is_better else factors
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,9 @@ class Isolated:
         return found.energies - [*self.energies.values()]
 
     @cached_property
-    def anchors(self) -> LocalSums | None:
+    def rows(self) -> LocalSums | None:
         """The lone atoms as frames of a huge weight, if their energies depend on other blocks too, as ETN's do."""
-        sums = LocalSums(self.potential, self._frames, Weights(_ANCHOR_WEIGHT), 1)
+        sums = LocalSums(self.potential, self._frames, Weights(_HUGE_WEIGHT), 1)
         generic = np.random.default_rng(0).uniform(0.1, 0.2, self.potential.parameter_count)
         gradient = sums.loss_and_gradient(self.potential.unflatten(generic))[1]
         return sums if gradient[~self.potential.mask([self.block])].any() else None
@@ -115,7 +115,7 @@ class Isolated:
         """With those entries set."""
         values = factors.arrays[self.block].copy()
         values[self.places] -= self.misses(factors.arrays)
-        return replace(factors, points={**factors.points, self.block: Point(values.shape, (values,))})
+        return factors.with_block(self.block, values)
 
 
 def _parsed(given: str | Mapping[str, float], species: tuple[str, ...]) -> dict[str, float]:

@@ -1,21 +1,50 @@
-"""A prior's Gauss-Newton model, in the coordinates of a fit."""
+"""The prior of a fit that starts from a model, and any prior's Gauss-Newton model in the coordinates of a fit."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 
 import numpy as np
 
 from tnmlip.adapter import Potential, Prior
 from tnmlip.adapter.prior import Curvature, RadialPrior
-from tnmlip.arrays import Array, Arrays
+from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.lowrank import Dense
 from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.slicing import as_network
 from tnmlip.model.sums import Quadratic, works_in_factors
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points, through_storage
+from tnmlip.training.objective.offsets import species_block
 
-_CHUNK = 2**18  # numbers in a stack of dense directions, which then stays in the cache
+
+class Nearness(Prior):
+    """Σ (θ − θ₀)², each block in units of its own size at θ₀. The elements' energies go free."""
+
+    def __init__(self, potential: Potential, arrays: Arrays) -> None:
+        self._first, self._blocks, free = (
+            potential.flatten(arrays),
+            potential.blocks,
+            species_block(potential),
+        )
+        self._weights = {
+            name: (name != free) / (np.mean(arrays[name] ** 2) or 1.0) for name in potential.blocks
+        }
+        self._ridge = np.repeat([*self._weights.values()], [block.size for block in self._blocks.values()])
+
+    def penalty(self, vector: Array) -> tuple[float, Array]:
+        pull = self._ridge * (vector - self._first)
+        return float(pull @ (vector - self._first)), 2 * pull
+
+    def curvature(self, vector: Array, directions: Array) -> Array:
+        return 2 * self._ridge * directions
+
+    def structured_curvature(self, vector: Array, blocks: Mapping[str, Indices]) -> Curvature:
+        products = {
+            name: [[2 * self._weights[name] * np.eye(block.shape[0]), *map(np.eye, block.shape[1:])]]
+            for name, block in self._blocks.items()
+            if block.radial
+        }
+        return Curvature(products, 2 * self._ridge, *np.zeros((2, 1, len(vector))))
 
 
 def prior_model(potential: Potential, prior: Prior, space: Space, points: Points) -> Quadratic:
@@ -26,7 +55,7 @@ def prior_model(potential: Potential, prior: Prior, space: Space, points: Points
     value, gradient = prior.penalty(vector)
     matrix = _from_structure(potential, prior, vector, space, points)
     if matrix is None:
-        dimension, step = space.dimension(points), max(1, _CHUNK // len(vector))
+        dimension, step = space.dimension(points), max(1, 2**18 // len(vector))  # which stays in the cache
         matrix = np.empty((dimension, dimension))
         for first in range(0, dimension, step):
             changes = space.differential(points, np.eye(min(step, dimension - first), dimension, first))
@@ -50,7 +79,7 @@ def block_curvature(potential: Potential, prior: Prior, arrays: Arrays, names: C
 
 def _structure(potential: Potential, prior: Prior, vector: Array) -> Curvature | None:
     blocks = {name: potential.indices(name) for name in potential.blocks}
-    return prior.structured_curvature(vector, blocks) if type(prior) is RadialPrior else None
+    return prior.structured_curvature(vector, blocks) if type(prior) in (RadialPrior, Nearness) else None  # type: ignore[attr-defined]
 
 
 def _from_structure(

@@ -1,17 +1,14 @@
 """A model with thousands of non-linear weights, of which only the radial tensors and the constants are fitted.
 
-A step in all of them would take most of a minute, and the frames that compressing needs are too few to improve them.
+A step in all of them would take most of a minute, and the frames that such a run has are too few to improve them.
 """
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
 from typing import Any, NoReturn
 
-import numpy as np
-
-from tnmlip.adapter import Jacobian, Potential, Prediction, Prior
-from tnmlip.arrays import Array, Arrays
-from tnmlip.data import Dataset, Frame
+from tnmlip.adapter import Jacobian, Potential, Prediction
+from tnmlip.arrays import Arrays
+from tnmlip.data import Frame
 from tnmlip.model.factors import Factors
 from tnmlip.training.inputs import Inputs
 from tnmlip.training.objective.offsets import species_block
@@ -27,7 +24,7 @@ def holding(inputs: Inputs, options: FitOptions) -> Inputs:
         name: each for name, each in whole.blocks.items() if not each.radial and name != species_block(whole)
     }
     is_ours = options.optimizer in (None, "lm") and options.scheduler is None
-    if not (is_ours and whole.provides("jacobian") and whole.provides("prior")):
+    if not (is_ours and whole.provides("jacobian") and inputs.original):
         return inputs
     if sum(each.size for each in others.values() if not each.linear) <= MOST_WEIGHTS:
         return inputs
@@ -90,26 +87,3 @@ class Holding(Potential):
     ) -> Jacobian:
         found = self.whole._steering(self.completed(arrays), batch, names, virials, rough)
         return found._replace(columns=(self._is_own.cumsum() - 1)[found.columns])
-
-    def prior(self, arrays: Arrays, data: Dataset) -> Prior:
-        arrays = self.completed(arrays)
-        return _HeldPrior(self.whole.prior(arrays, data), self.whole.flatten(arrays), self._is_own)
-
-
-@dataclass
-class _HeldPrior(Prior):
-    whole: Prior
-    first: Array
-    is_own: np.ndarray
-
-    def _among(self, others: Array, own: Array) -> Array:
-        others[..., self.is_own] = own
-        return others
-
-    def penalty(self, vector: Array) -> tuple[float, Array]:
-        value, gradient = self.whole.penalty(self._among(self.first.copy(), vector))
-        return value, gradient[self.is_own]
-
-    def curvature(self, vector: Array, directions: Array) -> Array:
-        directions = self._among(np.zeros((*directions.shape[:-1], len(self.first))), directions)
-        return self.whole.curvature(self._among(self.first.copy(), vector), directions)[..., self.is_own]

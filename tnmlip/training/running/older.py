@@ -1,38 +1,54 @@
-"""Checkpoints of versions 1 to 3, and those of another kind of processor.
+"""Checkpoints of versions 1 to 4.
 
-Their fit had other stages or roundings, so it cannot be replayed. But its points are as good as ever: the fit goes on
-from the best of them, as it would from a model given with `--start`.
+Their fit had other stages, so it cannot be replayed. But its points are as good as ever: the fit goes on from the best.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 
 from tnmlip.adapter import Block, Potential
 from tnmlip.arrays import Arrays
 from tnmlip.errors import InputError
+from tnmlip.files import read_bytes
 from tnmlip.lowrank import Dense, Parametrization, Point
 from tnmlip.lowrank.base import shapes_of
+from tnmlip.model import archive
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.optimize.problem import with_linear_solved
+from tnmlip.training.options import FitOptions
+from tnmlip.training.running.checkpoint import OLDER_FORMAT
 from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, stored
 from tnmlip.training.work import Draft, Work
 
 
-def with_best_point(work: Work, size: Size) -> tuple[Work, Size]:
+def is_older(options: FitOptions) -> bool:
+    """Whether the fit is to resume from such a checkpoint."""
+    if not (options.resume and (path := Path(options.checkpoint or "").expanduser()).exists()):
+        return False
+    manifest, arrays = archive.unpack(read_bytes(path), str(path))
+    return manifest.get("format") == OLDER_FORMAT or any(key.startswith("older/") for key in arrays)
+
+
+def with_best_point(work: Work, size: Size, *, is_needed: bool = False) -> tuple[Work, Size]:
     """Of the points in the formats asked for, or else of all, the one of least loss.
 
     A model's own parameters compete too: a stage of `prune` may be past all that the checkpoint has. It may also
     keep other basis functions than the older version did. It then takes the blocks that fit, and solves for the rest.
     """
     potential, inputs, checkpoint = work.potential, work.inputs, work.runner.checkpoint
-    states = checkpoint.inherited.values() if checkpoint else ()
+    states = checkpoint.older.values() if checkpoint else ()
     found = [factors for saved in states if (factors := _factors(work, size, saved))]
+    if checkpoint and states and is_needed and not found:
+        raise InputError(
+            f"{checkpoint.path}: it is from a fit of another model; repeat that fit's options, or leave out --resume"
+        )
     if not found:
         return work, size
     found += [inputs.start] * inputs.is_fitted
-    loss = work.runner.frames(inputs.data).sums.loss
+    loss = work.runner.sums(inputs.data).loss
     best = min(found, key=lambda each: (not _meets(potential, size, each), loss(each.arrays)))
     size = Size(best.formats) if _meets(potential, size, best) else size
     return replace(work, inputs=inputs._replace(start=best, is_fitted=True)), size

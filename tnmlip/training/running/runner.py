@@ -1,7 +1,6 @@
 """Runs the optimisations of one fit, one after another, with progress and checkpoints."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -22,17 +21,8 @@ GRADIENTS_PER_STEP = 20
 """What one Levenberg-Marquardt iteration is worth in quasi-Newton ones."""
 
 
-class Frames(NamedTuple):
-    """Some frames, ready for sums over them."""
-
-    sums: Sums
-
-    def errors(self, arrays: Arrays) -> Errors:
-        return Errors.of(self.sums.error_sums(arrays))
-
-
 class Optimized(NamedTuple):
-    """The end of one optimisation, and the prior's strength in it.
+    """The end of one optimisation.
 
     Attributes:
         curve: Rows of an iteration, and the plain loss there on the training and the validation frames.
@@ -42,15 +32,18 @@ class Optimized(NamedTuple):
     factors: Factors
     outcome: Outcome
     optimizer: str
-    strength: float
     curve: list[list[float]]
+
+    @property
+    def is_interrupted(self) -> bool:
+        return self.outcome.stop is Stop.INTERRUPTED
 
 
 class Interrupted(TnmlipError):
-    """The callback asked to stop. It carries the best point of the optimisation that was running."""
+    """The callback asked to stop. It carries the end of the optimisation that was running."""
 
-    def __init__(self, optimized: Optimized) -> None:
-        self.optimized = optimized
+    def __init__(self, stage: str, optimized: Optimized) -> None:
+        self.stage, self.optimized = stage, optimized
 
 
 class Runner:
@@ -71,52 +64,44 @@ class Runner:
         self._potential, self._make_sums = potential, make_sums
         self._callback, self.checkpoint = callback, checkpoint
         self.position, self.reached = (0, 1), list[Factors]()
-        self._frames: WeakKeyDictionary[Dataset, Frames] = WeakKeyDictionary()
+        self._sums: WeakKeyDictionary[Dataset, Sums] = WeakKeyDictionary()
 
-    def advance(self) -> None:
-        """To the next stage."""
-        self.position = self.position[0] + 1, max(self.position[0] + 1, self.position[1])
+    def sums(self, data: Dataset) -> Sums:
+        """Frames are prepared once, here or on the workers."""
+        if data not in self._sums:
+            self._sums[data] = self._make_sums(data)
+        return self._sums[data]
 
-    def frames(self, data: Dataset) -> Frames:
-        """Prepare frames once, here or on the workers."""
-        if data not in self._frames:
-            self._frames[data] = Frames(self._make_sums(data))
-        return self._frames[data]
+    def errors(self, data: Dataset, arrays: Arrays) -> Errors:
+        return Errors.of(self.sums(data).error_sums(arrays))
 
     def optimize(
         self,
         stage: str,
         problem: Problem,
-        strength: float,
         start: Factors,
         optimizer: Optimizer,
         max_iter: int,
-        watched: Sequence[Frames],
-        earlier: Optimized | None = None,
+        watched: Sequence[Dataset],
     ) -> Optimized:
-        """One optimisation, resumed from the checkpoint if that has it. Errors are followed on `watched`.
-
-        Args:
-            earlier: One that this goes on from. Iterations, history and curve then count from its start.
-        """
-        checkpoint, space = self.checkpoint, space_of(self._potential, start.formats)
-        number = next(checkpoint.numbers) if checkpoint else 0
-        saved = checkpoint.saved(number) if checkpoint else None
+        """One optimisation, resumed from the checkpoint if that has it. Errors are followed on `watched`."""
+        checkpoint, space, before = self.checkpoint, space_of(self._potential, start.formats), self.reached
+        saved = checkpoint.begin(space) if checkpoint else None
         curve = saved["curve"].tolist() if saved else []
         interval = 1 if isinstance(optimizer, LevenbergMarquardt) else GRADIENTS_PER_STEP
-        done, before = earlier.outcome.iterations if earlier else 0, self.reached
 
         def report(state: State) -> bool:
-            errors, self.reached = [], [*before, Factors(start.formats, state.points)]
-            iteration, is_new = done + state.iteration, bool(state.iteration or not earlier)
-            if is_new and iteration % interval == 0:
-                arrays = space.to_dense(state.points)
-                errors = [frames.errors(arrays) for frames in watched]
-                curve.append([float(iteration), *(each.loss or 0.0 for each in errors), np.nan][:3])
-            progress = Progress(stage, iteration, done + max_iter, state.loss, *self.position, *errors)
-            stop = bool(is_new and self._callback and self._callback(progress))
+            errors, self.reached = [], [*before, reached := Factors(start.formats, state.points)]
+            if state.iteration % interval == 0:
+                errors = [self.errors(frames, space.to_dense(state.points)) for frames in watched]
+                curve.append([float(state.iteration), *(each.loss or 0.0 for each in errors), np.nan][:3])
+            progress = Progress(stage, state.iteration, max_iter, state.loss, *self.position, *errors)
+            stop = bool(self._callback and self._callback(progress))
             if checkpoint:
-                checkpoint.record(number, state.to_arrays() | {"curve": np.array(curve)}, urgent=stop)
+                checkpoint.record(
+                    stage, state.to_arrays() | {"curve": np.array(curve)}, self._potential, reached
+                )
+                checkpoint.write(urgent=stop)
             return stop
 
         try:
@@ -124,16 +109,11 @@ class Runner:
                 optimizer, problem, space, start.points, max_iter=max_iter, callback=report, resume=saved
             )
         except ClusterError:
-            if checkpoint and (last := checkpoint.saved(number)):
-                checkpoint.record(number, last, urgent=True)
+            if checkpoint:
+                checkpoint.write(urgent=True)
             raise
-        if earlier:
-            history = earlier.outcome.history[:-1] + outcome.history
-            outcome = replace(outcome, iterations=len(history) - 1, history=history)
-            curve = earlier.curve + curve
-        reached = Factors(start.formats, outcome.points)
-        optimized = Optimized(reached, outcome, optimizer.name, strength, curve)
+        optimized = Optimized(Factors(start.formats, outcome.points), outcome, optimizer.name, curve)
         self.reached = [*before, optimized.factors]
-        if outcome.stop is Stop.INTERRUPTED:
-            raise Interrupted(optimized)
+        if optimized.is_interrupted:
+            raise Interrupted(stage, optimized)
         return optimized

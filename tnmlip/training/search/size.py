@@ -15,6 +15,7 @@ from tnmlip.lowrank import Parametrization
 from tnmlip.lowrank.base import footprint
 from tnmlip.lowrank.methods import check_method, make, takes_matrix_folding
 from tnmlip.model.factors import Formats, space_of
+from tnmlip.training.search.budget import LARGEST_SEARCH
 
 Rank: TypeAlias = int | str | Sequence[int] | Sequence[Sequence[int]]
 """5, (4, 8, 4), one such tuple for each block, or text: "4,8,4", "2/2/1", "auto"."""
@@ -98,6 +99,8 @@ def parse_size(
     keep: float | None,
     tolerance: float | None = None,
     options: Mapping[str, int | None] | None = None,
+    *,
+    is_new: bool = False,
 ) -> Size:
     """Raise `InputError` for anything that cannot be attained."""
     options = {name: value for name, value in (options or {}).items() if value is not None}
@@ -115,6 +118,10 @@ def parse_size(
     blocks, automatic = radial_blocks(potential), isinstance(rank, str) and rank.strip().lower() == "auto"
     if tolerance is not None and rank is not None:
         raise InputError("--tolerance chooses the rank; leave out --rank")
+    if is_new and method is rank is keep is None and potential.prefers_low_rank:
+        spare = LARGEST_SEARCH - (potential.parameter_count - stored(potential, {}))
+        if potential.parameter_count > LARGEST_SEARCH and spare > 0:
+            return Size(None, ("tucker",), spare)
     if method in (None, "dense") and rank is None and tolerance is None and keep in (None, 1):
         return Size({})
     if method == "dense":

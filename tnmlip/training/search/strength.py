@@ -1,119 +1,126 @@
-"""`--prior auto`: the more of its frames a fit has learned by heart, the larger the prior's part in its loss.
+"""`--prior auto`: the strongest prior whose held-out error is within a hundredth of the least.
 
-Five-fold cross-validation of the linearised model tells how much that is, with no further fits. The strength of least
-held-out loss would be too weak: no fold shows the error on mixtures and distances that the data lacks.
+That error comes from cross-validation of the linearised model, so it takes no further fits. That holds only near the
+present strength, which is why a fit looks again before each stage.
 """
 
 import logging
-from collections.abc import Callable
+from functools import cached_property
+from itertools import compress, product
 
 import numpy as np
 
 from tnmlip.arrays import Array
 from tnmlip.data import Dataset
-from tnmlip.data.sampling import can_be_held_out, richest_mixture
+from tnmlip.data.sampling import can_be_held_out, families
 from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.factors import space_of
-from tnmlip.model.sums import Sums, add_up
+from tnmlip.model.sums import Quadratic, Sums, add_up
 from tnmlip.training.objective.prior import prior_model
-from tnmlip.training.plan import FOLDS
 from tnmlip.training.work import Draft, Work
 
 logger = logging.getLogger(__name__)
 
-_ODD_SHARE = 0.04
-"""Of the frames: the worst count as no worse than the rest."""
-_LEAST_PART, _FOR_MIXTURES = 0.005, 0.15
-_DECADES = 4
+FIRST_STRENGTH = 1e-2
+FOLDS = 4
+"""One family of frames in that many is held out, to judge by."""
+_AS_GOOD = 0.01
+_MOST_STRENGTHS = 5
+"""That one look tries, a factor of ten apart."""
 
 
-def learned_by_heart(labels: Array, seen: Array, unseen: Array) -> tuple[float, float]:
-    """The loss, and the share of the held-out loss that is gap.
-
-    Frames have that many labels, and these losses when they are fitted and when they are held out.
-    """
-    each = np.nan_to_num(np.array([seen, unseen - seen]) / labels, nan=np.inf)
-    loss, gap = np.minimum(each, np.quantile(each, 1 - _ODD_SHARE, 1, method="lower", keepdims=True)) @ labels
-    return float(loss), float(1 - loss / (loss + gap)) if gap > 0 else 0.0
+def folds_of(data: Dataset) -> np.ndarray:
+    """A fold for each frame, the same for frames that are nearly alike, or −1 for one that cannot judge."""
+    labels = families(data)
+    return np.where(
+        can_be_held_out(data), np.random.default_rng(0).permutation(labels.max() + 1)[labels] % FOLDS, -1
+    )
 
 
-def due_penalty(loss: float, by_heart: float, unmixed: float = 0.0) -> float:
-    """`unmixed` is the share of the elements that even the richest frame lacks. No fold shows richer ones."""
-    return loss * (_LEAST_PART + by_heart**3 / 2 + _FOR_MIXTURES * unmixed)
+def inner_split(data: Dataset) -> tuple[Dataset, Dataset]:
+    """Frames to fit, and a fold to judge by. Every pair of elements that share a frame stays among the first."""
+    held, pairs = folds_of(data) == 0, [set(product(set(each.numbers.tolist()), repeat=2)) for each in data]
+    seen = set[tuple[int, ...]]().union(*compress(pairs, ~held))
+    held &= [each <= seen for each in pairs]
+    return (data[~held], data[held]) if held.any() else (data, data)
 
 
-def strength_for(due: float, penalty_at: Callable[[float], float], strength: float) -> float:
-    """To one digit, and within a few decades of the present one. That stays if its penalty is near enough."""
-    penalty = penalty_at(strength)
-    if not (due > 0 and penalty > 0) or 2 / 3 < penalty / due < 3 / 2:
-        return strength
-    factor = 10.0 if penalty < due else 0.1
-    for _ in range(_DECADES):
-        further = penalty_at(factor * strength)
-        if not 0 < further < np.inf or (factor > 1 and further <= penalty):
-            break  # a stronger prior has no more to take
-        if (further > due) != (penalty > due):
-            strength *= factor ** (np.log(due / penalty) / np.log(further / penalty))
-            break
-        strength, penalty = factor * strength, further
-    return float(f"{strength:.0e}")
+def strongest_near_best(errors: dict[int, float]) -> int:
+    """No fold is unlike the data, so of strengths that do equally well there, the largest is the safest."""
+    return max(decade for decade, error in errors.items() if error <= (1 + _AS_GOOD) * min(errors.values()))
 
 
-class CrossValidation:
-    """The folds of some frames. They are alike at any seed."""
+def first_draft(work: Work) -> Draft:
+    """A weak prior lets the first steps find a good minimum."""
+    given, start = work.strength, work.inputs.start
+    return Draft(
+        start,
+        FIRST_STRENGTH if given is None else given if work.inputs.is_fitted else min(given, FIRST_STRENGTH),
+    )
+
+
+class Strength:
+    """Chooses the prior's strength for a fit to these frames."""
 
     def __init__(self, work: Work, data: Dataset) -> None:
-        order, judges = np.random.default_rng(0).permutation(len(data)), can_be_held_out(data)
-        folds = [np.sort(order[judges[order]][first::FOLDS]) for first in range(FOLDS)]
-        self._work, self._folds = work, [work.runner.frames(data[fold]).sums for fold in folds if len(fold)]
-        self._unmixed = 1 - richest_mixture(data) / len(data.species)
-        self._lone = [] if judges.all() else [work.runner.frames(data[~judges]).sums]
+        self._work, self._data = work, data
 
-    def first_strength(self, draft: Draft) -> float:
-        """For a model that is fitted already, and that too strong a prior would spoil. At most the draft's.
+    @cached_property
+    def _parts(self) -> dict[int, Sums]:
+        labels = folds_of(self._data)
+        return {
+            number: self._work.runner.sums(self._data[labels == number])
+            for number in np.unique(labels).tolist()
+        }
 
-        Such a prior would also cause the very loss that it is then judged by. So the look starts where the penalty
-        is no more than the model's own loss.
-        """
-        arrays, most = draft.factors.arrays, draft.strength
-        loss = sum(part.loss(arrays) for part in (*self._folds, *self._lone))
-        penalty = self._work.prior.penalty(self._work.potential.flatten(arrays))[0]
-        start = float(f"{max(loss / penalty, most / 10**_DECADES):.0e}") if loss < most * penalty else most
-        return min(most, self.tuned(draft._replace(strength=start)).strength)
+    def choose(self, draft: Draft) -> Draft:
+        """It stays as it is where Levenberg-Marquardt cannot run, or where there is nothing to hold out."""
+        work = self._work
+        if work.strength is not None:
+            return draft._replace(strength=work.strength)
+        can_tune = work.options.max_iter != 0 and work.budget.affords_lm(draft.factors.formats)
+        return (
+            _tuned(work, self._data, self._parts, draft)
+            if can_tune and len({*self._parts} - {-1}) > 1
+            else draft
+        )
 
-    def tuned(self, draft: Draft) -> Draft:
-        """With the strength that it should go on with, and what it learns by heart there. The guard has no say."""
-        factors, strength, potential = draft.factors, draft.strength, self._work.potential
-        if len(self._folds) < 2:
-            return draft
-        space, points = space_of(potential, factors.formats), factors.points
-        prior = prior_model(potential, self._work.prior, space, points)
-        models = [part.gauss_newton(space, points) for part in (*self._folds, *self._lone)]
-        _, gradient, matrix = add_up(models)
 
-        def step(strength: float, pull: Array | float = 0.0, stiffness: Array | float = 0.0) -> Array:
-            """To the least of the linearised loss, without a fold that has this pull and stiffness."""
-            slope = gradient - pull + strength * prior.gradient
-            return solve_semidefinite(matrix - stiffness + strength * prior.matrix, -slope)
+def _tuned(work: Work, data: Dataset, parts: dict[int, Sums], draft: Draft) -> Draft:
+    """With the strength that it should go on with, and its gap there."""
+    potential, factors = work.potential, draft.factors
+    space, points = space_of(potential, factors.formats), factors.points
+    models = [part.gauss_newton(space, points) for part in (*parts.values(), *work.anchor_sums(data, draft))]
+    folds = [
+        (part, model) for (number, part), model in zip(parts.items(), models, strict=False) if number >= 0
+    ]
+    whole, prior = Quadratic(*add_up(models)), prior_model(potential, work.prior, space, points)
 
-        def losses(fold: Sums, change: Array) -> Array:
-            return fold.frame_losses(factors.arrays, potential.flatten(space.differential(points, change)))
+    def change(decade: int, pull: Array | float = 0.0, stiffness: Array | float = 0.0) -> Array:
+        """To the least of the linearised objective, without a fold that has this pull and stiffness."""
+        strength = draft.strength * 10.0**decade
+        matrix = strength * prior.matrix
+        matrix += whole.matrix
+        matrix -= stiffness
+        step = solve_semidefinite(matrix, pull - whole.gradient - strength * prior.gradient, least_ridge=1e-9)
+        return potential.flatten(space.differential(points, step))
 
-        def share_at(strength: float) -> float:
-            """Of the penalty that is due. That too depends on the strength, since a strong prior closes the gap."""
-            change, without = step(strength), zip(self._folds, models, strict=False)
-            labels, seen = np.vstack([losses(fold, change) for fold in self._folds]).T
-            _, unseen = np.vstack([losses(fold, step(strength, *own[1:])) for fold, own in without]).T
-            penalty = strength * (prior.loss + change @ (prior.gradient + prior.matrix @ change / 2))
-            loss, gaps[strength] = learned_by_heart(labels, seen, unseen)
-            logger.debug(
-                "at %g the loss is %.3g, and %.2f of the held-out loss is gap", strength, loss, gaps[strength]
-            )
-            return (
-                float(penalty / due) if (due := due_penalty(loss, gaps[strength], self._unmixed)) > 0 else 0.0
-            )
+    def error(fold: Sums, moved: Array) -> float:
+        """Each frame's root mean square miss, times its labels. Unlike squares, one odd frame cannot sway their sum."""
+        return float(
+            np.nan_to_num(np.sqrt(fold.frame_losses(factors.arrays, moved).prod(axis=1)).sum(), nan=np.inf)
+        )
 
-        gaps: dict[float, float] = {}
-        strength = strength_for(1.0, share_at, strength)
-        nearest = min(gaps, key=lambda each: abs(np.log(each / strength)))
-        return draft._replace(strength=strength, unmendable=gaps[nearest])
+    errors, decade = dict[int, float](), 0
+    while len(errors) < _MOST_STRENGTHS and (
+        untried := [each for each in (decade, decade + 1, decade - 1) if each not in errors]
+    ):
+        errors[untried[0]] = sum(error(fold, change(untried[0], *model[1:])) for fold, model in folds)
+        decade = strongest_near_best(errors)
+    moved = change(decade)
+    gap = float(
+        np.clip(1 - (sum(error(fold, moved) for fold, _ in folds) / (errors[decade] or 1.0)) ** 2, 0, 1)
+    )
+    strength = float(f"{draft.strength * 10.0**decade:.0e}")
+    logger.debug("the prior's strength is %g, and %.2f of the held-out loss is gap", strength, gap)
+    return draft._replace(strength=strength, gap=gap)
