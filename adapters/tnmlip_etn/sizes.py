@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from tnmlip import InputError, limits
-from tnmlip.data import Dataset
+from tnmlip.data import Dataset, neighbour_list
 from tnmlip_etn.invariants import invariants
 from tnmlip_etn.train import MAX_DEGREE, Train, is_whole
 
 MAX_NEURONS = 256
+_CUTOFFS = 4.0, 7.0
 _PLAIN = {
     "channels": (3, 2, 2, 1, 1),
     "core_ranks": None,
@@ -60,4 +61,15 @@ def checked_neurons(train: Train, neurons: Any) -> int | None:
 
 
 def cutoff_for(data: Dataset) -> float:
-    return 5.0
+    """1.6 times the distance of a typical atom's twelfth neighbour, within 4 to 7 Å; or 5 Å for small molecules.
+
+    That takes in the third shell of a close-packed metal, and the second of like ions in a melt.
+    """
+    twelfths = []
+    for frame in data[:: 1 + data.atom_count // 2000]:
+        pairs = neighbour_list(frame, _CUTOFFS[1])
+        distances, counts = np.linalg.norm(pairs.vector, axis=1), np.bincount(pairs.centre, minlength=len(frame))
+        ranked = np.r_[distances[np.lexsort((distances, pairs.centre))], np.inf]
+        twelfths += ranked[np.where(counts >= 12, counts.cumsum() - counts + 11, -1)].tolist()
+    typical = np.quantile(twelfths, 0.5, method="lower")
+    return round(float(np.clip(1.6 * typical, *_CUTOFFS)), 1) if np.isfinite(typical) else 5.0

@@ -27,13 +27,13 @@ PAIR_EFFECT = 30.0
 UNSEEN_RANGE = 100.0
 """On the same for a pair's difference from the mean of its two elements' own functions, at the distances that
 the data has for those but not for the pair. Cold alloys beside hot elements leave such a range."""
-DEVIATION_CURVATURE = 2e-3
+DEVIATION_CURVATURE = 5e-2
 """On the mean square of f″, in Å⁻², for a pair's deviation from the mean."""
-MEAN_CURVATURE = 1e-6
+MEAN_CURVATURE = 3e-4
 """The same for the mean."""
-WEIGHT_RIDGE = 1e-5
+WEIGHT_RIDGE = 3e-4
 """On the variance, in eV², of each weight's term of the site energy."""
-ELEMENT_EFFECT = 1e5
+ELEMENT_EFFECT = 3e3
 """Times that, for what an element's own weights differ from the mean of all."""
 SCALE_DRIFT = 1e-3
 """On the squared logarithm of each function's change of scale, which nothing else holds."""

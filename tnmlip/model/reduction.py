@@ -23,15 +23,8 @@ from tnmlip.optimize.space import Points
 
 _GATHERED_ROWS = 2048
 _MOST_PANELS = 4
-LARGEST_EXACT = 600  # coordinates
+_LARGEST_EXACT = 600  # coordinates
 _ROUNDING = 32  # roundings on the diagonal, so that those elsewhere cannot make the matrix indefinite
-
-
-def with_ridge(product: Array) -> Array:
-    """JᵀJ, made safely definite if it is in single precision."""
-    if product.dtype == np.float32:
-        product[np.diag_indices_from(product)] *= 1 + _ROUNDING * np.finfo(np.float32).eps
-    return product
 
 
 class Reduced(NamedTuple):
@@ -51,7 +44,7 @@ class ToFactors:
 
     def __init__(self, potential: Potential, space: Space, points: Points) -> None:
         parts = space.slices(points)
-        self._dtype = np.float32 if space.dimension(points) > LARGEST_EXACT else np.float64
+        self._dtype = np.float32 if space.dimension(points) > _LARGEST_EXACT else np.float64
         formats = space.parametrizations.items()
         self._slicers = [
             Slicer(kind.storage, points[name], parts[name].start, self._dtype) for name, kind in formats

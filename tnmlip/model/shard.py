@@ -49,11 +49,11 @@ class Rows(NamedTuple):
     jacobian: Array
 
     @classmethod
-    def of(cls, columns: Indices, parts: Iterable[Array | None], roots: Array, dtype: type) -> Self:
+    def of(cls, columns: Indices, parts: Iterable[Array | None], roots: Array) -> Self:
         """Those parts of a Jacobian one below the other, each row times the root of its weight."""
         given = [part for part in parts if part is not None]
         ends = np.cumsum([0, *(prod(part.shape[:-1]) for part in given)])
-        rows, roots = np.empty((ends[-1], len(columns)), dtype), roots.astype(dtype)
+        rows = np.empty((ends[-1], len(columns)))
         for part, (first, end) in zip(given, pairwise(ends), strict=True):
             np.multiply(
                 part, roots[first:end].reshape(*part.shape[:-1], 1), rows[first:end].reshape(part.shape)
@@ -130,8 +130,8 @@ class Shard:
         return float((weighted * residuals).sum()), self.potential.flatten(pull_back(self.split(weighted)))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def rows(self, arrays: Arrays, names: Collection[str], *, single: bool = False) -> Rows:
-        """For the normal equations of the named blocks. Those of a rough shard may be asked for in `single` precision."""
+    def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
+        """For the normal equations of the named blocks."""
         columns, *parts = self.potential._steering(
             arrays, self.batch, names, self._fits_virials, self._is_rough
         )
@@ -139,7 +139,6 @@ class Shard:
             columns,
             parts,
             np.sqrt(self._row_weights(arrays)),
-            np.float32 if single and self._is_rough else float,
         )
 
     def _row_weights(self, arrays: Arrays) -> Array:

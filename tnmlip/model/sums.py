@@ -12,7 +12,7 @@ from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Frame
 from tnmlip.model.metrics import error_sums
-from tnmlip.model.reduction import LARGEST_EXACT, ToFactors, batches, with_ridge
+from tnmlip.model.reduction import ToFactors, batches
 from tnmlip.model.shard import Shard, Weights
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points, project, through_storage
@@ -144,8 +144,8 @@ class ShardSums:
 
         @np.errstate(over="ignore", invalid="ignore")
         def multiply(shard: Shard) -> tuple[Indices, Array]:
-            columns, rows = shard.rows(arrays, names, single=size > LARGEST_EXACT)
-            return place[columns], with_ridge(rows.T @ rows)
+            columns, rows = shard.rows(arrays, names)
+            return place[columns], rows.T @ rows
 
         (loss, gradient), matrix = self.loss_and_gradient(arrays), np.zeros((size, size))
         shards = self.full_shards if size <= _FEW_COLUMNS else self.shards

@@ -14,7 +14,7 @@ from tnmlip.training.keeping import self_labelled
 from tnmlip.training.work import Draft, Work
 
 SHARE = 0.06
-"""Of the data's loss: what the first anchors are worth. Each later batch is worth a third of that."""
+"""Of the data's loss: what a batch of the reference's anchors is worth."""
 KEPT_SHARE = 1.0
 """The same for the anchors that a model labels itself, which are far nearer to the truth."""
 ATOMS = 900, 2500
@@ -75,7 +75,7 @@ class Guard:
         hot = probes.first_of(probes.strayed(found.runs, reference), self._atoms / 2)
         sunken = self._squeezed(draft, found.sunken, self._atoms / 6)
         for anchors in (hot, sunken):
-            draft = self._work.anchored(draft, anchors, reference.error, SHARE / 3)
+            draft = self._work.anchored(draft, anchors, reference.error, SHARE)
         return draft
 
     def _probed(self, draft: Draft) -> Draft:
