@@ -18,10 +18,22 @@ from tnmlip.model.factors import Factors
 
 
 def export(
-    model: Model, path: PathLike, *, drop_core: bool, cpu: str | None, grades: Source | None, precision: str
+    model: Model,
+    path: PathLike,
+    *,
+    drop_core: bool,
+    cpu: str | None,
+    grades: Source | None,
+    precision: str,
+    unsafe: bool,
 ) -> float | None:
     if precision not in ("double", "single"):
         raise InputError(f"--precision is {precision!r}; use double or single")
+    if model.record.get("safe") is False and not unsafe:
+        cause = f"it {model.record['stability']}" if "stability" in model.record else "its fit has not ended"
+        raise InputError(
+            f"{path}: the model is not safe for molecular dynamics: {cause}; --unsafe exports it anyway"
+        )
     suffix = Path(path).suffix.lower()
     if drop_core and model.potential.core is not None:
         model = Model(model.potential.with_core(None), model.factors, model.record)
@@ -88,6 +100,8 @@ def _check_foreign(potential: Potential, path: PathLike) -> None:
         way_out = (
             "export it as .so for LAMMPS" if isinstance(potential, EnginePotential) else "use its calculator"
         )
+        other = {".mtp": "mtp", ".almtp": "mtp", ".yace": "ace", ".txt": "nep"}.get(Path(path).suffix.lower())
+        way_out += f", or fit the data again with --potential {other}" if other else ""
         raise InputError(f"{path}: no other program reads {potential.name} models; {way_out}")
     if Path(path).suffix.lower() not in potential.suffixes:
         raise InputError(

@@ -18,7 +18,7 @@ from tnmlip_etn.train import Train
 
 _INNER = 0.85
 """Of the data's shortest distance: where the radial functions level off. At 0.7 they leave room for holes."""
-_MARGINS = 0.5, 5.0
+_MARGINS = 1.0, 5.0
 """In eV: from the data's lowest site energy down to the floor, and from its highest up to the ceiling."""
 
 

@@ -29,6 +29,9 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
         "--drop-core", action="store_true", help="leave out a ZBL core, which .mtp cannot hold"
     )
     parser.add_argument(
+        "--unsafe", action="store_true", help="even though it failed the test at the end of its fit"
+    )
+    parser.add_argument(
         "--grades",
         action="append",
         metavar="TRAIN",
@@ -48,7 +51,9 @@ def run(arguments: argparse.Namespace) -> int:
     if model.potential.provides("with_species") or not names_types:
         model = cut_down(model, arguments.species)
     error = model.export(
-        arguments.output, grades=train, **options.given(arguments, ["drop_core", "cpu", "precision"])
+        arguments.output,
+        grades=train,
+        **options.given(arguments, ["drop_core", "cpu", "precision", "unsafe"]),
     )
     if arguments.json:
         lines = lammps_lines(model, Path(arguments.output), grades=bool(train))

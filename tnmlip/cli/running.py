@@ -24,7 +24,7 @@ from tnmlip.cli.output import (
 )
 from tnmlip.cli.progress import progress_display
 from tnmlip.data import Dataset
-from tnmlip.errors import ClusterError, InputError, TnmlipError
+from tnmlip.errors import ClusterError, FitError, InputError, TnmlipError
 from tnmlip.model.loading import is_foreign_name
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize import Stop
@@ -138,6 +138,15 @@ def run_and_save(
         print_json(result.summary() | {"deviations": deviations, "output": output})
     else:
         _print_result(result, deviations, output)
+    if (
+        finished
+        and result.stability
+        and not result.stability.is_safe
+        and result.model.record["guard"] == "auto"
+    ):
+        raise FitError(
+            f"the model is saved as {output}, but its repairs failed; `export` needs --unsafe to take it"
+        )
     if finished:
         return DONE
     note(f"interrupted: {output} holds the best model so far; repeat the command with --resume to go on")

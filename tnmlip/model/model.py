@@ -226,6 +226,7 @@ class Model:
         grades: Source | None = None,
         precision: str = "double",
         species: str | Iterable[str] | None = None,
+        unsafe: bool = False,
     ) -> float | None:
         """Write a file for other programs: a compiled `.so`, or else its adapter's `.mtp`, `.yace` or `nep.txt`.
 
@@ -235,6 +236,7 @@ class Model:
             grades: The training structures. A `.so` or an `.almtp` then holds their active set, and can grade.
             precision: For `.so`, "single" is faster. It is refused for a model that it would spoil.
             species: Cut a NEP down to these elements, in this order.
+            unsafe: Export it even though it failed the test at the end of its fit.
 
         Returns:
             In single precision, the largest error that this gave a force on some sample cells, in eV/Å.
@@ -242,7 +244,13 @@ class Model:
         from tnmlip.exporting import cut_down, export
 
         return export(
-            cut_down(self, species), path, drop_core=drop_core, cpu=cpu, grades=grades, precision=precision
+            cut_down(self, species),
+            path,
+            drop_core=drop_core,
+            cpu=cpu,
+            grades=grades,
+            precision=precision,
+            unsafe=unsafe,
         )
 
     def summary(self) -> dict[str, Any]:

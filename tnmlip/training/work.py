@@ -35,9 +35,9 @@ from tnmlip.training.search.budget import Budget, can_solve_linear
 
 LEG = 6
 """Steps of Levenberg-Marquardt in a stage on the way."""
-NEGLIGIBLE = 0.005, 0.02
-"""A fit has converged once half a leg gains less than the first share of its loss, plus the second of the gap to its
-loss on held-out frames. No step can close that gap."""
+NEGLIGIBLE = 0.005, 0.15
+"""A fit has converged once half a leg gains less than the first share of its loss, plus the second times the square
+of its gap. Where the gap is wide, further steps only learn the frames by heart."""
 _LEAST_ROUGH_WORK = (
     500_000  # atoms times parameters, from which Jacobians in single precision repay their compiling
 )
@@ -159,7 +159,7 @@ class Work:
         if isinstance(optimizer, LevenbergMarquardt):
             optimizer = replace(optimizer, initial_damping=draft.damping or optimizer.initial_damping)
             if draft.strength:
-                tolerance = NEGLIGIBLE[0] + NEGLIGIBLE[1] * draft.gap
+                tolerance = NEGLIGIBLE[0] + NEGLIGIBLE[1] * draft.gap**2
                 optimizer = replace(optimizer, tolerance=tolerance, window=LEG // 2)
         elif steps is not None:
             steps *= GRADIENTS_PER_STEP
