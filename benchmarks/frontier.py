@@ -20,7 +20,7 @@ import tnmlip
 
 CUTOFFS = {"zuo/Si": 4.7, "zuo/Mo": 5.2, "zuo/Cu": 3.9}
 """Those of the published MTPs."""
-MODELS = {"MTP": {}} | {
+MODELS = {"MTP": {"potential": "mtp"}} | {
     f"ETN {size}": {"potential": "etn", "size": size} for size in ("small", "medium", "large")
 }
 CASES = dict.fromkeys(CUTOFFS, ("MTP", "ETN small", "ETN medium")) | {

@@ -1,5 +1,6 @@
 """Fits and measurements that are kept in a folder, so that a long study can be stopped and resumed."""
 
+import hashlib
 import json
 import re
 import time
@@ -10,7 +11,7 @@ import numpy as np
 import tnmlip
 from tnmlip.files import write_atomic
 from tnmlip.model.model import spell_ranks
-from tnmlip.training.running.checkpoint import fingerprint
+from tnmlip.training.options import digest
 
 ERROR_HEADINGS = ["Loss × 1000", "Energy, meV/atom", "Force, meV/Å"]
 ERROR_KEYS = ["loss", "energy_rmse", "force_rmse"]
@@ -29,7 +30,8 @@ class Study:
     @cached_property
     def folder(self):
         """Named after the data and the options, so that others never reuse its results."""
-        path = self._folder / fingerprint(self.train + self.valid, len(self.train), self._options)[:12]
+        key = digest(self.train + self.valid), len(self.train), self._options
+        path = self._folder / hashlib.sha256(repr(key).encode()).hexdigest()[:12]
         path.mkdir(parents=True, exist_ok=True)
         return path
 

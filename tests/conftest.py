@@ -1,9 +1,7 @@
 import gc
 import os
 import subprocess
-from contextlib import contextmanager
 from pathlib import Path
-from unittest.mock import patch
 
 import ase.io
 import numpy as np
@@ -14,12 +12,8 @@ from hypothesis import HealthCheck, settings
 
 import tnmlip
 from tnmlip.data.emt import emt_alloys
-from tnmlip.stability import verdict
-from tnmlip.training import guarding
 
 BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it
-FULL_HEATING = guarding._RUNS, {"_RUNS": verdict._RUNS, "_STEPS": verdict._STEPS}
-BRIEF_HEATING = (2, 150, 48), {"_RUNS": 2, "_STEPS": 300}
 
 settings.register_profile(
     "seeded",
@@ -50,19 +44,6 @@ def pytest_collection_finish():
     gc.freeze()  # or every collection walks through all of PyTorch and JAX
 
 
-@contextmanager
-def heating(fits, verdicts):
-    with patch.object(guarding, "_RUNS", fits), patch.multiple(verdict, **verdicts):
-        yield
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    """Heating takes most of a tiny fit's time, so a test that is not about safety gets two short runs."""
-    with heating(*FULL_HEATING if item.get_closest_marker("heats_in_full") else BRIEF_HEATING):
-        return (yield)
-
-
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public DFT sets and published potentials."""
@@ -81,8 +62,7 @@ def alloys():
 @pytest.fixture(scope="session")
 def model(alloys):
     """A small compressed MTP of those alloys."""
-    with heating(*FULL_HEATING):  # whichever test asks first
-        return tnmlip.fit(alloys, level=8, method="mf", rank=3, prior=0.01, max_iter=8, min_dist=1.5).model
+    return tnmlip.fit(alloys, level=8, method="mf", rank=3, prior=0.01, max_iter=8, min_dist=1.5).model
 
 
 @pytest.fixture

@@ -28,19 +28,19 @@ SHORT = {"prior": 0.01, "max_iter": 2}
     ],
     ids=str,
 )
-@pytest.mark.may_be_unsafe
 def test_lammps_runs_a_fitted_model(lammps_agrees, alloys, options):
-    lammps_agrees(tnmlip.fit(alloys[:10], guard="off", **SHORT, **options).model)
+    lammps_agrees(tnmlip.fit(alloys[:10], guard="off", untested=True, **SHORT, **options).model)
 
 
 @pytest.mark.parametrize(
     ("options", "speedup"), [({"level": 14}, 1.5), ({"potential": "ace", "n_max": 1}, 1.15)], ids=str
 )
-@pytest.mark.may_be_unsafe
 def test_lammps_runs_a_pruned_model(lammps_agrees, alloys, options, speedup):
     """The work on neighbours limits so small an ACE to a speed-up of 1.2, whatever its fit."""
-    whole = tnmlip.fit(alloys[:10], guard="off", **SHORT, **options).model
-    lammps_agrees(tnmlip.prune(whole, alloys[:10], speedup=speedup, guard="off", **SHORT).model)
+    whole = tnmlip.fit(alloys[:10], guard="off", untested=True, **SHORT, **options).model
+    lammps_agrees(
+        tnmlip.prune(whole, alloys[:10], speedup=speedup, guard="off", untested=True, **SHORT).model
+    )
 
 
 @pytest.mark.parametrize(

@@ -75,7 +75,8 @@ def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
         )
         potential = potential.with_core(whole.core[np.ix_(chosen, chosen)], *floors)
     potential.default_min_distance(whole.min_distance)
-    return Model(potential, Factors.dense(potential, arrays))
+    verdict = {key: model.record[key] for key in ("safe", "stability") if key in model.record}
+    return Model(potential, Factors.dense(potential, arrays), verdict)
 
 
 def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, single: bool) -> bytes:

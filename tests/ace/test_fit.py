@@ -35,9 +35,10 @@ def data(teacher):
 @pytest.mark.parametrize(
     ("folding", "method", "stored"), [("pair", "mf", 3 * 16), ("joint", "tf", 6 + 16 + 8 + 4)]
 )
-@pytest.mark.may_be_unsafe
 def test_a_fit_is_the_same_once_saved_or_exported(data, tmp_path, folding, method, stored):
-    model = tnmlip.fit(data, **SMALL, folding=folding, method=method, rank=2, prior=1e-3, max_iter=3).model
+    model = tnmlip.fit(
+        data, **SMALL, folding=folding, method=method, rank=2, prior=1e-3, max_iter=3, untested=True
+    ).model
     assert model.counts.radial_stored == stored
     model.save(tmp_path / "fit.tnmlip")
     model.export(tmp_path / "fit.yace")

@@ -43,10 +43,11 @@ def test_maxvol_bounds_every_row_however_the_matrix_is_cut(seed, width, cuts):
 @pytest.mark.parametrize(
     ("potential", "method"), [("mtp", "dense"), ("mtp", "r-tf"), ("ace", "mf"), ("etn", "tucker")]
 )
-@pytest.mark.may_be_unsafe
 def test_the_training_set_does_not_extrapolate_but_a_squeezed_crystal_does(potential, method, alloys):
     options = {"guard": "off", "stress_weight": 0, **find_adapter(potential).check_options}
-    model = tnmlip.fit(alloys, potential=potential, method=method, prior=0.01, max_iter=1, **options).model
+    model = tnmlip.fit(
+        alloys, potential=potential, method=method, prior=0.01, max_iter=1, untested=True, **options
+    ).model
     active = tnmlip.ActiveSet(model, alloys)
     assert 0.999 < active.grade(alloys).max() <= 1.01
     assert active.grade(squeezed(0.75))[0] > 10

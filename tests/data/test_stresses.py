@@ -33,7 +33,7 @@ def test_mixed_shears_stop_a_fit_and_the_advice_mends_their_file_alone(alloys, t
     tnmlip.write(paths[0], alloys)
     tnmlip.write(paths[1], tnmlip.read(alloys, shear_order=mixed))
     with pytest.raises(tnmlip.InputError, match=rf"--shear-order \S*bad.xyz={mended}\. .*--trust-units"):
-        tnmlip.fit(paths)
+        tnmlip.fit(paths, untested=True)
     data = tnmlip.read(tmp_path, shear_order=f"{paths[1]}={mended}")
     assert np.allclose([frame.virial for frame in data], 2 * [frame.virial for frame in alloys])
     for rule, cause in [(mended, "would alter all 2 files"), (f"absent.xyz={mended}", "no file absent.xyz")]:

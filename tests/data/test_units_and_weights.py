@@ -48,7 +48,7 @@ def test_absurd_magnitudes_are_named_and_stop_a_fit(alloys, change, advice):
     frames = [replace(frame, **change(frame)) for frame in alloys]
     assert advice in " ".join(suspect_units(frames))
     with pytest.raises(InputError, match=f"{advice}.*--trust-units"):
-        tnmlip.fit(frames)
+        tnmlip.fit(frames, untested=True)
 
 
 @pytest.mark.filterwarnings("ignore::tnmlip.TnmlipWarning")
@@ -89,7 +89,7 @@ def test_isolated_atoms_have_their_energies_exactly(alloys, potential):
     lone = Atoms("Cu", cell=[20, 20, 20], pbc=True, info={"energy": 3.25})
     options = {"potential": potential, "prior": 0.01, "guard": "off", "max_iter": 2}
     options |= find_adapter(potential).check_options
-    model = tnmlip.fit([alloys[:8], lone], isolated_energy="Ni=4.5", **options).model
+    model = tnmlip.fit([alloys[:8], lone], isolated_energy="Ni=4.5", untested=True, **options).model
     assert [frame.energy for frame in model.predict([Atoms("Cu"), Atoms("Ni")])] == pytest.approx(
         [3.25, 4.5], abs=1e-10
     )

@@ -53,7 +53,7 @@ def test_the_manuals_script_dumps_the_first_doubtful_frames_and_halts(lammps, tm
         atoms.rattle(size, rng=rng)
         atoms.calc = EMT()
         atoms.get_forces()
-    model = tnmlip.fit(train, level=10, prior=0.01, max_iter=10).model
+    model = tnmlip.fit(train, level=10, prior=0.01, max_iter=10, untested=True).model
     model.export(tmp_path / "copper.so", grades=train)
     page = (Path(__file__).parents[2] / "docs" / "active.md").read_text("utf-8")
     (script,) = re.findall(r"```text\n(units metal.*?)```", page, re.DOTALL)

@@ -31,10 +31,11 @@ def forces_of(simulation):
 
 
 @pytest.mark.parametrize("potential", ["mtp", "ace", "etn"])
-@pytest.mark.may_be_unsafe
 def test_lammps_and_ase_agree_on_energy_forces_and_pressure(potential, alloys):
     options = tnmlip.adapter.find_adapter(potential).check_options
-    model = tnmlip.fit(alloys, potential=potential, rank=2, prior=0.01, max_iter=1, **options).model
+    model = tnmlip.fit(
+        alloys, potential=potential, rank=2, prior=0.01, max_iter=1, untested=True, **options
+    ).model
     atoms = triclinic()
     atoms.calc, prism = model.calculator(), Prism(atoms.cell)
     with Simulation(model, atoms) as simulation:

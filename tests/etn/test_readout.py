@@ -16,15 +16,13 @@ from tnmlip.training.search.size import formats_for
 from tnmlip_etn import ETN
 from tnmlip_etn.wigner import clebsch_gordan, couples
 
-pytestmark = pytest.mark.may_be_unsafe
-
 TINY = {"channels": (2, 2, 1), "core_ranks": (2, 1, 1), "radial_basis_size": 4, "depth": 3, "neurons": 2}
 CHANNELS = [(0, 0), (0, 1), (1, 0), (1, 1), (2, 0)]
 
 
 @pytest.fixture(scope="module")
 def fitted(alloys):
-    return tnmlip.fit(alloys, potential="etn", prior=0.01, max_iter=6, **TINY)
+    return tnmlip.fit(alloys, potential="etn", prior=0.01, max_iter=6, untested=True, **TINY)
 
 
 def test_it_keeps_the_contract():
@@ -65,8 +63,8 @@ def test_site_energies_follow_the_formula(fitted, alloys):
 
 def test_it_is_stored_whole_when_pruned_and_when_compressed(fitted, alloys, tmp_path):
     quick = {"max_iter": 1, "guard": "off"}
-    pruned = tnmlip.prune(fitted.model, alloys, speedup=1.15, **quick).model
-    small = tnmlip.compress(fitted.model, alloys, rank=(2, 2, 3, 3), **quick).model
+    pruned = tnmlip.prune(fitted.model, alloys, speedup=1.15, untested=True, **quick).model
+    small = tnmlip.compress(fitted.model, alloys, rank=(2, 2, 3, 3), untested=True, **quick).model
     assert pruned.potential.costs(alloys).total < fitted.model.potential.costs(alloys).total / 1.14
     assert small.ranks == {"radial": (2, 2, 3, 3), "elements": (2,)}
     for model in (fitted.model, pruned, small):
@@ -108,7 +106,7 @@ def test_sizes_grow_and_an_option_wins_over_its_size(alloys):
     [
         ({"size": "huge"}, "small, medium or large"),
         ({"neurons": -1}, "from 0 to 256"),
-        ({"neurons": 2, "depth": 4}, "a depth of 2 or 3"),
+        ({"neurons": 2, "depth": 5}, "a depth of 2 to 4"),
         ({"neurons": 2, "radial_basis_size": (4, 4, 4, 4, 3)}, "one radial_basis_size"),
         ({"core_ranks": (1, 1, 1, 1, 0)}, "at least 1"),
         ({"neurons": 256, "channels": (8, 8, 8)}, "lower channels, core_ranks or neurons"),

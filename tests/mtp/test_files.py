@@ -46,7 +46,9 @@ def test_motep_reads_an_export(alloys, tmp_path):
     from motep.calculator import MTP as MotepCalculator
     from motep.io.mlip.mtp import read_mtp
 
-    model = tnmlip.fit(alloys, level=14, method="tf", rank=(3, 4, 4), prior=0.01, max_iter=3).model
+    model = tnmlip.fit(
+        alloys, level=14, method="tf", rank=(3, 4, 4), prior=0.01, max_iter=3, untested=True
+    ).model
     model.export(tmp_path / "fit.mtp")
     theirs = read_mtp(tmp_path / "fit.mtp")
     theirs.species = Atoms(model.species).numbers

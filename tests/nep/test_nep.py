@@ -97,13 +97,12 @@ def test_version_3_is_version_4_with_one_network_for_all(tmp_path):
     )
 
 
-@pytest.mark.may_be_unsafe
 def test_a_fit_is_exported_with_its_elements_energies_also_when_pruned_or_of_low_rank(alloys, tmp_path):
     data, options = alloys[:12], {"prior": 0.01, "guard": "off", "max_iter": 3}
-    result = tnmlip.fit(data, potential="nep", n_max=(1, 1), neuron=8, **options)
+    result = tnmlip.fit(data, potential="nep", n_max=(1, 1), neuron=8, untested=True, **options)
     assert result.history[-1] < 0.8 * result.history[0]
-    pruned = tnmlip.prune(result.model, data, speedup=1.1, **options).model
-    small = tnmlip.compress(result.model, data, rank=2, **options).model
+    pruned = tnmlip.prune(result.model, data, speedup=1.1, untested=True, **options).model
+    small = tnmlip.compress(result.model, data, rank=2, untested=True, **options).model
     assert pruned.arrays["hidden"].size < result.model.arrays["hidden"].size
     assert set(small.ranks) == {"radial", "angular", "hidden"}
     for model in (result.model, pruned, small):
@@ -217,7 +216,7 @@ def random_model(species=("Cu", "Au"), constants=None, wall=None, **sizes):
 )
 def test_a_size_past_their_arrays_is_refused_before_the_fit_and_at_export(sizes, message, alloys, tmp_path):
     with pytest.raises(InputError, match=message):
-        tnmlip.fit(alloys[:3], potential="nep", **sizes)
+        tnmlip.fit(alloys[:3], potential="nep", untested=True, **sizes)
     random_model(**sizes).save(tmp_path / "stored.tnmlip")
     with pytest.raises(InputError, match=f"{message}.* as .so"):
         tnmlip.load(tmp_path / "stored.tnmlip").export(tmp_path / "nep.txt")
@@ -258,7 +257,6 @@ def test_whatever_else_they_would_get_wrong_is_refused(options, message, tmp_pat
         random_model(**options).export(tmp_path / "nep.txt")
 
 
-@pytest.mark.may_be_unsafe
 def test_the_angular_cutoff_grows_to_hold_a_wide_wall_unless_it_is_given(alloys, tmp_path):
     options = {
         "potential": "nep",
@@ -268,11 +266,11 @@ def test_the_angular_cutoff_grows_to_hold_a_wide_wall_unless_it_is_given(alloys,
         **NEP.check_options,
         "zbl": 4.6,
     }
-    (model := tnmlip.fit(alloys[:4], **options).model).export(tmp_path / "nep.txt")
+    (model := tnmlip.fit(alloys[:4], untested=True, **options).model).export(tmp_path / "nep.txt")
     assert_calorine_agrees(model, tmp_path / "nep.txt")
     for narrow in ({"angular_cutoff": 4.0}, {"cutoff": 4.5}):
         with pytest.raises(InputError, match=r"reaches 4\.6 Å, .* lower --zbl"):
-            tnmlip.fit(alloys[:4], **options, **narrow)
+            tnmlip.fit(alloys[:4], untested=True, **options, **narrow)
 
 
 def test_gpumd_is_asked_for_no_more_neighbours_than_it_grants(tmp_path):

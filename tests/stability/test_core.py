@@ -22,7 +22,6 @@ from tnmlip.stability.core import _floors
 from tnmlip.testing.strategies import seeds
 from tnmlip.testing.structures import structures
 
-pytestmark = pytest.mark.heats_in_full
 QUICK = {"prior": 0.01, "max_iter": 4, "stress_weight": 0}
 
 

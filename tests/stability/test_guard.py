@@ -10,22 +10,24 @@ import tnmlip
 from tnmlip.cli import main
 from tnmlip.model.factors import space_of
 from tnmlip.model.shard import Weights
-from tnmlip.model.sums import LocalSums, ShardSums
-from tnmlip.stability.probes import pushed_probes
+from tnmlip.model.sums import Folds, LocalSums
+from tnmlip.stability import probes
 from tnmlip.stability.reference import reference_for
-from tnmlip.training.objective.guard import Guard, GuardedLeastSquares
+from tnmlip.stability.squeezing import ground_states, squeezed_cells
+from tnmlip.training.objective.anchors import Anchors, anchor_sums
 from tnmlip.training.objective.loss import LeastSquaresProblem
-
-pytestmark = pytest.mark.heats_in_full
 
 
 @pytest.fixture(scope="module")
 def problem(model, alloys):
-    potential = model.potential
-    probes = pushed_probes(alloys, reference_for(model, alloys), 200, np.random.default_rng(0))
-    guard = Guard(ShardSums(potential, [], 1), 0.05).with_probes(probes)
+    potential, reference, rng = model.potential, reference_for(model, alloys), np.random.default_rng(0)
+    grounds = ground_states(model, alloys, reference)[:1]
+    squeezed = probes.squeezed(squeezed_cells(grounds, np.array([0.6])), grounds, np.zeros(1), reference, rng)
+    anchors = [*probes.first_of(probes.pushed(alloys, reference, rng), 200), *squeezed]
+    assert anchors[-1].rise > 0
+    rows = anchor_sums(potential, [Anchors.of(potential, anchors, reference.error, 1.0, False)], 1.0, 0.05, 1)
     sums, prior = LocalSums(potential, alloys[:8], Weights(), 1), potential.prior(model.arrays, alloys)
-    return GuardedLeastSquares(LeastSquaresProblem(potential, sums, 8, prior, 0.01), guard)
+    return LeastSquaresProblem(potential, Folds([sums, rows]), 8, prior, 0.01)
 
 
 @settings(max_examples=10)
@@ -34,7 +36,7 @@ def test_both_gradients_of_the_guarded_loss_agree_with_finite_differences(model,
     potential, rng = model.potential, np.random.default_rng(seed)
     vector = potential.flatten(model.arrays) * (1 + 0.05 * rng.normal(size=potential.parameter_count))
     direction, arrays = 1e-6 * vector * rng.normal(size=len(vector)), potential.unflatten(vector)
-    assert problem.guard.factor(arrays) > 1.001
+    assert problem.sums.parts[1].loss(arrays) > 1e-3 * problem.sums.loss(arrays)
     ahead, behind = (problem.loss(potential.unflatten(vector + sign * direction)) for sign in (1, -1))
     loss, gradient = problem.loss_and_gradient(arrays)
     assert potential.flatten(gradient) @ direction == pytest.approx((ahead - behind) / 2, rel=1e-4)

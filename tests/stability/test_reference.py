@@ -33,7 +33,7 @@ def test_planted_pair_forces_are_recovered(reference, alloys):
     planted = replace(reference, knots=np.broadcast_to(np.linspace(2, 0, 13), reference.knots.shape))
     labelled = tnmlip.Dataset([replace(frame, forces=planted.forces(frame)) for frame in alloys])
     fitted = Reference.fit(labelled, 5.0, reference.shortest)
-    assert fitted.error < 0.05 * fitted.typical_force
+    assert fitted.error < 0.015 * np.concatenate([frame.forces for frame in labelled]).std()
 
 
 @given(st.integers(0, 2), st.integers(0, 2), st.floats(0.05, 0.999), st.floats(0.1, 0.99))
@@ -60,17 +60,17 @@ def test_the_temperature_is_that_of_the_dynamics_that_made_the_frames(kelvin):
 
 
 def test_probes_push_every_kind_of_pair_inside_the_data(reference, alloys):
-    found = probes.pushed_probes(alloys, reference, 600, np.random.default_rng(0))
+    found = probes.first_of(probes.pushed(alloys, reference, np.random.default_rng(0)), 600)
     shortest = pair_statistics([probe.frame for probe in found], alloys.species, 5.0)[1]
     assert (shortest < 0.95 * reference.shortest).all()
-    assert max(np.linalg.norm(probe.forces, axis=1).max() for probe in found) <= probes.LARGEST_FORCE
+    assert max(np.linalg.norm(probe.frame.forces, axis=1).max() for probe in found) <= probes.LARGEST_FORCE
 
 
-def test_a_force_near_the_references_is_free_and_an_attraction_is_not():
-    labels = np.tile([10.0, 0, 0], (4, 1))
+def test_a_harder_push_than_the_references_is_allowed_up_to_twice_as_hard():
     forces = np.array([[6.0, 0.3, 0], [19, 0, 0], [-5, 0, 0], [30, 0, 0]])
-    free = probes.FREE
-    assert probes.excess(forces, labels, 1.0)[:, 0] == pytest.approx([0, 0, free - 10, 10 - free])
+    assert probes.nearest_allowed(forces, np.tile([10.0, 0, 0], (4, 1)))[:, 0] == pytest.approx(
+        [10, 19, 10, 20]
+    )
 
 
 def test_a_slab_grows_only_along_its_surface_and_a_molecule_is_copied():

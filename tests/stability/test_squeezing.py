@@ -12,8 +12,6 @@ from tnmlip.cli import main
 from tnmlip.stability import Stability
 from tnmlip.stability.squeezing import Collapse
 
-pytestmark = pytest.mark.heats_in_full
-
 
 @pytest.fixture(scope="module")
 def copper():

@@ -35,5 +35,5 @@ def test_an_mtp_that_its_size_limits_is_pointed_to_an_etn():
 
 @pytest.mark.parametrize("optimizer", [None, "bfgs"])
 def test_a_fit_that_is_interrupted_in_a_search_names_its_own_optimiser(alloys, optimizer):
-    result = tnmlip.fit(alloys, level=8, optimizer=optimizer, callback=lambda step: True)
+    result = tnmlip.fit(alloys, level=8, optimizer=optimizer, callback=lambda step: True, untested=True)
     assert result.optimizer == (optimizer or "lm")

@@ -42,7 +42,6 @@ def test_two_workers_give_the_local_sums(client, model, alloys):
     assert all(client.has_what().values())
 
 
-@pytest.mark.may_be_unsafe
 def test_a_fit_finishes_after_a_worker_is_killed(client, alloys):
     options = {"level": 8, "rank": 3, "prior": 0.01, "max_iter": 6, "guard": "off"}
     victims = list(client.run(os.getpid).values())[:1]
@@ -51,16 +50,15 @@ def test_a_fit_finishes_after_a_worker_is_killed(client, alloys):
         if step.iteration == 2 and victims:
             os.kill(victims.pop(), signal.SIGKILL)
 
-    result = tnmlip.fit(alloys, scheduler=client.scheduler.address, callback=kill, **options)
+    result = tnmlip.fit(alloys, scheduler=client.scheduler.address, callback=kill, untested=True, **options)
     assert not victims
-    assert result.history[-1] < result.history[0]
+    assert result.history == pytest.approx(tnmlip.fit(alloys, untested=True, **options).history, rel=1e-6)
     assert vars(result.train) == pytest.approx(vars(result.model.evaluate(alloys)), rel=1e-9)
 
 
-@pytest.mark.may_be_unsafe
 def test_the_guard_works_on_a_cluster_too(client, alloys):
     """Heating runs magnify rounding errors, so the two fits agree less closely."""
     options = {"level": 8, "prior": 0.01, "max_iter": 3}
-    remote, local = (tnmlip.fit(alloys, scheduler=each, **options) for each in (client, None))
+    remote, local = (tnmlip.fit(alloys, scheduler=each, untested=True, **options) for each in (client, None))
     assert remote.model.record["guard"] == "auto"
     assert remote.history == pytest.approx(local.history, rel=1e-3)

@@ -9,9 +9,9 @@ from tnmlip.lowrank import Skeleton
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
-from tnmlip.training.plan import inner_split
 from tnmlip.training.reduce import holding
 from tnmlip.training.reduce.truncation import Truncator
+from tnmlip.training.search.strength import inner_split
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def dense():
 
 
 def test_half_size_keeps_the_accuracy_and_reports_before_and_after(dense, alloys):
-    result = tnmlip.compress(dense, alloys[:24], valid=alloys[24:], max_iter=10)
+    result = tnmlip.compress(dense, alloys[:24], valid=alloys[24:], max_iter=10, untested=True)
     assert result.model.counts.radial_stored <= dense.counts.radial_dense / 2
     assert result.before["valid"] == dense.evaluate(alloys[24:])
     assert result.train.force_rmse < 1.15 * result.before["train"].force_rmse
@@ -28,16 +28,17 @@ def test_half_size_keeps_the_accuracy_and_reports_before_and_after(dense, alloys
 
 def test_bare_structures_are_labelled_by_the_original(model, alloys):
     padded = tnmlip.Model(model.potential, Factors.dense(model.potential, model.arrays))
-    result = tnmlip.compress(padded, alloys.unlabelled(), method="mf", tolerance=1e-3, max_iter=5)
+    result = tnmlip.compress(
+        padded, alloys.unlabelled(), method="mf", tolerance=1e-3, max_iter=5, untested=True
+    )
     assert result.before["train"].loss == pytest.approx(0, abs=1e-20)
     assert result.model.ranks == {"radial": (3,)}
     assert result.model.evaluate(alloys).loss == pytest.approx(model.evaluate(alloys).loss, rel=0.01)
 
 
-@pytest.mark.may_be_unsafe
 def test_a_looser_tolerance_gives_a_smaller_model(dense, alloys):
     tight, loose = (
-        tnmlip.compress(dense, alloys, method="mf", tolerance=each, prior=0.001, max_iter=4)
+        tnmlip.compress(dense, alloys, method="mf", tolerance=each, prior=0.001, max_iter=4, untested=True)
         for each in (0.5, 30)
     )
     assert loose.model.counts.radial_stored < tight.model.counts.radial_stored
@@ -53,19 +54,22 @@ def test_the_metric_of_the_data_beats_a_plain_svd(dense, alloys):
     assert best < sums.loss(space.to_dense(space.decompose(dense.arrays))) / 5
 
 
-def test_structures_that_miss_pairs_and_mixtures_are_warned_of(dense, alloys):
-    binary = alloys[[79 not in frame.numbers for frame in alloys]]
-    with pytest.warns(tnmlip.TnmlipWarning) as caught:
-        tnmlip.compress(dense, binary, rank=2, max_iter=1)
-    assert "more than 2 of the model's 3 elements" in str(caught[0].message)
-    assert "no Ni-Au, Cu-Au, Au-Au pair" in str(caught[1].message)
+def test_pairs_and_mixtures_that_the_structures_miss_are_kept(dense, alloys):
+    has_gold = np.array([79 in frame.numbers for frame in alloys])
+    kept, missed = (
+        tnmlip.compress(dense, alloys[~has_gold], rank=4, untested=True).model,
+        dense.predict(alloys[has_gold]),
+    )
+    with pytest.warns(tnmlip.TnmlipWarning, match="no Ni-Au, Cu-Au, Au-Au pair.*leave the prior on"):
+        lost = tnmlip.compress(dense, alloys[~has_gold], rank=4, prior="off", max_iter=10).model
+    assert kept.evaluate(missed).force_rmse < lost.evaluate(missed).force_rmse / 3
 
 
 def test_the_inner_split_is_disjoint_and_never_holds_out_a_pairs_only_frame(alloys):
     binary = alloys[[79 not in frame.numbers for frame in alloys]]
     data = binary + binary[:0] + alloys[[len(set(frame.numbers)) == 3 for frame in alloys]][:1]
-    for seed in range(10):
-        train, held_out = inner_split(data, np.random.default_rng(seed))
+    for shift in range(len(data)):
+        train, held_out = inner_split(data[np.roll(np.arange(len(data)), shift)])
         assert data[-1] in list(train)
         assert len(held_out) > 0
         assert sorted(map(id, [*train, *held_out])) == sorted(map(id, data))
@@ -83,23 +87,16 @@ def test_a_scan_spans_the_sizes_and_the_loss_falls_along_it(alloys, tmp_path):
     assert (tmp_path / "scan.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_models_own_labels_need_no_search_for_a_prior(dense, alloys):
-    stages = set()
-    result = tnmlip.compress(
-        dense, alloys.unlabelled(), rank=2, guard="off", callback=lambda step: stages.add(step.stage)
-    )
-    assert (stages, result.prior) == ({"fit"}, 1e-10)
-
-
-@pytest.mark.may_be_unsafe
 @pytest.mark.parametrize("reduce", [partial(tnmlip.compress, rank=2), partial(tnmlip.prune, speedup=1.05)])
 def test_thousands_of_non_linear_weights_are_held_while_the_radial_tensors_are_fitted(
     reduce, alloys, monkeypatch
 ):
     options = {"prior": 0.01, "max_iter": 3, "guard": "off"}
-    model = tnmlip.fit(alloys, potential="etn", channels=(2, 2), radial_basis_size=4, **options).model
+    model = tnmlip.fit(
+        alloys, potential="etn", channels=(2, 2), radial_basis_size=4, untested=True, **options
+    ).model
     monkeypatch.setattr(holding, "MOST_WEIGHTS", 5)
-    result = reduce(model, alloys, core="zbl", **options)
+    result = reduce(model, alloys, core="zbl", untested=True, **options)
     assert result.history[-1] < result.history[0]
     assert type(result.model.potential) is type(model.potential)
     assert result.model.evaluate(alloys).loss == pytest.approx(result.train.loss)

@@ -36,12 +36,18 @@ def test_every_method_under_every_optimiser_lowers_the_loss(alloys, method, opti
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("potential", ["ace", "etn"])
-@pytest.mark.may_be_unsafe
 def test_every_method_fits_the_other_potentials(alloys, potential, method):
     options = {"stress_weight": 0, **tnmlip.adapter.find_adapter(potential).check_options}
     keep = None if method == "dense" else 0.9
     result = tnmlip.fit(
-        alloys[:6], potential=potential, method=method, keep=keep, prior=0.01, max_iter=3, **options
+        alloys[:6],
+        potential=potential,
+        method=method,
+        keep=keep,
+        prior=0.01,
+        max_iter=3,
+        untested=True,
+        **options,
     )
     assert result.model.method == method
     assert result.history[-1] < result.history[0]
@@ -64,19 +70,30 @@ def test_the_counts_at_level_14_with_four_species(method, rank, stored, free):
     assert counts == tnmlip.model.Counts(512, stored, free, stored + 56)
 
 
+def test_a_planted_model_is_recovered_from_a_random_start(alloys):
+    planted = tnmlip.fit(alloys, level=8, min_dist=1.5, prior=1.0, max_iter=8, untested=True).model
+    labelled = planted.predict(alloys)
+    for seed in range(2):
+        result = tnmlip.fit(
+            labelled[:22], valid=labelled[22:], guard="off", seed=seed, untested=True, **SMALL
+        )
+        assert result.valid.force_rmse < planted.evaluate(alloys).force_rmse / 100
+
+
 def test_a_planted_model_is_recovered_from_nearby_and_the_prior_fades(model, alloys):
     labelled, noise = model.predict(alloys), np.random.default_rng(0).normal(size=model.counts.total)
     nearby = model.with_parameters(model.parameters * (1 + 0.02 * noise))
-    result = tnmlip.fit(labelled[:22], valid=labelled[22:], start=nearby)
+    result = tnmlip.fit(labelled[:22], valid=labelled[22:], start=nearby, untested=True)
     assert nearby.evaluate(labelled).force_rmse > model.evaluate(alloys).force_rmse
     assert result.valid.force_rmse < model.evaluate(alloys).force_rmse / 100
     assert result.prior < 1e-4
 
 
-@pytest.mark.may_be_unsafe
 def test_the_seed_decides_the_model_and_threads_and_validation_do_not(alloys):
     def parameters(**options):
-        return tnmlip.fit(alloys[:20], keep=0.5, max_iter=2, **SMALL, **options).model.parameters
+        return tnmlip.fit(
+            alloys[:20], keep=0.5, max_iter=2, untested=True, **SMALL, **options
+        ).model.parameters
 
     first = parameters(threads=1)
     np.testing.assert_array_equal(parameters(threads=3, valid=alloys[20:]), first)
@@ -110,7 +127,9 @@ def test_forces_alone_or_energies_alone_can_be_fitted(alloys):
 
 def test_the_prior_keeps_a_fit_on_little_data_sane(alloys):
     off, auto = (
-        tnmlip.fit(alloys[:6], valid=alloys[6:], prior=each, level=12, min_dist=1.5, max_iter=20)
+        tnmlip.fit(
+            alloys[:6], valid=alloys[6:], prior=each, level=12, min_dist=1.5, max_iter=20, untested=True
+        )
         for each in ("off", "auto")
     )
     assert auto.valid.force_rmse < off.valid.force_rmse
@@ -126,7 +145,7 @@ def test_the_prior_keeps_a_fit_on_little_data_sane(alloys):
     ],
 )
 def test_ranks_that_were_not_given_are_chosen_within_the_budget(alloys, options, budget):
-    result = tnmlip.fit(alloys, **SMALL, prior=0.01, max_iter=4, **options)
+    result = tnmlip.fit(alloys, **SMALL, prior=0.01, max_iter=4, untested=True, **options)
     assert budget / 2 < result.model.counts.radial_stored <= budget
     assert result.train.force_rmse < 0.15
 
@@ -203,16 +222,6 @@ def test_too_little_memory_changes_the_optimiser_or_refuses_it(alloys, monkeypat
     assert tnmlip.fit(alloys[:8], **QUICK).optimizer == "bfgs"
     with pytest.raises(tnmlip.InputError, match=r"needs about .* with lm.*--optimizer lbfgs"):
         tnmlip.fit(alloys[:30], optimizer="lm", **QUICK)
-
-
-@pytest.mark.parametrize(
-    ("factor", "message"), [(-1, "opposite sign"), (160.2, r"GPa\?"), (-1602, r"opposite sign and .*kbar\?")]
-)
-def test_stresses_that_are_flipped_or_in_other_units_are_warned_of(alloys, factor, message):
-    with pytest.warns(tnmlip.TnmlipWarning, match=message):
-        tnmlip.fit(
-            [replace(frame, virial=factor * frame.virial) for frame in alloys], trust_units=True, **QUICK
-        )
 
 
 def test_unseen_pairs_and_bare_frames_are_warned_of(alloys):

@@ -72,11 +72,10 @@ def test_the_priors_structure_holds_for_the_linear_blocks(start, many):
     )
 
 
-@pytest.mark.may_be_unsafe
 def test_keep_races_the_formats_and_infers_the_pairs_that_the_data_lacks(many, tmp_path, capsys):
     train, valid = many[:-12], many[-12:]
     with pytest.warns(tnmlip.TnmlipWarning, match=r"none of \d+ of the 231 kinds of pair") as caught:
-        result = tnmlip.fit(train, valid=valid, level=6, keep=0.03, max_iter=12, guard="off")
+        result = tnmlip.fit(train, valid=valid, level=6, keep=0.03, max_iter=12, guard="off", untested=True)
     compared = result.summary()["compared"]
     assert sum("kinds of pair" in str(each.message) for each in caught) == 1
     assert {"tf", "tucker", "cp"} <= {each["method"] for each in compared}

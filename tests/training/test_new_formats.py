@@ -17,16 +17,15 @@ def dense():
 
 
 @pytest.mark.parametrize("method", RANKS)
-@pytest.mark.may_be_unsafe
 def test_it_is_compressed_resumed_saved_graded_pruned_and_exported(dense, alloys, method, tmp_path):
     data, options = (
         alloys[:12],
         {"method": method, "rank": RANKS[method], "prior": 0.01, "guard": "off", "max_iter": 4},
     )
-    whole = tnmlip.compress(dense, data, **options).model
+    whole = tnmlip.compress(dense, data, untested=True, **options).model
     options["checkpoint"] = tmp_path / "fit.checkpoint"
-    tnmlip.compress(dense, data, callback=lambda step: step.iteration == 2, **options)
-    tnmlip.compress(dense, data, resume=True, **options).model.save(tmp_path / "small.tnmlip")
+    tnmlip.compress(dense, data, callback=lambda step: step.iteration == 2, untested=True, **options)
+    tnmlip.compress(dense, data, resume=True, untested=True, **options).model.save(tmp_path / "small.tnmlip")
     model = tnmlip.load(tmp_path / "small.tnmlip")
     assert model.method == method
     np.testing.assert_array_equal(model.arrays["radial"], whole.arrays["radial"])
@@ -36,12 +35,13 @@ def test_it_is_compressed_resumed_saved_graded_pruned_and_exported(dense, alloys
     assert tnmlip.ActiveSet(model, data).grade(data).max() == pytest.approx(1, abs=0.01)
     model.export(tmp_path / "small.mtp")
     assert tnmlip.load(tmp_path / "small.mtp").evaluate(data).loss == pytest.approx(model.evaluate(data).loss)
-    assert tnmlip.prune(model, data, speedup=1.1, guard="off", max_iter=2).model.method == method
+    assert (
+        tnmlip.prune(model, data, speedup=1.1, guard="off", max_iter=2, untested=True).model.method == method
+    )
 
 
-@pytest.mark.may_be_unsafe
 def test_keep_says_what_it_compared_and_counts_the_pattern(dense, alloys):
-    result = tnmlip.compress(dense, alloys[:12], keep=0.4, prior=0.01, guard="off", max_iter=2)
+    result = tnmlip.compress(dense, alloys[:12], keep=0.4, prior=0.01, guard="off", max_iter=2, untested=True)
     counts = result.model.counts
     assert {"mf", "tf", "tucker", "cp", "sparse", "mf+sparse"} < {
         each["method"] for each in result.summary()["compared"]

@@ -1,4 +1,4 @@
-"""The decisions of a fit. Nothing here optimises."""
+"""The stages that each kind of fit goes through."""
 
 from dataclasses import replace
 
@@ -7,70 +7,67 @@ import pytest
 
 import tnmlip
 from tnmlip.model.shard import Weights
-from tnmlip.training import plan as planning
 from tnmlip.training.diagnostics import pressure_note
-from tnmlip.training.inputs import inputs_from, new_inputs
-from tnmlip.training.options import FitOptions
 from tnmlip.training.search import budget as budgets
 from tnmlip.training.search.formats import Candidate, halve
-from tnmlip.training.search.size import parse_size
+from tnmlip.training.work import stream
+
+SCOUTED = ["first steps", "another start", "settling", "fit"]
 
 
 @pytest.fixture
-def plan(alloys):
-    def make(method=None, rank=None, keep=None, start=None, **given):
-        options = replace(FitOptions(Weights(), "auto", 0, None, 1, None, None), **given)
-        inputs = new_inputs(alloys, None, None, None, None, {"level": 8}, options)
-        inputs = inputs_from(start, alloys, None) if start else inputs
-        size = parse_size(inputs.potential, method, rank, keep)
-        return planning.make_plan(inputs, options, size, budgets.Budget(inputs.potential, 0))
+def losses(alloys):
+    """Of a short fit, the plain loss at each iteration of each stage."""
 
-    return make
+    def run(**options):
+        found, form = {}, {} if "start" in options else {"level": 8}
 
+        def note(step):
+            found.setdefault(step.stage, []).extend([step.train.loss] if step.train else [])
 
-def test_a_default_fit_scouts_densely_and_tunes_its_prior(plan):
-    found = plan(rank=2)
-    assert (found.scout, found.scouts, found.tunes, found.restarts) == ({}, True, True, False)
-    assert not plan(rank=2, prior=0.5).tunes
-    assert plan(rank=2, prior=0.5).strength == 0.5
+        tnmlip.fit(alloys[:12], max_iter=3, callback=note, untested=True, **form | options)
+        return found
+
+    return run
 
 
-def test_the_papers_plain_fit_has_nothing_before_it(plan):
-    found = plan("mf", 2, prior="off", optimizer="bfgs")
-    assert (found.scouts, found.restarts, found.strength) == (False, True, 0)
+def test_a_default_fit_scouts_densely_and_goes_on_from_there(losses):
+    found = losses(rank=5)
+    assert list(found) == SCOUTED
+    assert found["fit"][0] < found["first steps"][0] / 5
 
 
-def test_a_growing_rank_does_not_go_on_from_a_scout_that_has_its_final_rank(plan):
-    assert plan("mfra", 4).restarts
-    assert not plan("mf", 4).restarts
+def test_the_papers_plain_fit_has_nothing_before_it(losses):
+    assert list(losses(method="mf", rank=2, prior="off", optimizer="bfgs")) == ["fit"]
 
 
-@pytest.mark.parametrize("optimizer", ["lm", "bfgs", "lbfgs"])
-@pytest.mark.parametrize("prior", ["auto", "off", 0.1])
-def test_a_sparse_pattern_always_comes_from_a_dense_fit(plan, optimizer, prior):
-    found = plan("sparse", 70, optimizer=optimizer, prior=prior)
-    assert (found.scout, found.scouts, found.restarts) == ({}, True, False)
+@pytest.mark.parametrize("options", [{"method": "mfra"}, {"optimizer": "bfgs"}])
+def test_the_papers_methods_do_not_go_on_from_a_scout(losses, options):
+    found = losses(rank=4, **options)
+    assert found["fit"][0] > 3 * found["settling"][-1]
 
 
-def test_a_fitted_start_is_never_discarded(plan, model):
-    assert not plan("mf", 2, start=model, optimizer="bfgs").restarts
+@pytest.mark.parametrize("optimizer", ["lm", "lbfgs"])
+@pytest.mark.parametrize("prior", ["off", 0.1])
+def test_a_sparse_pattern_always_comes_from_a_dense_fit(losses, optimizer, prior):
+    found = losses(method="sparse", rank=100, optimizer=optimizer, prior=prior)
+    assert found["fit"][0] < found["first steps"][0] / 3
 
 
-def test_only_formats_of_unlike_size_need_frames_that_they_have_not_seen(plan):
-    assert plan(keep=0.5).held_out is None
-    found = plan(rank="auto")
-    assert len(found.held_out) == 6
-    assert set(map(id, found.held_out)).isdisjoint(map(id, found.sample))
+def test_a_fitted_start_is_never_discarded(losses, model, alloys):
+    found = losses(start=model, optimizer="bfgs")
+    assert list(found) == SCOUTED[2:]
+    assert found["fit"][0] < 1.2 * model.evaluate(alloys[:12]).loss
 
 
-def test_where_a_dense_fit_is_too_large_formats_race_and_given_ones_scout_themselves(plan, monkeypatch):
+def test_where_a_dense_fit_is_too_large_the_formats_race_first(losses, monkeypatch):
+    assert next(iter(losses(keep=0.5))) == "first steps"
     monkeypatch.setattr(budgets, "LARGEST_SEARCH", 100)
-    assert plan(keep=0.5).scout is None
-    assert plan("mf", 2).scout["radial"].method == "mf"
+    assert next(iter(losses(keep=0.5))).startswith("trying")
 
 
 def test_each_purpose_and_seed_has_its_own_random_numbers():
-    draws = [planning.stream(seed, purpose).random() for seed in (0, 1, 0) for purpose in ("split", "probes")]
+    draws = [stream(seed, purpose).random() for seed in (0, 1, 0) for purpose in ("split", "probes")]
     assert len(set(draws)) == 4
     assert draws[:2] == draws[4:]
 

@@ -10,8 +10,8 @@ from tnmlip.adapter import prior as weights
 from tnmlip.data.sampling import can_be_held_out
 from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
-from tnmlip.training.plan import inner_split
-from tnmlip.training.search.strength import CrossValidation, due_penalty, learned_by_heart, strength_for
+from tnmlip.training.search import strength
+from tnmlip.training.search.strength import folds_of, strongest_near_best
 
 
 @pytest.fixture(scope="module")
@@ -52,19 +52,13 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
     assert rise == pytest.approx(2 * weights.SCALE_DRIFT * np.log(2) ** 2, rel=1e-6)
 
 
-def test_the_priors_part_grows_with_the_gap_and_a_few_odd_frames_cannot_sway_it():
-    labels, seen = np.full(100, 30.0), np.full(100, 0.01)
-    parts = [due_penalty(*learned_by_heart(labels, seen, ratio * seen)) for ratio in (0.9, 1, 2, 1e9)]
-    assert parts == pytest.approx([0.005, 0.005, 0.0675, 0.505])
-    assert due_penalty(*learned_by_heart(labels, seen, seen), unmixed=0.5) == pytest.approx(0.08)
-    odd = np.r_[1e9, np.nan, 50, 2 * seen[3:]]
-    assert due_penalty(*learned_by_heart(labels, np.r_[5.0, seen[1:]], odd)) == pytest.approx(parts[2])
+def test_of_strengths_that_do_equally_well_the_strongest_is_taken():
+    assert strongest_near_best({-1: 1.0, 0: 1.005, 1: 1.02}) == 0
+    assert strongest_near_best({-1: 1.5, 0: 1.0, 1: np.inf}) == 0
 
 
-def test_the_strength_is_that_of_the_due_penalty_as_far_as_there_is_one():
-    found = [strength_for(due, np.sqrt, 1.0) for due in (0.0, 1e-9, 0.2, 1.2, 20, 1e9)]
-    assert found == [1, 1e-4, 0.04, 1, 400, 1e4]
-    assert strength_for(1.0, lambda strength: strength / (1 + strength) ** 2, 0.01) == 1
+def test_copies_of_a_frame_lie_in_one_fold(alloys):
+    assert (np.ptp(folds_of(alloys + alloys + alloys).reshape(3, -1), axis=0) == 0).all()
 
 
 @pytest.mark.parametrize("share", [0.0, 0.3])
@@ -88,13 +82,12 @@ def test_a_huge_change_that_only_rescales_the_functions_leaves_the_linearised_lo
     )
 
 
-@pytest.mark.may_be_unsafe
 def test_noisier_labels_get_a_stronger_prior(alloys):
     rng = np.random.default_rng(0)
     noisy = [
         replace(frame, forces=frame.forces + 0.2 * rng.normal(size=frame.forces.shape)) for frame in alloys
     ]
-    clean, rough = (tnmlip.fit(each, level=8, guard="off").prior for each in (alloys, noisy))
+    clean, rough = (tnmlip.fit(each, level=8, guard="off", untested=True).prior for each in (alloys, noisy))
     assert rough >= 10 * clean
 
 
@@ -122,22 +115,28 @@ def test_a_pair_seen_only_from_afar_is_drawn_to_the_mean_of_its_elements(model):
 def test_isolated_atoms_never_judge_a_fit(alloys):
     lone = [Atoms(symbol, cell=[10] * 3, pbc=True, info={"energy": -30.0}) for symbol in alloys.species]
     data = alloys + tnmlip.read(lone)
-    for seed in range(10):
-        assert min(map(len, inner_split(data, np.random.default_rng(seed))[1])) > 1
+    assert (folds_of(data) < 0).tolist() == [len(frame) == 1 for frame in data]
     assert can_be_held_out(tnmlip.read([*lone, bulk("Cu")])).tolist() == [False, False, False, True]
 
 
 def test_a_strength_from_a_stand_in_is_tuned_on_the_model_before_its_main_fit(alloys, monkeypatch):
-    events, tuned = [], CrossValidation.tuned
+    events, tuned = [], strength._tuned
 
-    def noted(folds, draft):
-        events.append("dense" if draft.factors.is_dense else "stand-in")
-        return tuned(folds, draft)
+    def noted(*arguments):
+        events.append("dense" if arguments[-1].factors.is_dense else "stand-in")
+        return tuned(*arguments)
 
-    monkeypatch.setattr(CrossValidation, "tuned", noted)
+    monkeypatch.setattr(strength, "_tuned", noted)
     monkeypatch.setattr("tnmlip.training.search.budget.LARGEST_SEARCH", 100)
-    monkeypatch.setattr("tnmlip.training.plan.LARGEST_SEARCH", 100)
-    tnmlip.fit(alloys, level=8, max_iter=2, guard="off", callback=lambda step: events.append(step.stage))
+    monkeypatch.setattr("tnmlip.training.search.formats.LARGEST_SEARCH", 100)
+    tnmlip.fit(
+        alloys,
+        level=8,
+        max_iter=2,
+        guard="off",
+        callback=lambda step: events.append(step.stage),
+        untested=True,
+    )
     before = events[: events.index("fit")]
     assert "stand-in" in before
     assert before[-1] == "dense"

@@ -13,12 +13,14 @@ QUICK = {"max_iter": 2, "stress_weight": 0}
 
 @pytest.fixture(scope="module")
 def large(alloys):
-    return tnmlip.fit(alloys, level=12, min_dist=1.5, rank=3, prior=0.01, max_iter=6, stress_weight=0).model
+    return tnmlip.fit(
+        alloys, level=12, min_dist=1.5, rank=3, prior=0.01, max_iter=6, stress_weight=0, untested=True
+    ).model
 
 
 @pytest.fixture(scope="module")
 def pruned(large, alloys):
-    return tnmlip.prune(large, alloys[:25], valid=alloys[25:], speedup=1.4, **QUICK)
+    return tnmlip.prune(large, alloys[:25], valid=alloys[25:], speedup=1.4, untested=True, **QUICK)
 
 
 def surgeon_of(design, target, costs):
@@ -57,7 +59,9 @@ def test_the_front_falls_to_the_target_and_the_rank_stays(large, pruned):
 
 
 def test_it_beats_a_plain_lower_level(pruned, alloys):
-    plain = tnmlip.fit(alloys[:25], level=8, min_dist=1.5, rank=3, prior=0.01, max_iter=20, stress_weight=0)
+    plain = tnmlip.fit(
+        alloys[:25], level=8, min_dist=1.5, rank=3, prior=0.01, max_iter=20, stress_weight=0, untested=True
+    )
     assert pruned.train.loss < plain.train.loss
 
 
@@ -77,12 +81,11 @@ def test_motep_reads_a_pruned_export(pruned, alloys, tmp_path):
 
 @pytest.mark.parametrize(("name", "suffix"), [("mtp", ".mtp"), ("ace", ".yace"), ("etn", ".tnmlip")])
 @pytest.mark.parametrize("method", ["dense", "tucker"])
-@pytest.mark.may_be_unsafe
 def test_whole_radial_functions_can_go_and_the_file_agrees(name, suffix, method, alloys, tmp_path):
     options = {"level": 12} if name == "mtp" else find_adapter(name).check_options
     size = {"keep": 0.9} if method != "dense" else {}
     model = tnmlip.fit(
-        alloys[:12], potential=name, method=method, prior=0.01, **size, **options, **QUICK
+        alloys[:12], potential=name, method=method, prior=0.01, untested=True, **size, **options, **QUICK
     ).model
     small = tnmlip.prune(model, alloys[:12], tolerance=1e6, max_iter=0, stress_weight=0).model
     assert len(small.potential.description.form.radials) < len(model.potential.description.form.radials)
@@ -93,10 +96,12 @@ def test_whole_radial_functions_can_go_and_the_file_agrees(name, suffix, method,
 
 
 def test_a_tolerance_bounds_the_rise_and_a_size_applies_at_the_end(large, alloys):
-    result = tnmlip.prune(large, alloys, tolerance=0.5, **QUICK)
+    result = tnmlip.prune(large, alloys, tolerance=0.5, untested=True, **QUICK)
     assert result.front[-1]["cost"] < 0.85
     assert result.train.force_rmse <= 1.5 * result.before["train"].force_rmse
-    smaller = tnmlip.prune(large, alloys.unlabelled(), speedup=1.1, method="tf", keep=0.3, **QUICK).model
+    smaller = tnmlip.prune(
+        large, alloys.unlabelled(), speedup=1.1, method="tf", keep=0.3, untested=True, **QUICK
+    ).model
     assert smaller.method == "tf"
     assert smaller.counts.radial_stored <= 0.3 * smaller.counts.radial_dense
 
@@ -116,10 +121,10 @@ def test_an_adapter_refuses_to_lose_every_weight(alloys, name):
 
 def test_an_interrupted_run_resumes_to_the_same_model(large, pruned, alloys, tmp_path):
     options, steps = {"speedup": 1.4, "checkpoint": tmp_path / "state", **QUICK}, iter(range(100))
-    stopped = tnmlip.prune(large, alloys[:25], callback=lambda _: next(steps) == 4, **options)
+    stopped = tnmlip.prune(large, alloys[:25], callback=lambda _: next(steps) == 4, untested=True, **options)
     assert stopped.stop.name == "INTERRUPTED"
     seen = []
-    resumed = tnmlip.prune(large, alloys[:25], resume=True, callback=seen.append, **options)
+    resumed = tnmlip.prune(large, alloys[:25], resume=True, callback=seen.append, untested=True, **options)
     assert np.array_equal(resumed.model.parameters, pruned.model.parameters)
     assert seen[0].iteration == 2
 

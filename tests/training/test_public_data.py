@@ -7,11 +7,13 @@ import tnmlip
 pytestmark = pytest.mark.filterwarnings("ignore:the .*data has a .* distance of")
 
 
-@pytest.mark.heats_in_full
 def test_half_size_on_a_hundred_alloy_frames_generalises(public_data):
     folder = public_data / "monbtaw"
     train, valid = (tnmlip.read(folder / f"{name}.extxyz.gz") for name in ("train100", "valid"))
-    models = [tnmlip.fit(train, keep=0.5, stress_weight=0, **size).model for size in ({"method": "mf"}, {})]
+    models = [
+        tnmlip.fit(train, level=14, keep=0.5, stress_weight=0, **size).model
+        for size in ({"method": "mf"}, {})
+    ]
     matrix, chosen = (model.evaluate(valid).force_rmse for model in models)
     assert max(model.counts.radial_stored for model in models) <= 256
     assert max(matrix, chosen) < 0.125

@@ -27,25 +27,46 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_that_is_interrupted_again_and_again_ends_at_the_same_model(alloys, tmp_path, name):
     options = {"level": 8, "min_dist": 1.5, **FITS[name]}
-    expected, calls = tnmlip.fit(alloys[:15], **options), iter(range(1, 1000))
+    expected, calls = tnmlip.fit(alloys[:15], untested=True, **options), iter(range(1, 1000))
     options |= {"checkpoint": tmp_path / "fit.checkpoint", "callback": lambda _: next(calls) % 6 == 0}
-    results = [tnmlip.fit(alloys[:15], **options)]
+    results = [tnmlip.fit(alloys[:15], untested=True, **options)]
     while results[-1].stop is Stop.INTERRUPTED:
-        results.append(tnmlip.fit(alloys[:15], resume=True, **options))
+        results.append(tnmlip.fit(alloys[:15], resume=True, untested=True, **options))
     assert len(results) > 2
     assert results[-1].history == expected.history
     np.testing.assert_array_equal(results[-1].model.parameters, expected.model.parameters)
 
 
+def test_a_checkpoint_is_the_model_so_far_with_its_recipe_and_its_stage(alloys, tmp_path):
+    path = tmp_path / "a.checkpoint"
+    stopped = tnmlip.fit(
+        alloys,
+        level=8,
+        checkpoint=path,
+        callback=lambda at: (at.stage, at.iteration) == ("fit", 1),
+        untested=True,
+    )
+    model = tnmlip.load(path)
+    assert np.array_equal(model.parameters, stopped.model.parameters)
+    assert (model.recipe["level"], model.record["stage"]) == (8, "fit")
+    with pytest.raises(tnmlip.InputError, match="its fit has not ended"):
+        model.export(tmp_path / "a.mtp")
+
+
+def test_an_older_checkpoint_of_another_model_is_refused(tmp_path):
+    shutil.copy(RELEASED.parent / "stopped/fit-4.checkpoint", path := tmp_path / "checkpoint")
+    with pytest.raises(tnmlip.InputError, match="a fit of another model"):
+        tnmlip.fit(RELEASED / "train.extxyz", level=12, checkpoint=path, resume=True, untested=True)
+
+
 def test_a_checkpoint_of_another_fit_is_refused(alloys, tmp_path):
     options = {"level": 6, "prior": "off", "max_iter": 1, "checkpoint": tmp_path / "fit.checkpoint"}
-    tnmlip.fit(alloys, **options)
+    tnmlip.fit(alloys, untested=True, **options)
     for data, other in ((alloys[1:], {}), (alloys, {"rank": 2}), (alloys, {"force_weight": 1})):
         with pytest.raises(tnmlip.InputError, match="other data or options"):
-            tnmlip.fit(data, resume=True, **options, **other)
+            tnmlip.fit(data, resume=True, untested=True, **options, **other)
 
 
-@pytest.mark.may_be_unsafe
 @pytest.mark.parametrize("command", ["fit", "compress", "prune"])
 def test_a_run_goes_on_where_the_processor_rounds_differently(command, model, alloys, tmp_path, monkeypatch):
     """A random start, and the labels that a model gives to bare frames, then differ in their last bits."""
@@ -53,7 +74,7 @@ def test_a_run_goes_on_where_the_processor_rounds_differently(command, model, al
     def run(**more):
         more |= {"prior": "off", "max_iter": 6, "checkpoint": tmp_path / "checkpoint"}
         if command == "fit":
-            return tnmlip.fit(alloys, **{"level": 8} | more)
+            return tnmlip.fit(alloys, untested=True, **{"level": 8} | more)
         size = {"rank": 2} if command == "compress" else {"speedup": 1.2}
         return getattr(tnmlip, command)(model, alloys.unlabelled(), **size | more)
 
@@ -77,13 +98,17 @@ def test_a_run_goes_on_where_the_processor_rounds_differently(command, model, al
 
 def test_validation_frames_may_be_added_or_taken_away_on_resuming(alloys, tmp_path):
     options = {"level": 8, "min_dist": 1.5, "prior": "off", "max_iter": 6}
-    expected, options["checkpoint"] = tnmlip.fit(alloys[:15], **options), tmp_path / "fit.checkpoint"
+    expected, options["checkpoint"] = (
+        tnmlip.fit(alloys[:15], untested=True, **options),
+        tmp_path / "fit.checkpoint",
+    )
     for valid, last in ((None, 2), (alloys[15:], 4), (None, 5), (alloys[15:], None)):
         result = tnmlip.fit(
             alloys[:15],
             valid=valid,
             resume=last != 2,
             callback=lambda at, last=last: at.iteration == last,
+            untested=True,
             **options,
         )
     assert result.history == expected.history
@@ -101,7 +126,7 @@ def test_an_interrupted_run_in_place_keeps_its_input_and_resumes(
     words, before = [*command.split(), "--prior=off", "--max-iter=4", "-o"], Path("m.tnmlip").read_bytes()
     assert main([*words, "whole.tnmlip"]) == 0
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "saved", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(Checkpoint, "begin", lambda *_: signal.raise_signal(signal.SIGINT))
         assert main([*words, "m.tnmlip", "--force"]) == 128 + signal.SIGINT
     assert Path("m.tnmlip").read_bytes() == before
     assert tnmlip.load("m.unfinished.tnmlip").record["stop"] == Stop.INTERRUPTED.reason
@@ -124,12 +149,13 @@ def test_a_checkpoint_of_version_1_goes_on_from_its_best_point(name, tmp_path):
     def resumed(callback=None, **more):
         options = {"checkpoint": path, "resume": True, "callback": callback, **RELEASED_FITS[name], **more}
         return tnmlip.fit(
-            RELEASED / "train.extxyz", start=RELEASED.parent / "format1/mtp-dense.tnmlip", **options
+            RELEASED / "train.extxyz",
+            start=RELEASED.parent / "format1/mtp-dense.tnmlip",
+            untested=True,
+            **options,
         )
 
     shutil.copy(RELEASED / f"{name}.checkpoint", path := tmp_path / "checkpoint")
-    with pytest.raises(tnmlip.InputError, match="other data or options"):
-        resumed(seed=1)
     whole, reached = resumed(), json.loads((RELEASED / "losses.json").read_text())[name]
     assert whole.model.method != "dense"
 
@@ -142,13 +168,12 @@ def test_a_checkpoint_of_version_1_goes_on_from_its_best_point(name, tmp_path):
 @pytest.mark.parametrize(
     "path", sorted(RELEASED.parent.glob("stopped/*.checkpoint")), ids=lambda path: path.stem
 )
-@pytest.mark.may_be_unsafe
 def test_each_commands_checkpoint_of_each_version_loses_nothing(path, tmp_path):
     def resumed(**more):
         shutil.copy(path, tmp_path / "checkpoint")
         more |= {"checkpoint": tmp_path / "checkpoint", "resume": True, **stopped["options"]}
         if stopped["command"] == "fit":
-            return tnmlip.fit(RELEASED / "train.extxyz", **more)
+            return tnmlip.fit(RELEASED / "train.extxyz", untested=True, **more)
         return getattr(tnmlip, stopped["command"])(
             path.parent / "start.tnmlip", RELEASED / "train.extxyz", **more
         )

@@ -15,7 +15,7 @@ from tnmlip.training.work import Draft, Work
 
 SHARE = 0.06
 """Of the data's loss: what a batch of the reference's anchors is worth."""
-KEPT_SHARE = 1.0
+KEPT_SHARE = 0.3
 """The same for the anchors that a model labels itself, which are far nearer to the truth."""
 ATOMS = 900, 2500
 """In the first anchors: a sixth of the data's, within these bounds. A model labels the larger number for itself."""

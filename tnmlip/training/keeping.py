@@ -7,7 +7,7 @@ from itertools import cycle
 import numpy as np
 from ase.data import covalent_radii
 
-from tnmlip.data import Dataset, Frame, type_table
+from tnmlip.data import Dataset, Frame, FrameWeights, type_table
 from tnmlip.data.sampling import richest_mixture
 from tnmlip.data.species import NUMBERS, likeness
 from tnmlip.errors import InputError
@@ -15,6 +15,7 @@ from tnmlip.model import Model
 from tnmlip.stability.cells import ATOMS_A_PUSH, Energies, enlarged, varied_frames
 from tnmlip.stability.probes import RATTLE, Anchor
 
+_WEIGHTS = FrameWeights(energy=ATOMS_A_PUSH)
 _STRAIN = 0.05
 """A made-up cell is tried at lengths that differ by up to this share, and takes those of least energy."""
 _MOST_ELEMENTS = 5
@@ -44,7 +45,7 @@ def self_labelled(model: Model, data: Dataset, rng: np.random.Generator) -> Iter
             yield None
             continue
         is_sane = frame.forces is not None and np.abs(frame.forces).max() < 2 * max(largest, 1.0)
-        yield Anchor(frame, doubt=0.0, is_wall=False) if is_sane else None
+        yield Anchor(replace(frame, weights=_WEIGHTS), doubt=0.0, is_wall=False) if is_sane else None
 
 
 def _substituted(frame: Frame, model: Model, rng: np.random.Generator) -> Frame:
