@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from tnmlip.optimize import minimize
     from tnmlip.reporting import report
     from tnmlip.stability import Stability, check_stability
-    from tnmlip.training import FitResult, scan_ranks
+    from tnmlip.training import FitOptions, FitResult, scan_ranks
     from tnmlip.training.compress import compress
     from tnmlip.training.fit import fit
     from tnmlip.training.prune import prune
@@ -38,7 +38,7 @@ _HOMES = {
     **dict.fromkeys(["ActiveSet", "select"], "tnmlip.active"),
     **dict.fromkeys(["Dataset", "read", "write"], "tnmlip.data"),
     **dict.fromkeys(["Ensemble", "Errors", "Model", "load"], "tnmlip.model"),
-    **dict.fromkeys(["FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
+    **dict.fromkeys(["FitOptions", "FitResult", "compress", "fit", "prune", "scan_ranks"], "tnmlip.training"),
     **dict.fromkeys(["Stability", "check_stability"], "tnmlip.stability"),
     **dict.fromkeys(["Properties", "properties"], "tnmlip.crystals"),
     **dict.fromkeys(["LearnResult", "label", "learn"], "tnmlip.learning"),

@@ -20,6 +20,8 @@ _INNER = 0.85
 """Of the data's shortest distance: where the radial functions level off. At 0.7 they leave room for holes."""
 _MARGINS = 1.0, 5.0
 """In eV: from the data's lowest site energy down to the floor, and from its highest up to the ceiling."""
+_ONSET = 2.0
+"""Times the data's greatest crowding: where the floor begins to rise. Nearer, it would spoil hot frames."""
 
 
 class BoundedETN(ReadoutETN):
@@ -99,7 +101,7 @@ class BoundedETN(ReadoutETN):
             floors, onsets, ceilings = self.bounds.T.copy()
         np.minimum.at(floors, types, energies - _MARGINS[0])
         np.maximum.at(ceilings, types, energies + _MARGINS[1])
-        np.maximum.at(onsets, types, crowdings - (energies - _MARGINS[0] - floors[types]))
+        np.maximum.at(onsets, types, _ONSET * crowdings)
         bounds = np.where(
             np.isfinite(floors)[:, None],
             np.c_[floors, onsets, ceilings],

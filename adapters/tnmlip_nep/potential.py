@@ -22,6 +22,8 @@ from tnmlip_nep.gpumd import check_sizes
 from tnmlip_nep.wall import ENTRIES, check_reach, wall_constants
 
 _RADIALS = "radial", "angular"
+_NEURONS = 30, 30, 22, 12
+"""For one element, two, and so on. Each has a network of its own, and more weights would only be learned by heart."""
 _ANGULAR_CUTOFF = 4.0
 _UNLIKE = 1e-3  # of the first hidden weights, between elements: a low-rank tensor cannot grow from zero
 _CROWDING = 1.25  # room for more neighbours than the data had, besides what GPUMD adds itself
@@ -43,6 +45,7 @@ class NEP(EnginePotential):
     name = "nep"
     suffixes = (".txt",)
     program = "GPUMD"
+    first_strength = 1.0  # a network that has learned its frames by heart does not unlearn them
     options = (
         Option(
             "angular_cutoff",
@@ -63,7 +66,12 @@ class NEP(EnginePotential):
             (4, 2, 0),
             "the highest degree; then 2 for four-body, and 1 for five-body terms",
         ),
-        Option("neuron", int, 30, "in the hidden layer"),
+        Option(
+            "neuron",
+            int,
+            None,
+            "in the hidden layer; by default 30, but 22 for three elements and 12 for more",
+        ),
         Option("zbl", float, None, "the distance in Å below which GPUMD's ZBL wall is added"),
     )
     check_options: ClassVar[Mapping[str, Any]] = {
@@ -119,10 +127,12 @@ class NEP(EnginePotential):
         cls.shortest_distance(data, cutoff)
         angular, zbl, l_max = options["angular_cutoff"], options["zbl"], options["l_max"]
         l_max = (*l_max, 0, 0)[: max(3, len(l_max))] if isinstance(l_max, tuple | list) else (l_max, 0, 0)
-        given = {
+        given: dict[str, Any] = {
             "cutoff": (cutoff, min(cutoff, max(_ANGULAR_CUTOFF, zbl or 0)) if angular is None else angular),
             "l_max": l_max,
         }
+        if options["neuron"] is None:
+            given["neuron"] = _NEURONS[min(len(data.species), len(_NEURONS)) - 1]
         given["zbl"] = () if zbl is None else (zbl / 2, zbl)
         form = Form.checked(options | given | {"neighbours": (0, 0), "version": 4}, len(data.species))
         form = replace(form, neighbours=_most_neighbours(data, form.cutoff))

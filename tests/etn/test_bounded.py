@@ -25,7 +25,7 @@ TINY = {"size": "small", "channels": (2, 1, 1), "radial_basis_size": 5, "neurons
 
 @pytest.fixture(scope="module")
 def data():
-    return emt_alloys(24, ["Cu", "Au"])
+    return emt_alloys(24, ["Cu", "Au"])[::-1]  # the frame with the closest atoms is then fitted
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +111,7 @@ def test_the_cutoff_follows_the_data():
 
 
 def test_it_keeps_its_wall_and_bounds_when_stored_compressed_pruned_and_fine_tuned(fitted, data, tmp_path):
-    brief, crushed = {"max_iter": 1, "untested": True}, bulk("Au", a=2.2)
+    brief, crushed = {"max_iter": 1, "prior": "off"}, bulk("Au", a=2.2)
     for model in (
         tnmlip.compress(fitted.model, data[:18], rank=2, **brief).model,
         tnmlip.prune(fitted.model, data[:18], speedup=1.1, **brief).model,
@@ -132,7 +132,7 @@ def test_many_elements_get_a_low_rank_unless_dense_is_asked_for():
 @pytest.mark.parametrize("name", ["readout", "bounded"])
 def test_stored_etns_predict_what_they_did(name):
     (frame,) = tnmlip.load(FIXTURES / "etn" / f"{name}.tnmlip").predict(
-        FIXTURES / "format2" / "squeezed.extxyz"
+        FIXTURES / "format4" / "crushed.extxyz"
     )
     expected = json.loads((FIXTURES / "etn" / "expected.json").read_text())[name]
     assert [frame.energy, *frame.forces[0]] == pytest.approx(expected, rel=1e-9)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import tnmlip
+from tnmlip.data.emt import emt_alloys
 from tnmlip.lowrank import Skeleton
 from tnmlip.model.factors import Factors, space_of
 from tnmlip.model.shard import Weights
@@ -66,8 +67,7 @@ def test_pairs_and_mixtures_that_the_structures_miss_are_kept(dense, alloys):
 
 
 def test_the_inner_split_is_disjoint_and_never_holds_out_a_pairs_only_frame(alloys):
-    binary = alloys[[79 not in frame.numbers for frame in alloys]]
-    data = binary + binary[:0] + alloys[[len(set(frame.numbers)) == 3 for frame in alloys]][:1]
+    data = emt_alloys(12, ["Ni", "Cu"]) + alloys[[len(set(frame.numbers)) == 3 for frame in alloys]][:1]
     for shift in range(len(data)):
         train, held_out = inner_split(data[np.roll(np.arange(len(data)), shift)])
         assert data[-1] in list(train)

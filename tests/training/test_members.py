@@ -14,10 +14,8 @@ SMALL = {"level": 8, "min_dist": 1.5}
 
 def test_later_members_start_at_random_and_so_differ_more_than_seeds_do(alloys):
     options = {"prior": 0.01, "max_iter": 3, "untested": True, **SMALL}
-    first, second = (
-        each.model for each in tnmlip.fit(alloys, ensemble=2, seed=4, untested=True, **options).members
-    )
-    alone, reseeded = (tnmlip.fit(alloys, seed=seed, untested=True, **options).model for seed in (4, 5))
+    first, second = (each.model for each in tnmlip.fit(alloys, ensemble=2, seed=4, **options).members)
+    alone, reseeded = (tnmlip.fit(alloys, seed=seed, **options).model for seed in (4, 5))
     assert np.array_equal(first.parameters, alone.parameters)
     assert second.evaluate(first.predict(alloys)).loss > reseeded.evaluate(first.predict(alloys)).loss
 
@@ -38,9 +36,7 @@ def breakdowns(monkeypatch):
 
 def test_a_fit_is_repaired_until_it_is_safe(alloys, breakdowns):
     breakdowns += [100.0, 100.0]
-    result = tnmlip.fit(
-        alloys[:12], prior=0.01, max_iter=4, callback=(steps := []).append, untested=True, **SMALL
-    )
+    result = tnmlip.fit(alloys[:12], prior=0.01, max_iter=4, callback=(steps := []).append, **SMALL)
     main = [step for step in steps if step.stage.startswith(("fit", "repair"))]
     assert [step.stage for step in main if not step.iteration] == ["fit", "repair 1", "repair 2"]
     assert [step.loss for step in main if step.iteration] == list(result.history[1:])
@@ -65,23 +61,20 @@ def test_a_fit_that_stays_unsafe_keeps_its_best_repair_fails_and_is_not_exported
 
 def test_a_recipe_repeats_a_fit_and_later_runs_inherit_it(alloys, tmp_path):
     options = {"force_weight": 1.0, "stress_weight": 0, "max_iter": 3, "seed": 2, "untested": True}
-    tnmlip.fit(alloys, rank=(2, 3, 2), untested=True, **options, **SMALL).model.save(tmp_path / "a.tnmlip")
+    tnmlip.fit(alloys, rank=(2, 3, 2), **options, **SMALL).model.save(tmp_path / "a.tnmlip")
     model = tnmlip.load(tmp_path / "a.tnmlip")
     assert np.array_equal(
         tnmlip.fit(alloys, untested=True, **model.recipe).model.parameters, model.parameters
     )
     brief = {"max_iter": 1, "untested": True}
     for result in (
-        tnmlip.compress(model, alloys, rank=2, untested=True, **brief),
-        tnmlip.prune(model, alloys, speedup=1.1, untested=True, **brief),
-        tnmlip.fit(alloys, start=model, untested=True, **brief),
+        tnmlip.compress(model, alloys, rank=2, **brief),
+        tnmlip.prune(model, alloys, speedup=1.1, **brief),
+        tnmlip.fit(alloys, start=model, **brief),
     ):
         assert result.model.record["weights"] == {"energy": 1.0, "force": 1.0, "stress": 0.0}
         assert result.prior == model.record["prior"]
-    assert (
-        tnmlip.fit(alloys, start=model, force_weight=0.5, untested=True, **brief).model.recipe["force_weight"]
-        == 0.5
-    )
+    assert tnmlip.fit(alloys, start=model, force_weight=0.5, **brief).model.recipe["force_weight"] == 0.5
 
 
 def test_an_interrupted_search_returns_the_best_point_that_it_reached(alloys):
@@ -104,13 +97,16 @@ def test_fine_tuning_keeps_an_element_that_the_frames_lack(model, alloys):
         lost = tnmlip.fit(new, start=model, prior="off", max_iter=4).model
     result, old = tnmlip.fit(new, start=model, untested=True), model.predict(alloys[has_gold])
     assert result.train.force_rmse < result.before["train"].force_rmse
-    assert result.model.evaluate(old).energy_rmse < min(0.003, lost.evaluate(old).energy_rmse / 3)
+    assert result.model.evaluate(old).energy_rmse < lost.evaluate(old).energy_rmse / 10
+    shown = tnmlip.fit(new + alloys[has_gold].unlabelled(), start=model, untested=True).model
+    assert shown.evaluate(old).energy_rmse < 0.003
 
 
 def test_fine_tuning_takes_another_zero_of_energy_in_its_stride(model, alloys):
     shifted = [replace(frame, energy=frame.energy - 50 * np.sum(frame.numbers == 29)) for frame in alloys]
     plain, moved = (
-        tnmlip.fit(each[:8], valid=each[8:], start=model, untested=True).valid for each in (alloys, shifted)
+        tnmlip.fit(each[:8], start=model, untested=True).model.evaluate(each[8:])
+        for each in (alloys, shifted)
     )
     assert vars(moved) == pytest.approx(vars(plain), rel=0.01)
 

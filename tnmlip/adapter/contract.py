@@ -106,6 +106,8 @@ class Potential(ABC):
     """The one that runs an exported file."""
     exports_core: ClassVar[bool] = False
     """Whether `export` keeps a core. If not, a model that has one is refused."""
+    first_strength: ClassVar[float] = 0.01
+    """The prior's, as a new fit begins. A weak one lets the first steps find a good minimum."""
     check_options: ClassVar[Mapping[str, Any]] = {}
     """Options for a small instance, which `check_adapter` tries."""
 

@@ -1,10 +1,12 @@
 """Where a fit's anchors come from: the model that it began with, the reference, and what its tests find."""
 
+import warnings
 from itertools import chain
 
 import numpy as np
 
 from tnmlip.data.sampling import sample_frames
+from tnmlip.errors import TnmlipWarning
 from tnmlip.model import Model
 from tnmlip.stability import probes
 from tnmlip.stability.squeezing import Squeezed, squeezed_cells
@@ -57,12 +59,11 @@ class Guard:
 
     def examine(self, draft: Draft, purpose: str, *, moving: bool = True) -> Findings | None:
         """None if there is nothing to heat."""
-        examiner, model = self._examiner_at(draft), finished(self._work, draft.factors)
-        return (
-            examiner.examine(model, *RUNS, self._work.stream(purpose), moving=moving)
-            if examiner.has_cells
-            else None
-        )
+        if not (examiner := self._examiner_at(draft)).has_cells:
+            return None
+        with warnings.catch_warnings(action="ignore", category=TnmlipWarning):  # only the last model's matter
+            model = finished(self._work, draft.factors)
+        return examiner.examine(model, *RUNS, self._work.stream(purpose), moving=moving)
 
     def mend(self, draft: Draft, found: Findings) -> Draft:
         """With anchors where the test failed."""

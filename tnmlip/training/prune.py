@@ -145,7 +145,11 @@ class _Pruner:
         with self._working(model) as work:
             work, data = with_best_point(work, Size(model.factors.formats))[0], work.inputs.data
             stage = Stage(name, data, [Guard(work).hold, Strength(work, self.sample).choose], LEG // 2)
-            return result_of(work, *run_stages(work, [stage], first_draft(work)))
+            fitted = run_stages(work, [stage], first_draft(work))
+            is_last = fitted.legs[-1].is_interrupted
+            return result_of(
+                work if is_last else replace(work, options=replace(work.options, core="off")), *fitted
+            )
 
     def _row(self, model: Model, *errors: Any) -> dict[str, Any]:
         cost = plain(model.potential).costs(self.sample).total / self._costs.total

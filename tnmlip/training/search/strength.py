@@ -10,6 +10,7 @@ from itertools import compress, product
 
 import numpy as np
 
+from tnmlip.adapter import Potential
 from tnmlip.arrays import Array
 from tnmlip.data import Dataset
 from tnmlip.data.sampling import can_be_held_out, families
@@ -21,7 +22,6 @@ from tnmlip.training.work import Draft, Work
 
 logger = logging.getLogger(__name__)
 
-FIRST_STRENGTH = 1e-2
 FOLDS = 4
 """One family of frames in that many is held out, to judge by."""
 _AS_GOOD = 0.01
@@ -51,12 +51,9 @@ def strongest_near_best(errors: dict[int, float]) -> int:
 
 
 def first_draft(work: Work) -> Draft:
-    """A weak prior lets the first steps find a good minimum."""
     given, start = work.strength, work.inputs.start
-    return Draft(
-        start,
-        FIRST_STRENGTH if given is None else given if work.inputs.is_fitted else min(given, FIRST_STRENGTH),
-    )
+    first = Potential.first_strength if work.falls_back else work.potential.first_strength
+    return Draft(start, first if given is None else given if work.inputs.is_fitted else min(given, first))
 
 
 class Strength:
