@@ -21,10 +21,9 @@ if TYPE_CHECKING:
     from tnmlip.crystals.properties import properties
     from tnmlip.data import Dataset, read, write
     from tnmlip.inspection import inspect
-    from tnmlip.learning import LearnResult, learn
-    from tnmlip.learning import label as label
+    from tnmlip.learning import LearnResult, label, learn
     from tnmlip.model import Ensemble, Errors, Model, load
-    from tnmlip.optimize import minimize
+    from tnmlip.optimize import least_squares, minimize
     from tnmlip.reporting import report
     from tnmlip.stability import Stability, check_stability
     from tnmlip.training import FitOptions, FitResult, scan_ranks
@@ -43,7 +42,7 @@ _HOMES = {
     **dict.fromkeys(["Properties", "properties"], "tnmlip.crystals"),
     **dict.fromkeys(["LearnResult", "label", "learn"], "tnmlip.learning"),
     "inspect": "tnmlip.inspection",
-    "minimize": "tnmlip.optimize",
+    **dict.fromkeys(["least_squares", "minimize"], "tnmlip.optimize"),
     "report": "tnmlip.reporting",
 }
 
@@ -54,6 +53,7 @@ __all__ = [
     "Errors",
     "ExtrapolationError",
     "FitError",
+    "FitOptions",
     "FitResult",
     "InputError",
     "LearnResult",
@@ -67,7 +67,9 @@ __all__ = [
     "compress",
     "fit",
     "inspect",
+    "label",
     "learn",
+    "least_squares",
     "load",
     "minimize",
     "properties",

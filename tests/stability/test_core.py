@@ -1,5 +1,4 @@
 import json
-import warnings
 import zipfile
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -28,9 +27,7 @@ QUICK = {"prior": 0.01, "max_iter": 4, "stress_weight": 0}
 @pytest.fixture(scope="module", params=["mtp", "ace", "etn"])
 def cored(request, alloys):
     options = find_adapter(request.param).check_options
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the model is not safe")  # four steps are too few for an ETN
-        return tnmlip.fit(alloys, potential=request.param, core="zbl", **options, **QUICK).model
+    return tnmlip.fit(alloys, potential=request.param, core="zbl", untested=True, **options, **QUICK).model
 
 
 def bare(model):

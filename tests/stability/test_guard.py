@@ -25,7 +25,9 @@ def problem(model, alloys):
     squeezed = probes.squeezed(squeezed_cells(grounds, np.array([0.6])), grounds, np.zeros(1), reference, rng)
     anchors = [*probes.first_of(probes.pushed(alloys, reference, rng), 200), *squeezed]
     assert anchors[-1].rise > 0
-    rows = anchor_sums(potential, [Anchors.of(potential, anchors, reference.error, 1.0, False)], 1.0, 0.05, 1)
+    rows = anchor_sums(
+        potential, [Anchors.of(potential, anchors, reference.error, 1.0, False)], 100.0, 0.05, 1
+    )
     sums, prior = LocalSums(potential, alloys[:8], Weights(), 1), potential.prior(model.arrays, alloys)
     return LeastSquaresProblem(potential, Folds([sums, rows]), 8, prior, 0.01)
 
@@ -74,22 +76,20 @@ def test_a_model_keeps_the_distances_of_all_that_it_was_fitted_to(model, alloys)
     assert tnmlip.Model(model.potential, model.factors, {"distances": "far"}).distances is None
 
 
-@pytest.mark.may_be_unsafe
 @pytest.mark.parametrize("optimizer", ["lm", "bfgs"])
 def test_the_guard_leaves_fixed_energies_of_lone_atoms_alone(alloys, optimizer):
     """Squeezed cells have energies, so they could pull at those. What is returned would then not be what was fitted."""
     options = {"isolated_energy": "Ni=4.4,Cu=3.5,Au=3.8", "level": 8, "prior": 0.01, "optimizer": optimizer}
     steps = []
     result = tnmlip.fit(
-        alloys[:12], max_iter=3 if optimizer == "lm" else 20, callback=steps.append, **options
+        alloys[:12], max_iter=3 if optimizer == "lm" else 20, callback=steps.append, untested=True, **options
     )
     assert result.train.loss == pytest.approx([step for step in steps if step.train][-1].train.loss, rel=1e-9)
 
 
-@pytest.mark.may_be_unsafe
 def test_energies_alone_are_enough_for_a_guard(alloys):
     energies = [replace(frame, forces=None, virial=None) for frame in alloys]
-    result = tnmlip.fit(energies, level=6, prior=0.01, max_iter=4)
+    result = tnmlip.fit(energies, level=6, prior=0.01, max_iter=4, untested=True)
     assert result.model.record["guard"] == "auto"
     assert result.train.energy_rmse < 0.01
 
@@ -113,7 +113,7 @@ def melt(public_data):
 @pytest.mark.may_be_unsafe
 def test_someone_elses_potential_is_found_unsafe_and_repaired(melt, tmp_path, capsys):
     train, theirs = melt
-    theirs.model.export(path := tmp_path / "theirs.mtp")
+    theirs.model.export(path := tmp_path / "theirs.mtp", unsafe=True)
     tnmlip.write(tmp_path / "bare.extxyz", train.unlabelled())
     assert main(["stability", str(path), str(tmp_path / "bare.extxyz"), "--json"]) == 0
     output, errors = capsys.readouterr()

@@ -33,7 +33,9 @@ def test_planted_pair_forces_are_recovered(reference, alloys):
     planted = replace(reference, knots=np.broadcast_to(np.linspace(2, 0, 13), reference.knots.shape))
     labelled = tnmlip.Dataset([replace(frame, forces=planted.forces(frame)) for frame in alloys])
     fitted = Reference.fit(labelled, 5.0, reference.shortest)
-    assert fitted.error < 0.015 * np.concatenate([frame.forces for frame in labelled]).std()
+    truth = np.concatenate([frame.forces for frame in labelled])
+    misses = np.linalg.norm(np.concatenate([fitted.forces(frame) for frame in labelled]) - truth, axis=1)
+    assert np.quantile(misses, 0.99) < 0.05 * np.sqrt(3 * np.mean(truth**2))
 
 
 @given(st.integers(0, 2), st.integers(0, 2), st.floats(0.05, 0.999), st.floats(0.1, 0.99))

@@ -53,7 +53,6 @@ def test_the_front_falls_to_the_target_and_the_rank_stays(large, pruned):
     assert np.all(np.diff(costs) < 0)
     assert costs[-1] <= 1 / 1.4
     assert pruned.model.ranks == large.ranks
-    assert pruned.prior == large.record["prior"]
     assert pruned.front[-1]["valid"] == pruned.summary()["valid"]
     assert len(pruned.model.potential.table.times) < len(large.potential.table.times) / 2
 

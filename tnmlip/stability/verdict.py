@@ -141,8 +141,9 @@ class Examiner:
         starts = starts_from(self.grounds, count, atoms) if moving else []
         pressed = self._pressing(model, steps).runs(starts, rng, self._threads)
 
+        # Plain crystals are judged one step further, since a hole can open steeply.
         shares = SHARES if model.potential.is_bounded else SHARES[:-4]
-        cells = squeezed_cells(self.grounds, SHARES[: len(shares) + 1])  # a repair leaves room to spare
+        cells = squeezed_cells(self.grounds, SHARES[: len(shares) + 1])
         energies = Energies(model.potential, [cell.frame for cell in cells]).per_atom(model.arrays)
         grounds = self.ground_energies(model)
         sunken = [cell for cell, energy in zip(cells, energies, strict=True) if energy < grounds[cell.ground]]
@@ -151,7 +152,7 @@ class Examiner:
             Collapse.of(squeezed_cells([ground], SHARES[:1])[0], f" at {run.breakdown} K")
             for ground, run in zip(self.grounds, pressed, strict=False)
             if run.breakdown
-        ] + [Collapse.of(cell) for cell in sunken if cell.share in shares]
+        ] + [Collapse.of(cell) for cell in sunken if cell.share in shares or len(cell.frame) <= 2]
         breakdowns, collapse = tuple(run.breakdown for run in heated), next(iter(collapses), None)
         stability = Stability(self._temperature, self._top, breakdowns, collapse=collapse)
         return Findings(stability, [run for run in heated + pressed if run.breakdown], sunken)

@@ -7,7 +7,8 @@ import numpy as np
 
 from tnmlip.data.sampling import sample_frames
 from tnmlip.errors import TnmlipWarning
-from tnmlip.model import Model
+from tnmlip.model import Errors, Model
+from tnmlip.model.sums import LocalSums
 from tnmlip.stability import probes
 from tnmlip.stability.squeezing import Squeezed, squeezed_cells
 from tnmlip.stability.verdict import Examiner, Findings
@@ -41,7 +42,9 @@ class Guard:
         if original is None or work.options.prior == "off" or work.options.max_iter == 0:
             return draft
         kept = probes.first_of(self_labelled(original, data, work.stream("kept")), ATOMS[1])
-        error = original.deviations(sample_frames(data), threads=1)["force_mae"] or 0.0
+        sample = sample_frames(data)
+        sums = LocalSums(original.potential, sample, work.options.weights, work.threads)
+        error = work.as_force_error(Errors.of(sums.error_sums(original.arrays)), sample)
         return work.anchored(draft, kept, error, KEPT_SHARE)
 
     def hold(self, draft: Draft) -> Draft:
@@ -93,11 +96,12 @@ class Guard:
         anchors = chain(
             probes.first_of(probes.pushed(data, reference, rng), 4 * ninth),
             probes.first_of(probes.rattled(data, reference, rng), 2 * ninth),
-            probes.first_of(probes.dimers(reference, rng), 4 * ninth) if work.has_core else (),
             self._squeezed(draft, [cell for cell in cells if len(cell.frame) > 2], 2 * ninth),
             self._squeezed(draft, [cell for cell in cells if len(cell.frame) <= 2], 2 * ninth),
         )
-        return work.anchored(draft, list(anchors), reference.error, SHARE)
+        dimers = probes.first_of(probes.dimers(reference, rng), self._atoms) if work.has_core else []
+        draft = work.anchored(draft, list(anchors), reference.error, SHARE)
+        return work.anchored(draft, dimers, reference.error, SHARE)
 
     def _squeezed(self, draft: Draft, cells: list[Squeezed], atoms: float) -> list[probes.Anchor]:
         examiner, rng = self._examiner_at(draft), self._work.stream(f"squeezed {len(draft.anchors)}")

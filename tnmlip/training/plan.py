@@ -42,7 +42,10 @@ def make_plan(work: Work, formats: FormatSearch, guard: Guard, name: str = "fit"
     data, sample, prior = work.inputs.data, formats.sample, Strength(work, formats.sample)
     if work.inputs.is_fitted:
         return [
-            Stage("settling", sample, [guard.hold, formats.take_on, prior.choose], LEG, scouts=True),
+            Stage("settling", sample, [guard.hold, formats.take_on, prior.choose], LEG // 2, scouts=True),
+            Stage(
+                "loosening", sample, [], LEG // 2, scouts=True
+            ),  # the better it gets, the less the original counts
             Stage(name, data, [guard.heat, prior.choose]),
         ]
     if (
@@ -83,10 +86,9 @@ def run_stages(work: Work, stages: Sequence[Stage], draft: Draft) -> Fitted:
                 draft = change(draft)
             leg = work.optimize(stage.name, stage.frames, draft, stage.steps, named=not stage.scouts)
         except Interrupted as stopped:
-            # The stages before the main fit had unlike priors and frames, so the plain loss must judge.
-            reached = (
-                runner.reached[-1:] if stopped.stage == stage.name and not stage.scouts else runner.reached
-            )
+            # The stages had unlike priors and frames, so the plain loss must judge among the points on the way.
+            has_formats = stopped.stage == stage.name and (work.inputs.is_fitted or not stage.scouts)
+            reached = runner.reached[-1:] if has_formats else runner.reached
             best = min(reversed(reached), key=lambda each: runner.sums(data).loss(each.arrays))
             return Fitted(draft.at(best), [stopped.optimized])
         draft = draft.after(leg)

@@ -128,13 +128,17 @@ class Work:
         batch = Anchors.of(self.potential, anchors, error, share, is_rough(self.inputs, self.options))
         return draft._replace(anchors=(*draft.anchors, batch)) if batch.shards else draft
 
+    def as_force_error(self, errors: Errors, data: Dataset) -> float:
+        """The one in eV/Å that alone would give that loss on these frames."""
+        weight = self.options.force_weight or Weights.force
+        return float(np.sqrt(len(data) * (errors.loss or 0.0) / (3 * data.atom_count * weight)))
+
     def anchor_sums(self, data: Dataset, draft: Draft) -> list[Sums]:
         """For a fit to these frames; none without anchors."""
         if not (draft.anchors and draft.level):
             return []
-        loss, rows = len(data) * (draft.level.loss or 0.0), 3 * data.atom_count * Weights.force
-        error = draft.level.force_rmse or np.sqrt(loss / rows)
-        loss, error = loss + 1e-12 * rows, error + 1e-6  # so that a model's own labels leave no 0 / 0
+        error = self.as_force_error(draft.level, data) + 1e-6  # so that a model's own labels leave no 0 / 0
+        loss = error**2 * 3 * data.atom_count * (self.options.force_weight or Weights.force)
         return [anchor_sums(self.potential, draft.anchors, loss, error, self.threads)]  # type: ignore[list-item]
 
     def problem(self, data: Dataset, draft: Draft) -> GradientProblem:
