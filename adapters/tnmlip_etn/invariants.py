@@ -1,4 +1,4 @@
-"""A train of three cores, multiplied out: the invariants of one, two and three densities."""
+"""A train of up to four cores, multiplied out: the invariants of one to four densities."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -17,10 +17,11 @@ Invariant = tuple[Channel, ...]
 
 
 def invariants(train: Train) -> list[Invariant]:
-    """Singles, pairs, and then the triples among the first `core_ranks` channels of each degree."""
+    """Singles, pairs, the triples among the first `core_ranks` channels of each degree, and then the quadruples
+    among the very first channels of the degrees up to 4."""
     channels = [(degree, n) for degree, count in enumerate(train.channels) for n in range(count)]
     first = [(degree, n) for degree, n in channels if n < train.core_ranks[degree] and train.depth > 2]
-    leading = [(degree, n) for degree, n in first if n == 0 and train.depth > 3]
+    leading = [(degree, n) for degree, n in first if n == 0 and degree <= 4 and train.depth > 3]
     return [
         *((each,) for each in channels if each[0] == 0),
         *(pair for pair in combinations_with_replacement(channels, 2) if pair[0][0] == pair[1][0]),

@@ -21,8 +21,18 @@ _PLAIN = {
 }
 _SIZES: dict[str, dict[str, Any]] = {
     "small": {"channels": (3, 2, 2, 2, 1), "core_ranks": (2, 2, 2, 1, 1), "neurons": 4},
-    "medium": {"channels": (3, 2, 2, 2, 1, 1, 1), "core_ranks": (2, 2, 1, 1, 1, 1, 1), "neurons": 4},
-    "large": {"channels": (4, 3, 2, 2, 2, 1, 1), "core_ranks": (3, 2, 2, 1, 1, 1, 1), "neurons": 6},
+    "medium": {
+        "channels": (3, 2, 2, 2, 1, 1, 1),
+        "core_ranks": (2, 2, 1, 1, 1, 1, 1),
+        "neurons": 4,
+        "depth": 4,
+    },
+    "large": {
+        "channels": (4, 3, 2, 2, 2, 1, 1),
+        "core_ranks": (3, 2, 2, 1, 1, 1, 1),
+        "neurons": 6,
+        "depth": 4,
+    },
 }
 """Degrees come before channels: they buy as much accuracy with half the parameters, and so a far shorter fit."""
 

@@ -63,9 +63,7 @@ def test_a_recipe_repeats_a_fit_and_later_runs_inherit_it(alloys, tmp_path):
     options = {"force_weight": 1.0, "stress_weight": 0, "max_iter": 3, "seed": 2, "untested": True}
     tnmlip.fit(alloys, rank=(2, 3, 2), **options, **SMALL).model.save(tmp_path / "a.tnmlip")
     model = tnmlip.load(tmp_path / "a.tnmlip")
-    assert np.array_equal(
-        tnmlip.fit(alloys, untested=True, **model.recipe).model.parameters, model.parameters
-    )
+    assert np.array_equal(tnmlip.fit(alloys, **model.recipe).model.parameters, model.parameters)
     brief = {"max_iter": 1, "untested": True}
     for result in (
         tnmlip.compress(model, alloys, rank=2, **brief),

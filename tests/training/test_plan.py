@@ -56,7 +56,7 @@ def test_a_sparse_pattern_always_comes_from_a_dense_fit(losses, optimizer, prior
 
 def test_a_fitted_start_is_never_discarded(losses, model, alloys):
     found = losses(start=model, optimizer="bfgs")
-    assert list(found) == ["settling", "loosening", "fit"]
+    assert list(found) == SCOUTED[2:]
     assert found["fit"][0] < 1.2 * model.evaluate(alloys[:12]).loss
 
 

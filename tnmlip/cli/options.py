@@ -154,12 +154,13 @@ def add_reference(parser: Parser) -> None:
     parser.add_argument(
         "--reference",
         metavar="LABELLER",
-        help="to compare with: emt, a model, or file.py:name for a function that returns an ASE calculator",
+        help="to compare with: a labeller by name, such as emt, a model, or file.py:name for a function that returns an ASE calculator",
     )
     parser.add_argument(
         "--reference-for",
         metavar="NAME,...",
-        help="ask it only for some of curve, bulk_modulus, elastic, vacancies, surfaces and phonons",
+        help="ask it only for some of curve, bulk_modulus, elastic, vacancies, migration, interstitials, frenkel, "
+        "surfaces and phonons",
     )
 
 

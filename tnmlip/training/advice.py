@@ -37,7 +37,7 @@ def advise(
     return (
         "The validation loss has settled near the training loss, so the model's size limits it: "
         "for lower errors, try a larger model or higher ranks."
-        + " Unless you need a .mtp file, an ETN is more accurate at its cost: --potential etn --size small."
+        + " Unless you need a .mtp file, the default ETN is more accurate at its cost."
         * is_mtp
     )
 

@@ -17,7 +17,7 @@ from tnmlip.training.finish import finished, result_of
 from tnmlip.training.guard import Guard
 from tnmlip.training.inputs import Inputs, Species, inputs_from, new_inputs, refusing_new_elements
 from tnmlip.training.options import FitOptions
-from tnmlip.training.plan import make_plan, repaired, run_stages
+from tnmlip.training.plan import let_go, make_plan, repaired, run_stages
 from tnmlip.training.reduce.holding import holding
 from tnmlip.training.result import FitResult
 from tnmlip.training.running.checkpoint import open_checkpoint
@@ -115,6 +115,7 @@ def fit_model(work: Work, size: Size, name: str = "fit", acceptance: Acceptance 
     work.runner.position, work.runner.reached = (0, len(stages)), [work.inputs.start] * work.inputs.is_fitted
     try:
         fitted = run_stages(work, stages, first_draft(work))
+        fitted = let_go(work, stages[-1], fitted)
         fitted = repaired(work, guard, fitted)
     except ClusterError as error:  # the frames are lost, so the errors of the latest point are unknown
         if work.runner.reached:

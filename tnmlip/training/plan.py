@@ -5,10 +5,12 @@ from functools import partial
 from typing import NamedTuple
 
 from tnmlip.data import Dataset
+from tnmlip.data.sampling import sample_frames
+from tnmlip.optimize import Stop
 from tnmlip.stability import Stability
 from tnmlip.training.guard import Guard
 from tnmlip.training.running.runner import Interrupted, Optimized
-from tnmlip.training.search.formats import FormatSearch
+from tnmlip.training.search.formats import SEARCH_ATOMS, FormatSearch
 from tnmlip.training.search.strength import Strength
 from tnmlip.training.work import LEG, Draft, Work
 
@@ -42,10 +44,7 @@ def make_plan(work: Work, formats: FormatSearch, guard: Guard, name: str = "fit"
     data, sample, prior = work.inputs.data, formats.sample, Strength(work, formats.sample)
     if work.inputs.is_fitted:
         return [
-            Stage("settling", sample, [guard.hold, formats.take_on, prior.choose], LEG // 2, scouts=True),
-            Stage(
-                "loosening", sample, [], LEG // 2, scouts=True
-            ),  # the better it gets, the less the original counts
+            Stage("settling", sample, [guard.hold, formats.take_on, prior.choose], LEG, scouts=True),
             Stage(name, data, [guard.heat, prior.choose]),
         ]
     if (
@@ -95,6 +94,30 @@ def run_stages(work: Work, stages: Sequence[Stage], draft: Draft) -> Fitted:
     return Fitted(draft, [leg])
 
 
+def let_go(work: Work, main: Stage, fitted: Fitted) -> Fitted:
+    """Repeat the main stage for as long as it halves the errors, since its anchors were weighed against larger ones."""
+    while (
+        (level := fitted.draft.level)
+        and fitted.draft.anchors
+        and fitted.legs[-1].outcome.stop is Stop.CONVERGED
+    ):
+        if not 4 * (work.runner.errors(main.frames, fitted.draft.factors.arrays).loss or 0.0) < (
+            level.loss or 0.0
+        ):
+            break
+        fitted = _continued(
+            work,
+            main._replace(changes=[Strength(work, sample_frames(main.frames, SEARCH_ATOMS)).choose]),
+            fitted,
+        )
+    return fitted
+
+
+def _continued(work: Work, stage: Stage, fitted: Fitted) -> Fitted:
+    draft, legs, _ = run_stages(work, [stage], fitted.draft)
+    return Fitted(draft, [*fitted.legs, *legs])
+
+
 def repaired(work: Work, guard: Guard, fitted: Fitted) -> Fitted:
     """Test the model, anchor what failed, go on, and keep the best. Each test is on new cells."""
     tested: list[Fitted] = []
@@ -106,8 +129,7 @@ def repaired(work: Work, guard: Guard, fitted: Fitted) -> Fitted:
         if found.stability.is_safe or len(tested) > MOST_REPAIRS or not work.options.is_guarded:
             return max(reversed(tested), key=_merit)
         stage = Stage(f"repair {len(tested)}", work.inputs.data, [partial(guard.mend, found=found)], LEG // 2)
-        draft, legs, _ = run_stages(work, [stage], fitted.draft)
-        fitted = Fitted(draft, [*fitted.legs, *legs])
+        fitted = _continued(work, stage, fitted)
     return fitted
 
 

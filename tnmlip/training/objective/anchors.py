@@ -71,7 +71,10 @@ class AnchorShard(Shard):
         forces = self.split(labels).forces
         forces[walls] = nearest_allowed(prediction.forces[walls], forces[walls])
         residuals = self._join(prediction) - labels
-        roots = np.hypot(1.0, residuals / self._uncertainties)
+        squares = (residuals / self._uncertainties) ** 2
+        by_atom = self.split(squares).forces
+        by_atom[:] = by_atom.mean(axis=1, keepdims=True)  # so that no direction is special
+        roots = np.sqrt(1 + squares)
         return float(2 * self._counts @ (roots - 1)), self._counts / roots / self._uncertainties**2, residuals
 
     def _spread(self, energy: Array, force: Array | float, virial: Array) -> Array:
