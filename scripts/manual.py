@@ -28,7 +28,7 @@ def command_reference():
             parser = command_parser(name)
         text += f"\n## {name}\n\n{parser.description}\n\n```text\n{parser.usage}\n```\n"
         others = [
-            command_parser(name, ["--potential", each]) for each in ("ace", "etn", "nep") if name == "fit"
+            command_parser(name, ["--potential", each]) for each in ("mtp", "ace", "nep") if name == "fit"
         ]
         first, second, *groups = parser._action_groups
         tables = {"argument": first._group_actions + second._group_actions}

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from tnmlip.training.fit import fit
     from tnmlip.training.prune import prune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     **dict.fromkeys(["ActiveSet", "select"], "tnmlip.active"),

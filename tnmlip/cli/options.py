@@ -154,7 +154,7 @@ def add_reference(parser: Parser) -> None:
     parser.add_argument(
         "--reference",
         metavar="LABELLER",
-        help="to compare with: a labeller by name, such as emt, a model, or file.py:name for a function that returns an ASE calculator",
+        help="to compare with: a name such as emt or chgnet, a model, or file.py:name for an ASE calculator",
     )
     parser.add_argument(
         "--reference-for",

@@ -27,7 +27,9 @@ def run(arguments: argparse.Namespace) -> int:
     options.check_outputs([arguments.output], arguments.data, overwrite=arguments.force)
     model, data = options.load_model_and_data(arguments)
     title = f"{Path(arguments.model).name} on {', '.join(Path(name).name for name in arguments.data)}"
-    structure = arguments.structure and options.read_data_for(arguments, [arguments.structure], model)
+    structure = arguments.structure and options.read_data(
+        arguments, [arguments.structure], model.species, random_alloy=True
+    )
     keywords = options.given(arguments, ["threads", *options.WEIGHTS, *options.REFERENCE])
     if is_model_file(keywords.get("reference", "")):
         keywords["reference"] = load(arguments.reference, arguments.species)

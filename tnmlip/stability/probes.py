@@ -24,6 +24,8 @@ LARGEST_FORCE = 40.0
 """A structure with a larger one, in eV/Å, is too far out to be an anchor."""
 RATTLE = 0.07, 0.2
 """The range of an atom's random move along an axis, over its element's shortest distance."""
+STRAY = 2.0
+"""An atom has strayed if its force misses the reference's by that many uncertainties."""
 
 
 class Anchor(NamedTuple):
@@ -121,9 +123,6 @@ def strayed(runs: Sequence[Run], reference: Reference) -> list[Anchor]:
                     (misses.max(), Anchor(replace(anchor.frame, force_weights=(misses > STRAY) * 1.0)))
                 )
     return [anchor for miss, anchor in sorted(found, key=lambda each: -each[0]) if miss > STRAY]
-
-
-STRAY = 2.0
 
 
 def squeezed(
