@@ -76,11 +76,11 @@ class BoundedETN(ReadoutETN):
         return with_wall(super().describe(), self.wall, self.bounds if self.is_held else None)
 
     def guided_starts(self, data: Dataset, rng: np.random.Generator) -> list[Arrays]:
-        """Channel n of each degree is the wave n, with little noise. The neurons are the same at every seed."""
+        """Channel n of each degree is the wave n, with little noise."""
         leading, vector = [n for _, n in self._channels], np.zeros(self.parameter_count)
         radial, noisy = self.indices("radial"), self.radial_start(rng, leading)
         vector[radial] = np.eye(radial.shape[3])[np.array(leading) % radial.shape[3]]
-        return [self._with_readout(vector + (noisy - vector) / 10, data, np.random.default_rng(0))]
+        return [self._with_readout(vector + (noisy - vector) / 10, data, rng)]
 
     @property
     def is_bounded(self) -> bool:

@@ -47,20 +47,14 @@ def make_plan(work: Work, formats: FormatSearch, guard: Guard, name: str = "fit"
             Stage("settling", sample, [guard.hold, formats.take_on, prior.choose], LEG, scouts=True),
             Stage(name, data, [guard.heat, prior.choose]),
         ]
-    if (
-        work.strength == 0 and not work.options.is_guarded and not formats.need_scouts
-    ):  # the paper's plain fit
+    is_papers = work.strength == 0 and not work.options.is_guarded and not formats.need_scouts
+    if is_papers:
         return [Stage(name, data, [formats.restart])]
+    best_start = partial(_best_start, work, sample)
     last = [prior.choose, formats.restart] if formats.restarts else [formats.take_on, prior.choose]
     return [
         Stage("first steps", sample, [formats.begin], LEG, scouts=True),
-        Stage(
-            "settling",
-            sample,
-            [partial(_best_start, work, sample), guard.hold, prior.choose],
-            LEG,
-            scouts=True,
-        ),
+        Stage("settling", sample, [best_start, guard.hold, prior.choose], LEG, scouts=True),
         Stage(name, data, [guard.heat, *last]),
     ]
 
@@ -96,20 +90,12 @@ def run_stages(work: Work, stages: Sequence[Stage], draft: Draft) -> Fitted:
 
 def let_go(work: Work, main: Stage, fitted: Fitted) -> Fitted:
     """Repeat the main stage for as long as it halves the errors, since its anchors were weighed against larger ones."""
-    while (
-        (level := fitted.draft.level)
-        and fitted.draft.anchors
-        and fitted.legs[-1].outcome.stop is Stop.CONVERGED
-    ):
-        if not 4 * (work.runner.errors(main.frames, fitted.draft.factors.arrays).loss or 0.0) < (
-            level.loss or 0.0
-        ):
+    again = main._replace(changes=[Strength(work, sample_frames(main.frames, SEARCH_ATOMS)).choose])
+    while fitted.draft.anchors and fitted.legs[-1].outcome.stop is Stop.CONVERGED:
+        before, now = fitted.draft.level, work.runner.errors(main.frames, fitted.draft.factors.arrays)
+        if not (before and before.loss and before.loss > 4 * (now.loss or 0.0)):
             break
-        fitted = _continued(
-            work,
-            main._replace(changes=[Strength(work, sample_frames(main.frames, SEARCH_ATOMS)).choose]),
-            fitted,
-        )
+        fitted = _continued(work, again, fitted)
     return fitted
 
 
@@ -135,7 +121,6 @@ def repaired(work: Work, guard: Guard, fitted: Fitted) -> Fitted:
 
 def _merit(fitted: Fitted) -> tuple[bool, float]:
     """Whether it is safe, and then how hot its runs got."""
-    assert fitted.stability is not None
-    return fitted.stability.is_safe, sum(
-        each or fitted.stability.highest_temperature for each in fitted.stability.runs
-    )
+    found = fitted.stability
+    assert found is not None
+    return found.is_safe, sum(each or found.highest_temperature for each in found.runs)

@@ -49,7 +49,7 @@ class Draft(NamedTuple):
     Attributes:
         strength: The prior's.
         level: The errors that the anchors are weighed against.
-        gap: The share of the loss on held-out frames that the fitted frames do not show.
+        gap: The share of a typical frame's loss, when it is held out, that vanishes once it is fitted.
         damping: Where Levenberg-Marquardt left it. Beginning anew would waste the first steps of every stage.
         compared: The evidence on the formats that were compared.
     """

@@ -1,6 +1,6 @@
 """The start. The loss has many minima, and the first steps decide among them.
 
-A *guided* start leaves little to chance: the adapter's own choice of radial functions, nearly the same for all pairs of
+A *guided* start is the same at every seed: the adapter's own choice of radial functions, nearly the same for all pairs of
 elements. A function then plays one role for all elements. Such fits end lower, and carry over to new mixtures.
 """
 
@@ -25,7 +25,7 @@ def new_starts(
     potential: Potential, data: Dataset, seed: int, *, is_guided: bool, is_even: bool
 ) -> list[Factors]:
     """If they are neither guided nor even across the pairs, there is one, which is random as in the paper."""
-    rng, starts = np.random.default_rng(seed), []
+    rng, starts = np.random.default_rng(0 if is_guided else seed), []
     for arrays in map(
         dict, potential.guided_starts(data, rng) if is_guided else [potential.start(data, rng)]
     ):

@@ -76,11 +76,8 @@ class Strength:
         if work.strength is not None:
             return draft._replace(strength=work.strength)
         can_tune = work.options.max_iter != 0 and work.budget.affords_lm(draft.factors.formats)
-        return (
-            _tuned(work, self._data, self._parts, draft)
-            if can_tune and len({*self._parts} - {-1}) > 1
-            else draft
-        )
+        has_folds = can_tune and len({*self._parts} - {-1}) > 1
+        return _tuned(work, self._data, self._parts, draft) if has_folds else draft
 
 
 def _tuned(work: Work, data: Dataset, parts: dict[int, Sums], draft: Draft) -> Draft:
@@ -102,22 +99,24 @@ def _tuned(work: Work, data: Dataset, parts: dict[int, Sums], draft: Draft) -> D
         step = solve_semidefinite(matrix, pull - whole.gradient - strength * prior.gradient, least_ridge=1e-9)
         return potential.flatten(space.differential(points, step))
 
-    def error(fold: Sums, moved: Array) -> float:
+    def misses(fold: Sums, moved: Array) -> Array:
         """Each frame's root mean square miss, times its labels. Unlike squares, one odd frame cannot sway their sum."""
-        return float(
-            np.nan_to_num(np.sqrt(fold.frame_losses(factors.arrays, moved).prod(axis=1)).sum(), nan=np.inf)
-        )
+        roots = np.sqrt(fold.frame_losses(factors.arrays, moved).prod(axis=1))
+        return np.where(np.isnan(roots), np.inf, roots)
 
-    errors, decade = dict[int, float](), 0
-    while len(errors) < _MOST_STRENGTHS and (
-        untried := [each for each in (decade, decade + 1, decade - 1) if each not in errors]
+    unseen, decade = dict[int, Array](), 0
+    while len(unseen) < _MOST_STRENGTHS and (
+        untried := [each for each in (decade, decade + 1, decade - 1) if each not in unseen]
     ):
-        errors[untried[0]] = sum(error(fold, change(untried[0], *model[1:])) for fold, model in folds)
-        decade = strongest_near_best(errors)
+        unseen[untried[0]] = np.concatenate(
+            [misses(fold, change(untried[0], *own[1:])) for fold, own in folds]
+        )
+        decade = strongest_near_best({key: each.sum() for key, each in unseen.items()})
     moved = change(decade)
-    gap = float(
-        np.clip(1 - (sum(error(fold, moved) for fold, _ in folds) / (errors[decade] or 1.0)) ** 2, 0, 1)
-    )
+    seen = np.concatenate([misses(fold, moved) for fold, _ in folds])
+    gap = float(np.clip(1 - np.median(seen / np.maximum(unseen[decade], 1e-100)) ** 2, 0, 1))
     strength = float(f"{draft.strength * 10.0**decade:.0e}")
-    logger.debug("the prior's strength is %g, and %.2f of the held-out loss is gap", strength, gap)
+    logger.debug(
+        "the prior's strength is %g, and %.2f of a typical frame's held-out loss is gap", strength, gap
+    )
     return draft._replace(strength=strength, gap=gap)
