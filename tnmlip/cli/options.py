@@ -277,6 +277,8 @@ def add_potential(parser: Parser, words: Sequence[str]) -> None:
         peek.add_argument(f"--{flag}", nargs="?", const="")
     named = vars(peek.parse_known_args(words)[0])
     add_adapter_options(parser, named["potential"] or default_potential(named)["potential"])
+    if not any(named.values()):  # for the help alone: were it given, the options would be an MTP's
+        group.add_argument("--level", metavar="VALUE", help="fit an MTP of this level, such as 14")
 
 
 def add_adapter_options(parser: Parser, name: str) -> None:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,8 @@ def slab_of(crystal: Atoms, face: tuple[int, ...], thickness: float, vacuum: flo
 def with_spglib(
     function: Callable[..., Any], atoms: Atoms, tolerance: float = SYMMETRY, **options: Any
 ) -> Any:
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of how it reports errors
+    found = None  # spglib raises or returns None, by a setting that other libraries change
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), suppress(spglib.SpglibError):
         found = function(
             (atoms.cell.array, atoms.get_scaled_positions(), kinds(atoms)), symprec=tolerance, **options
         )

@@ -44,9 +44,9 @@ def result_of(work: Work, draft: Draft, legs: Sequence[Optimized], stability: St
         work.inputs.data,
         work.inputs.valid,
     )
-    errors = {"train": work.runner.errors(data, draft.factors.arrays)}
+    errors = {"train": work.runner.errors(data, model.arrays)}
     if valid and model.potential is released(work.potential, draft.factors)[0]:
-        errors["valid"] = work.runner.errors(valid, draft.factors.arrays)
+        errors["valid"] = work.runner.errors(valid, model.arrays)
     elif valid:  # those frames may reach a core or the bounds
         sums = LocalSums(model.potential, valid, options.weights, work.threads)
         errors["valid"] = Errors.of(sums.error_sums(model.arrays))
