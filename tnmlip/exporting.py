@@ -75,7 +75,9 @@ def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
         )
         potential = potential.with_core(whole.core[np.ix_(chosen, chosen)], *floors)
     potential.default_min_distance(whole.min_distance)
-    verdict = {key: model.record[key] for key in ("safe", "stability") if key in model.record}
+    verdict: dict[str, object] = {
+        key: value for key, value in model.record.items() if key in {"safe", "stability"}
+    }
     return Model(potential, Factors.dense(potential, arrays), verdict)
 
 

@@ -221,7 +221,7 @@ class LocalSums(ShardSums):
         return LocalSums, (self.potential, self._frames, self._weights, self.threads, self._is_rough)
 
     @cached_property
-    def shards(self) -> list[Shard]:  # type: ignore[override]
+    def shards(self) -> Sequence[Shard]:  # type: ignore[override]
         return self.full_shards if self.indices is self._by_elements else self._prepared(self._by_elements)
 
     def _prepared(self, indices: list[list[int]]) -> list[Shard]:

@@ -1,7 +1,7 @@
 """The start. The loss has many minima, and the first steps decide among them.
 
-A *guided* start is the same at every seed: the adapter's own choice of radial functions, nearly the same for all pairs of
-elements. A function then plays one role for all elements. Such fits end lower, and carry over to new mixtures.
+A *guided* start is the same at every seed: the adapter's own choice of radial functions, nearly alike for all pairs
+of elements. A function then plays one role for all elements. Such fits end lower, and carry over to new mixtures.
 """
 
 import numpy as np
