@@ -41,11 +41,11 @@ def test_the_python_blocks_run_in_order_and_print_finite_numbers(page, tmp_path,
 
 
 def words_by_line(page):
-    """Of its outputs. Progress goes, and so does whatever depends on how a processor rounds."""
+    """Of its outputs. Progress goes, and so does whatever depends on a processor's rounding or speed."""
     text = "".join(re.findall(r"```console\n(.*?)```", page, re.DOTALL))
-    text = re.sub(r"(?m)^( *\d+ s |round \d|optimiser |fitting all ).*", "", text)
+    text = re.sub(r"(?m)^( *\d+ s |round \d|\S+ [\d,/]+: loss |fitting all ).*", "", text)
     text = re.sub(
-        r"(?m)^(format|parameters|stopped|stability|The model) .*|^(advice) .*(\n {8}.*)*", r"\1\2", text
+        r"(?m)^(format|parameters|stopped|stability|The model|Performance:) .*|^(advice) .*(\n {8}.*)*", r"\1\2", text
     )
     text = re.sub(r"(?m)^[A-Z]\w?-[A-Z]\w? +(no hole|\d).*", "pair", text)
     return [words for line in text.splitlines() if (words := re.findall(r"[A-Za-z]{2,}", line))]
