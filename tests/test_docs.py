@@ -45,7 +45,9 @@ def words_by_line(page):
     text = "".join(re.findall(r"```console\n(.*?)```", page, re.DOTALL))
     text = re.sub(r"(?m)^( *\d+ s |round \d|\S+ [\d,/]+: loss |fitting all ).*", "", text)
     text = re.sub(
-        r"(?m)^(format|parameters|stopped|stability|The model|Performance:) .*|^(advice) .*(\n {8}.*)*", r"\1\2", text
+        r"(?m)^(format|parameters|stopped|stability|The model|Performance:) .*|^(advice) .*(\n {8}.*)*",
+        r"\1\2",
+        text,
     )
     text = re.sub(r"(?m)^[A-Z]\w?-[A-Z]\w? +(no hole|\d).*", "pair", text)
     return [words for line in text.splitlines() if (words := re.findall(r"[A-Za-z]{2,}", line))]

@@ -73,7 +73,7 @@ class MTP(EnginePotential):
         t, plain = np.polynomial.chebyshev.chebpts1(4 * size), np.eye(size)[np.arange(count) % size]
         shapes = ((1 - t[:, None]) / 2) ** (6 * np.linspace(1, 0, count) ** 1.7)
         arrays, widening = self.start(data, rng), np.polynomial.chebyshev.chebfit(t, shapes, size - 1).T
-        return [{**arrays, "radial": each + (arrays["radial"] - plain) / 10} for each in (widening, plain)]
+        return [{**arrays, "radial": each + (arrays["radial"] - plain) / 1000} for each in (widening, plain)]
 
     def describe(self) -> Description:
         return describe(self.radial, self.table, *map(self.indices, self.blocks))

@@ -214,7 +214,7 @@ def add_search(parser: Parser, *, validates: bool = True) -> argparse._ArgumentG
         "--max-iter", type=int, metavar="N", help="the most in a stage; default 60 for lm, else 2000"
     )
     group.add_argument(
-        "--seed", type=int, metavar="N", help="of the start, the anchors and the test; default 0"
+        "--seed", type=int, metavar="N", help="of the anchors, the test, and any random start; default 0"
     )
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers share the work")
     group.add_argument(

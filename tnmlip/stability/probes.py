@@ -148,7 +148,5 @@ def squeezed(
         )
         if anchor and min(rise, work) > 0 and np.isfinite(energies[number]):
             labels = {"energy": size * energies[number] + rise, "virial": work * np.eye(3)}
-            weights = FrameWeights(
-                energy=ATOMS_A_PUSH
-            )  # or one row would count for nothing beside the forces
+            weights = FrameWeights(ATOMS_A_PUSH, 1, ATOMS_A_PUSH)  # or they would count little beside forces
             yield Anchor(replace(anchor.frame, weights=weights, **labels), rise=rise)

@@ -1,7 +1,6 @@
 """Where a fit's anchors come from: the model that it began with, the reference, and what its tests find."""
 
 import warnings
-from itertools import chain
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from tnmlip.training.finish import finished
 from tnmlip.training.keeping import self_labelled
 from tnmlip.training.work import Draft, Work
 
-SHARE = 0.06
+SHARE = 0.04
 """Of the data's loss: what a batch of the reference's anchors is worth."""
 KEPT_SHARE = 0.3
 """The same for the anchors that a model labels itself, which are far nearer to the truth."""
@@ -72,10 +71,8 @@ class Guard:
         """With anchors where the test failed."""
         if not (found.runs or found.sunken):
             return draft
-        draft, reference = (
-            draft if self._has_probed else self._probed(draft),
-            self._examiner_at(draft).reference,
-        )
+        draft = draft if self._has_probed else self._probed(draft)
+        reference = self._examiner_at(draft).reference
         hot = probes.first_of(probes.strayed(found.runs, reference), self._atoms / 2)
         sunken = self._squeezed(draft, found.sunken, self._atoms / 6)
         for anchors in (hot, sunken):
@@ -83,25 +80,19 @@ class Guard:
         return draft
 
     def _probed(self, draft: Draft) -> Draft:
-        """With frames that are pushed and rattled, and cells that are squeezed."""
+        """With frames that are pushed and rattled, cells that are squeezed, and dimers if there is to be a core."""
         work, examiner, self._has_probed = self._work, self._examiner_at(draft), True
-        data, reference, rng, ninth = (
-            work.inputs.data,
-            examiner.reference,
-            work.stream("probes"),
-            self._atoms / 9,
-        )
-        cells = squeezed_cells(examiner.grounds, np.linspace(0.75, 0.35, 5))  # on both sides of those tested
+        data, reference, rng = work.inputs.data, examiner.reference, work.stream("probes")
+        shaken = probes.first_of(probes.pushed(data, reference, rng), self._atoms / 2)
+        shaken += probes.first_of(probes.rattled(data, reference, rng), self._atoms / 4)
+        cells = squeezed_cells(examiner.grounds, np.linspace(0.8, 0.35, 10))
         cells = [cells[each] for each in rng.permutation(len(cells))]
-        anchors = chain(
-            probes.first_of(probes.pushed(data, reference, rng), 4 * ninth),
-            probes.first_of(probes.rattled(data, reference, rng), 2 * ninth),
-            self._squeezed(draft, [cell for cell in cells if len(cell.frame) > 2], 2 * ninth),
-            self._squeezed(draft, [cell for cell in cells if len(cell.frame) <= 2], 2 * ninth),
-        )
+        squeezed = self._squeezed(draft, [cell for cell in cells if len(cell.frame) > 2], self._atoms / 6)
+        squeezed += self._squeezed(draft, [cell for cell in cells if len(cell.frame) <= 2], self._atoms / 4)
         dimers = probes.first_of(probes.dimers(reference, rng), self._atoms) if work.has_core else []
-        draft = work.anchored(draft, list(anchors), reference.error, SHARE)
-        return work.anchored(draft, dimers, reference.error, SHARE)
+        for anchors in (shaken, squeezed, dimers):
+            draft = work.anchored(draft, anchors, reference.error, SHARE)
+        return draft
 
     def _squeezed(self, draft: Draft, cells: list[Squeezed], atoms: float) -> list[probes.Anchor]:
         examiner, rng = self._examiner_at(draft), self._work.stream(f"squeezed {len(draft.anchors)}")

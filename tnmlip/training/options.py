@@ -37,7 +37,7 @@ class FitOptions:
             exactly. Lone atoms in the data do the same, unless it is "off".
         optimizer: "lm", "bfgs" or "lbfgs"; by default the first that the problem's size allows.
         max_iter: For each stage; by default 60 for "lm", and 2000 for the others.
-        seed: Of the start, the anchors and the test.
+        seed: Of the anchors, the test, and any random start.
         trust_units: Fit even if the data's magnitudes suggest wrong units.
         threads: By default `OMP_NUM_THREADS`, else all cores. The result does not depend on it.
         scheduler: A Dask `Client`, or its scheduler's address, whose workers are to hold the data.

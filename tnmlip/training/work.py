@@ -35,8 +35,9 @@ from tnmlip.training.search.budget import Budget, can_solve_linear
 
 LEG = 6
 """Steps of Levenberg-Marquardt in a stage on the way."""
-NEGLIGIBLE = 0.005, 0.15
-"""A fit has converged once half a leg gains less than the first share of its loss, plus the second times the square
+WINDOW = 5
+NEGLIGIBLE = 0.005, 0.25
+"""A fit has converged once `WINDOW` steps gain less than the first share of its loss, plus the second times the square
 of its gap. Where the gap is wide, further steps only learn the frames by heart."""
 _LEAST_ROUGH_WORK = (
     500_000  # atoms times parameters, from which Jacobians in single precision repay their compiling
@@ -164,7 +165,7 @@ class Work:
             optimizer = replace(optimizer, initial_damping=draft.damping or optimizer.initial_damping)
             if draft.strength:
                 tolerance = NEGLIGIBLE[0] + NEGLIGIBLE[1] * draft.gap**2
-                optimizer = replace(optimizer, tolerance=tolerance, window=LEG // 2)
+                optimizer = replace(optimizer, tolerance=tolerance, window=WINDOW)
         elif steps is not None:
             steps *= GRADIENTS_PER_STEP
         start = self.isolated.applied(draft.factors) if self.isolated else draft.factors
