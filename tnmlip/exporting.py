@@ -1,6 +1,7 @@
 """`Model.export`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from tnmlip.errors import InputError
 from tnmlip.files import PathLike, write_atomic
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
+from tnmlip.model.committee import FAR, FAR_SHARE, NUDGE, WATCH
 from tnmlip.model.factors import Factors
 
 
@@ -36,7 +38,7 @@ def export(
         )
     suffix = Path(path).suffix.lower()
     if drop_core and model.potential.core is not None:
-        model = Model(model.potential.with_core(None), model.factors, model.record)
+        model = Model(model.potential.with_core(None), model.factors, model.record, model.committee)
     model.require_finite(path)
     if suffix == library.SUFFIX:
         error = checked_rounding(model, str(path)) if precision == "single" else None
@@ -78,7 +80,15 @@ def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
     verdict: dict[str, object] = {
         key: value for key, value in model.record.items() if key in {"safe", "stability"}
     }
-    return Model(potential, Factors.dense(potential, arrays), verdict)
+    committee = model.committee
+    if committee:
+        members = [whole.with_species(each, names)[1] for each in committee.members(model.factors)]
+        changes = {
+            name: np.array([(each[name] - own).ravel() / NUDGE for each in members])
+            for name, own in arrays.items()
+        }
+        committee = replace(committee, changes=changes)
+    return Model(potential, Factors.dense(potential, arrays), verdict, committee)
 
 
 def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, single: bool) -> bytes:
@@ -95,7 +105,18 @@ def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, sing
                 f"{limits.MAX_GRADE_BYTES / 2**20:.0f}; dump frames, and give them to `tnmlip grade`"
             )
         matrices, description = ActiveSet(model, grades).matrices, f"{description}, with grades"
-    return library.compile_library(potential, model.arrays, description, cpu, place, matrices, single=single)
+    bars = (committee := model.committee) and library.Bars(
+        committee.members(model.factors),
+        WATCH,
+        committee.force.floor,
+        committee.force.multiple / NUDGE,
+        FAR * committee.usual,
+        FAR_SHARE,
+    )
+    description += ", with error bars" * bool(bars)
+    return library.compile_library(
+        potential, model.arrays, description, cpu, place, matrices, bars, single=single
+    )
 
 
 def _check_foreign(potential: Potential, path: PathLike) -> None:

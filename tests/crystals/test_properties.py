@@ -23,6 +23,12 @@ CU3AU = Atoms(
 )
 
 
+@pytest.fixture(scope="module")
+def model(model):
+    """Without its error bars, which have tests of their own and double the time."""
+    return tnmlip.Model(model.potential, model.factors, model.record)
+
+
 @pytest.fixture(autouse=True)
 def few_defects(request, monkeypatch):
     """Hops and interstitials take most of the time, so only tests that ask for `all_defects` get them."""

@@ -7,6 +7,8 @@ from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_s
 import tnmlip
 from tnmlip.engine import trajectory
 
+pytestmark = pytest.mark.filterwarnings("ignore:the model is far outside its data")
+
 
 @pytest.fixture
 def atoms(alloys, model):

@@ -76,7 +76,7 @@ def test_a_file_of_format_4_opens_with_its_rising_floor():
             lambda manifest, _: manifest.update(version=2, core={"kind": "zbl", "distances": [[2.0]]}),
             "field core: it needs 3 by 3",
         ),
-        (lambda manifest, _: manifest.update(version=5), "newer format version 5.*upgrade"),
+        (lambda manifest, _: manifest.update(version=6), "newer format version 6.*upgrade"),
         (lambda manifest, _: manifest.update(adapter="gap"), "field adapter: unknown potential 'gap'"),
         (lambda manifest, _: manifest.update(species=["Ni"]), "field blocks"),
         (lambda manifest, _: manifest.pop("settings"), "field settings: it is missing"),

@@ -27,7 +27,7 @@ COMMANDS = {
     "prune": "make a model faster by dropping basis functions",
     "ranks": "show the loss against the number of parameters",
     "report": "write an HTML page on a model and its errors",
-    "grade": "show how far a model extrapolates on some structures",
+    "grade": "show a model's error bars on some structures, or how far it extrapolates",
     "select": "pick the structures that are most worth labelling",
     "export": "compile a model for LAMMPS, or write it as .mtp, .yace or nep.txt",
     "plugin": "build pair_style tnmlip, which runs compiled models in LAMMPS",

@@ -45,7 +45,10 @@ EXAMPLES = {
     "prune": {"twice as fast": "prune pot.mtp train.cfg --species Cu,Ni --speedup 2 --valid 0.1 -o fast.tnmlip"},
     "ranks": {"a table and a plot": "ranks train.extxyz --methods mf,tucker -o ranks.png"},
     "report": {"parity plots, dimer curves and the worst frames": "report alloy.tnmlip valid.extxyz -o report.html"},
-    "grade": {"a grade above 2 deserves a DFT calculation": "grade alloy.tnmlip new.extxyz --train train.extxyz"},
+    "grade": {
+        "error bars in eV/Å": "grade alloy.tnmlip new.extxyz",
+        "extrapolation grades, as in MLIP": "grade alloy.tnmlip new.extxyz --train train.extxyz",
+    },
     "select": {"the next five to label": "select alloy.tnmlip new.extxyz --train train.extxyz --count 5 -o next.cfg"},
     "export": {
         "for pair_style tnmlip": "export alloy.tnmlip -o alloy.so",

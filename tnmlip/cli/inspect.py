@@ -49,6 +49,9 @@ def run(arguments: argparse.Namespace) -> int:
 def _print_model(model: Any) -> None:
     record = dict(model["record"])
     errors, compared = record.pop("errors", {}), record.pop("compared", [])
+    if doubted := record.pop("doubted", None):
+        record["doubted"] = "\n".join(f"{each['origin']}: {each['label']}" for each in doubted)
+    usual = model["usual_force_error"]
     facts = {
         "potential": model["potential"],
         "species": " ".join(model["species"])
@@ -58,6 +61,7 @@ def _print_model(model: Any) -> None:
         **model["settings"],
         "method": f"{model['method']} {spell_ranks(model['ranks'])}",
         "parameters": describe_counts(model["parameters"]),
+        "error bars": f"usually below {usual:.3g} eV/Å" if usual else "none",
         **record,
     }
     print_table(["", ""], facts.items(), left=2)

@@ -51,15 +51,23 @@ def phonons(crystal: Crystal) -> Phonons:
     with warnings.catch_warnings(action="ignore"):  # they are for phonopy's own users
         work = Phonopy(unit, np.diag(repeats_for(cell, _SUPERCELL)), to_primitive, symprec=1e-3)
         work.generate_displacements(_DISPLACEMENT, is_plusminus=True)
-        whole, forces = cell[[work.supercell.u2u_map[each] for each in work.supercell.s2u_map]], []
-        for moved in work.supercells_with_displacements or ():
-            whole.cell, whole.positions = moved.cell, moved.positions
-            forces.append(crystal.attached(whole).get_forces())
-        work.forces = np.array(forces)
-        work.produce_force_constants(calculate_full_force_constants=False)
-        work.symmetrize_force_constants(show_drift=False)
+        whole = cell[[work.supercell.u2u_map[each] for each in work.supercell.s2u_map]]
         path = small.cell.bandpath(npoints=_POINTS, eps=1e-3)
-        work.run_qpoints(path.kpts)
-    assert work.qpoints is not None
+
+    def frequencies(other: Crystal) -> Array:
+        """By that crystal's calculator, at its volume. Finding the symmetry again would take most of the time."""
+        forces, scale = [], np.cbrt(other.volume / crystal.volume)
+        with warnings.catch_warnings(action="ignore"):
+            for moved in work.supercells_with_displacements or ():
+                whole.cell, whole.positions = scale * moved.cell, scale * moved.positions
+                forces.append(other.attached(whole).get_forces() / scale)
+            work.forces = np.array(forces)
+            work.produce_force_constants(calculate_full_force_constants=False)
+            work.symmetrize_force_constants(show_drift=False)
+            work.run_qpoints(path.kpts)
+        assert work.qpoints is not None
+        return work.qpoints.frequencies
+
+    crystal.kept["phonons"] = frequencies
     places, corners, names = path.get_linear_kpoint_axis()
-    return Phonons(work.qpoints.frequencies, places / places[-1], corners / places[-1], list(names))
+    return Phonons(frequencies(crystal), places / places[-1], corners / places[-1], list(names))

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ase import Atoms
 from tnmlip.active import ActiveSet
 from tnmlip.arrays import Array
 from tnmlip.crystals import defects, mechanics, surfaces
+from tnmlip.crystals.bars import property_errors
 from tnmlip.crystals.crystal import Crystal, NoSenseError
 from tnmlip.crystals.mechanics import SHARES
 from tnmlip.crystals.phonons import Phonons, phonons
@@ -35,6 +37,10 @@ MEASURES: dict[str, Callable[[Crystal], Any]] = {
     "frenkel": defects.frenkel,
     "surfaces": surfaces.surfaces,
     "phonons": phonons,
+}
+_OF_THE_CELL: dict[str, Callable[[Crystal], Any]] = {
+    "volume": lambda crystal: crystal.volume,
+    "cell": lambda crystal: crystal.conventional.cell.cellpar(),
 }
 TITLES = {
     "volume": "the relaxed cell",
@@ -80,6 +86,7 @@ class Properties:
         failures: Those of them that a sound model would have given.
         grades: Given training data, each property's highest extrapolation grade, and for the curve each point's.
         doubts: For a property, those of its faces or defects that rest on extrapolation, with their grades.
+        errors: For a model with error bars, those of its properties, under their names and in their shapes.
         reference: The same by the reference.
     """
 
@@ -100,6 +107,7 @@ class Properties:
     failures: tuple[str, ...] = ()
     grades: Mapping[str, Any] = field(default_factory=dict)
     doubts: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    errors: Mapping[str, Any] = field(default_factory=dict)
     reference: "Properties | None" = None
 
     @property
@@ -163,6 +171,7 @@ class Properties:
             "phonons": None
             if frequencies is None
             else {"lowest": float(frequencies.min()), "highest": float(frequencies.max())},
+            "errors": dict(self.errors),
             "left_out": dict(self.left_out),
             "problems": self.problems,
         }
@@ -207,12 +216,25 @@ def properties(
     other = None if reference is None else find_labeller(reference, species)
     with calculator_of(other, timeout) if other else nullcontext() as calculator:
         active = None if train is None else ActiveSet(model, read(train, types), threads=threads)
-        own = _measured("model", atoms, model.calculator(threads=threads), MEASURES, active)
+        bare = Model(
+            model.potential, model.factors
+        )  # the curve goes far outside any data, and must not warn of it
+        bars = (
+            partial(property_errors, model, measures=MEASURES | _OF_THE_CELL, threads=threads)
+            if model.committee
+            else None
+        )
+        own = _measured("model", atoms, bare.calculator(threads=threads), MEASURES, active, bars)
         return replace(own, reference=other and _measured(other.name, atoms, calculator, asked, None))
 
 
 def _measured(
-    name: str, atoms: Atoms, calculator: Any, asked: Iterable[str], active: ActiveSet | None
+    name: str,
+    atoms: Atoms,
+    calculator: Any,
+    asked: Iterable[str],
+    active: ActiveSet | None,
+    bars: Callable[..., dict[str, Any]] | None = None,
 ) -> Properties:
     if (extent := dimensions(atoms)) < 3:
         cause = "has a vacuum around it" if atoms.pbc.all() else "is not periodic in all directions"
@@ -223,14 +245,15 @@ def _measured(
     except Exception as error:  # a calculator fails in every way there is
         left_out = dict.fromkeys(MEASURES, "there is no relaxed cell")
         return Properties(name, left_out={"volume": _cause(error), **left_out}, failures=("volume",))
-    found: dict[str, Any] = {"volume": crystal.volume, "cell": crystal.conventional.cell.cellpar()}
+    found: dict[str, Any] = {key: measure(crystal) for key, measure in _OF_THE_CELL.items()}
+    visited: dict[str, dict[str, list[Atoms]]] = {}
     grades: dict[str, Any] = {"volume": _grade(active, crystal.primitive)} if active else {}
     left_out, failures, doubts = {key: "it was not asked for" for key in MEASURES if key not in asked}, [], {}
     if grades.get("volume", 0) > _DOUBTFUL:
         doubts["volume"] = {"": grades["volume"]}
     for key in (key for key in MEASURES if key in asked):
         logger.info("%s: %s", name, TITLES[key])
-        crystal.visited, crystal.subject = {}, ""
+        crystal.visited, crystal.subject = visited.setdefault(key, {}), ""
         try:
             found[key] = MEASURES[key](crystal)
         except Exception as error:
@@ -247,6 +270,9 @@ def _measured(
             grades[key] = max(worst.values())
             if grades[key] > _DOUBTFUL:
                 doubts[key] = {subject: grade for subject, grade in worst.items() if grade > _DOUBTFUL}
+    if bars:
+        logger.info("%s: the error bars", name)
+        found["errors"] = bars(crystal, found, visited)
     found |= {"space_group": crystal.symmetry.international, "grades": grades, "doubts": doubts}
     return Properties(name, **found, left_out=left_out, failures=tuple(failures))
 

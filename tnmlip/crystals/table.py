@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import reduce
 from itertools import combinations_with_replacement
+from operator import getitem
 
 import numpy as np
 
@@ -18,15 +20,13 @@ def property_table(own: Properties) -> tuple[list[str], list[list[str]]]:
     columns = [dict(_values(each, _distinct(np.array(tensors)) if tensors else [])) for each in sides]
     rows = []
     for title, digits in dict.fromkeys(key for column in columns for key in column):
-        values = [column.get((title, digits)) for column in columns]
-        rows.append(
-            [
-                title,
-                *("-" if value is None else f"{round(value, digits) + 0.0:.{digits}f}" for value in values),
-            ]
+        cells = [column.get((title, digits), (None, None)) for column in columns]
+        texts = (
+            [f"{round(each, digits) + 0.0:.{digits}f}" for each in cell if each is not None] for cell in cells
         )
+        rows.append([title, *(" ± ".join(each) or "-" for each in texts)])
         if own.reference:
-            ours, theirs = values
+            (ours, _), (theirs, _) = cells
             has_share = ours is not None and theirs is not None and abs(theirs) > 10.0 ** (1 - digits) / 2
             rows[-1].append(f"{ours / theirs - 1:+.1%}" if has_share else "")  # type: ignore[operator]
     return ["", *(each.name for each in sides), *(["difference"] if own.reference else [])], rows
@@ -50,27 +50,34 @@ def remarks(own: Properties) -> Iterator[str]:
             yield f"Left out{'' if side is own else f' for {side.name}'}: {', '.join(titles)}, since {reason}."
 
 
-def _values(side: Properties, entries: list[tuple[int, int]]) -> Iterator[tuple[tuple[str, int], float]]:
+def _values(
+    side: Properties, entries: list[tuple[int, int]]
+) -> Iterator[tuple[tuple[str, int], tuple[float, float | None]]]:
+    """Each row's title and decimals, and its value and any error bar."""
+
+    def entry(name: str, *place: int | str) -> tuple[float, float | None]:
+        value, bar = (
+            reduce(getitem, place, each[name]) if name in each else None for each in (plain, side.errors)
+        )
+        return value, bar  # type: ignore[return-value]
+
     if side.volume is None or side.cell is None:
         return
-    yield ("volume, Å³/atom", 3), side.volume
+    plain = side.summary()
+    yield ("volume, Å³/atom", 3), entry("volume")
     for place, (name, value) in enumerate(zip("abcαβγ", side.cell, strict=True)):
         if place < 3 and not np.isclose(value, side.cell[:place]).any():
-            yield (f"{name}, Å", 4), value
+            yield (f"{name}, Å", 4), entry("cell", place)
         elif place >= 3 and not np.isclose(value, [90, 120]).any():
-            yield (f"{name}, degrees", 2), value
+            yield (f"{name}, degrees", 2), entry("cell", place)
     if side.bulk_modulus is not None:
-        yield ("bulk modulus, GPa", 1), side.bulk_modulus
-    if side.elastic is not None:
-        yield from (
-            ((f"C{row + 1}{column + 1}, GPa", 1), side.elastic[row, column]) for row, column in entries
-        )
+        yield ("bulk modulus, GPa", 1), entry("bulk_modulus")
+    for row, column in entries if side.elastic is not None else ():
+        yield (f"C{row + 1}{column + 1}, GPa", 1), entry("elastic", row, column)
     for key, defect in DEFECTS.items():
-        yield from (((f"{symbol} {defect}, eV", 3), energy) for symbol, energy in getattr(side, key).items())
-    yield from (((f"({face}) surface, J/m²", 3), energy) for face, energy in side.surfaces.items())
-    if side.phonons:
-        yield ("lowest phonon, THz", 2), side.phonons.frequencies.min()
-        yield ("highest phonon, THz", 2), side.phonons.frequencies.max()
+        yield from (((f"{symbol} {defect}, eV", 3), entry(key, symbol)) for symbol in plain[key])
+    yield from (((f"({face}) surface, J/m²", 3), entry("surfaces", face)) for face in side.surfaces)
+    yield from (((f"{end} phonon, THz", 2), entry("phonons", end)) for end in plain["phonons"] or ())
 
 
 def _distinct(tensors: np.ndarray) -> list[tuple[int, int]]:

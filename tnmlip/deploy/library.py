@@ -35,6 +35,17 @@ class Target(NamedTuple):
         return 8 if "avx512f" in self.instructions else 4
 
 
+class Bars(NamedTuple):
+    """The members of a committee, and then the other fields of `tnmlip_bars`."""
+
+    members: list[Arrays]
+    watch: int
+    floor: float
+    multiple: float
+    far: float
+    far_share: float
+
+
 def find_target(cpu: str, compiler: list[str]) -> Target:
     """On x86, the highest level that a CPU has. The kernels gain nothing from instructions outside the levels."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
@@ -62,6 +73,7 @@ def compile_library(
     cpu: str,
     place: str,
     grades: GradeMatrices | None = None,
+    bars: Bars | None = None,
     *,
     single: bool = False,
 ) -> bytes:
@@ -86,7 +98,9 @@ def compile_library(
         "VALUE_COUNT": model.value_count,
         "ROOM_ROWS": model.room_rows,
     }
-    modules = [*model.modules("tnmlip_kernel", "tnmlip_tables")]
+    members = [potential.flatten(each) for each in bars.members] if bars else []
+    sizes |= {"BARS": ", ".join(map(str, [len(members), *bars[1:]]))} if bars else {}
+    modules = [*model.modules("tnmlip_kernel", "tnmlip_tables", members)]
     if grades:
         graded = FrozenGrades(potential.frozen(arrays, target.width), grades)
         sizes |= {"GRADE_VALUE_COUNT": graded.value_count, "GRADE_ROOM_ROWS": graded.room_rows}

@@ -1,11 +1,12 @@
 """A model whose parameters no longer change, as the kernel for simulations takes it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from tnmlip.arrays import Array, Indices
 from tnmlip.engine.codegen.code import Simd
+from tnmlip.engine.codegen.memory import Addresses, Bundle
 from tnmlip.engine.codegen.records import Record, renamed
 from tnmlip.engine.description import Description
 from tnmlip.engine.engine import Engine
@@ -15,6 +16,12 @@ from tnmlip.engine.tables import tables_record
 
 GradeMatrices = Callable[[Indices], tuple[Array, Array]]
 """`ActiveSet.matrices`."""
+
+
+class Models(Bundle):
+    """What `model.c` knows as `tnmlip_tables`."""
+
+    each: Addresses  # of a `Frozen`: the model, and then its committee
 
 
 class FrozenModel:
@@ -35,23 +42,36 @@ class FrozenModel:
 
     def record(self, *, eager: bool) -> Record:
         """`Frozen`. `eager` is as for `sums_record`."""
-        engine, description, parameters = self.engine, self.engine.description, self.parameters
+        engine, description = self.engine, self.engine.description
         structure = description, engine.schedules, engine.parameter_count, self.simd
         return Record(
             Frozen,
             tables=tables_record(*structure, forces_only=True, eager=eager),
             cutoff=[description.cutoff, self._near],
-            parameters=parameters,
-            coefficients=parameters[description.coefficients] if self.arrangement.is_mixed else [],
-            offsets=parameters[description.offsets],
             groups=_groups(description),
             value_count=self.value_count,
+            **self._values(self.parameters),
         )
 
-    def modules(self, kernel: str, model: str) -> Iterator[str]:
-        """LLVM modules that define those two symbols: the kernel, and its first argument."""
+    def varied(self, record: Record, others: Iterable[Array]) -> list[Record]:
+        """That record with each of these other parameters. They share its tables."""
+        return [Record(Frozen, **record.fields | self._values(np.append(each, 0.0))) for each in others]
+
+    def _values(self, parameters: Array) -> dict[str, Array]:
+        description = self.engine.description
+        return {
+            "parameters": parameters,
+            "coefficients": parameters[description.coefficients]
+            if self.arrangement.is_mixed
+            else np.empty(0),
+            "offsets": parameters[description.offsets],
+        }
+
+    def modules(self, kernel: str, models: str, others: Iterable[Array] = ()) -> Iterator[str]:
+        """LLVM modules that define those two symbols: the kernel, and the `Models` that are its first argument."""
         yield renamed(trace_forces(self.form, self.simd, self.arrangement).finish(), kernel)
-        yield from self.record(eager=True).modules(model, self.simd.dtype)
+        own = self.record(eager=True)
+        yield from Record(Models, each=[own, *self.varied(own, others)]).modules(models, self.simd.dtype)
 
 
 class FrozenGrades:
@@ -71,7 +91,7 @@ class FrozenGrades:
         self.room_rows = room_rows(model.form, self._arrangement)
 
     def modules(self, kernel: str, tables: str) -> Iterator[str]:
-        """As for `FrozenModel`."""
+        """LLVM modules that define those two symbols: the kernel, and its first argument."""
         model, engine, tiled = self._model, self._model.engine, []
         for rows in self._rows:
             wanted, places = np.unique(rows, return_inverse=True)

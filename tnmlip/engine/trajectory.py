@@ -1,6 +1,6 @@
 """Predictions along a trajectory, with one neighbour list for many steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from tnmlip import limits
 from tnmlip.arrays import Array, Indices
 from tnmlip.data import Frame, neighbour_list
 from tnmlip.data.neighbours import Pairs
-from tnmlip.engine.codegen.memory import empty_vectors
+from tnmlip.engine.codegen.memory import Packed, empty_vectors
+from tnmlip.engine.codegen.records import Record
 from tnmlip.engine.engine import Engine, compiled
 from tnmlip.engine.frozen import FrozenModel
 from tnmlip.engine.kernels.forces import System, trace_forces
@@ -42,19 +43,18 @@ class Follower:
         self._cutoff, self._reach = engine.description.cutoff, engine.description.cutoff + skin
         self._model, self._threads = FrozenModel(engine, parameters, engine.simd), threads
         self._kernel = compiled(trace_forces, self._model.form, engine.simd, self._model.arrangement)
-        self._tables, self._is_eager, self._work = self._model.record(eager=False).pack(float), False, 0
+        self._pack(eager=False)
+        self._work = 0
         self._listing: Listing | None = None
         self._shares: list[_Share] = []
 
     def __call__(self, frame: Frame) -> Prediction:
-        listing = self._listing
-        if listing is None or not listing.covers(frame, self._cutoff, self._reach):
-            listing = self._list(frame)
+        listing = self._covering(frame)
         if self._work >= _LONG_RUN:
             self.prepare_long_run()
         self._work += len(frame)
 
-        prediction, closest = self._predict(listing, frame)
+        prediction, closest = self._predict(listing, frame, self._tables)
         if closest < limits.MIN_DISTANCE:
             neighbour_list(frame, self._cutoff)  # names the atoms that coincide
         if closest < self._checked_distance:
@@ -64,7 +64,32 @@ class Follower:
     def prepare_long_run(self) -> None:
         """Compile even long tables. It happens by itself once enough work has been done."""
         if not self._is_eager:
-            self._tables, self._is_eager = self._model.record(eager=True).pack(float), True
+            self._pack(eager=True)
+
+    def others(self, frame: Frame, parameters: Iterable[Array]) -> list[Prediction]:
+        """With each of these parameters, on the same neighbour list. They must be the same at every call."""
+        if not self._others:
+            self._others = [
+                each.pack(float, self._packed) for each in self._model.varied(self._record, parameters)
+            ]
+        listing = self._covering(frame)
+        return [self._predict(listing, frame, tables)[0] for tables in self._others]
+
+    def _pack(self, *, eager: bool) -> None:
+        self._record, self._packed, self._is_eager = (
+            self._model.record(eager=eager),
+            dict[Record, Packed](),
+            eager,
+        )
+        self._tables, self._others = self._record.pack(float, self._packed), list[Packed]()
+
+    def _covering(self, frame: Frame) -> Listing:
+        listing = self._listing
+        return (
+            listing
+            if listing is not None and listing.covers(frame, self._cutoff, self._reach)
+            else self._list(frame)
+        )
 
     def _list(self, frame: Frame) -> Listing:
         self._listing, self._shares, self._types = None, [], self._types_of(frame)
@@ -80,11 +105,11 @@ class Follower:
         self._listing = listing
         return listing
 
-    def _predict(self, listing: Listing, frame: Frame) -> tuple[Prediction, float]:
+    def _predict(self, listing: Listing, frame: Frame, tables: Packed) -> tuple[Prediction, float]:
         def predict(share: _Share) -> float:
             share.sums.fill(0)
             share.closest.fill(self._cutoff)
-            self._kernel(self._tables, share.system)
+            self._kernel(tables, share.system)
             return float(share.closest.min())
 
         self._points[:] = listing.points(frame)

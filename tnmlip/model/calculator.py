@@ -11,33 +11,64 @@ from ase.outputs import Properties, all_outputs
 from tnmlip.adapter import Potential, Prediction
 from tnmlip.arrays import Arrays
 from tnmlip.data import Frame, frame_from_atoms
+from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import InputError
+from tnmlip.model.checks import warn
+from tnmlip.model.committee import NO_BARS, WATCH, Committee
 from tnmlip.threads import thread_count
+
+_BARS = {"force_errors", "energy_error"}
 
 
 class Predictor:
     """`Potential.predictor`, once its arguments are checked. A copy begins with a neighbour list of its own."""
 
-    def __init__(self, potential: Potential, arrays: Arrays, skin: float, threads: int | None) -> None:
+    def __init__(
+        self,
+        potential: Potential,
+        arrays: Arrays,
+        skin: float,
+        threads: int | None,
+        members: Sequence[Arrays] = (),
+    ) -> None:
         if not 0 <= skin <= max(potential.cutoff, 1.0):
             raise InputError(f"the skin is {skin!r}; use a distance in Å from 0 to the cutoff")
-        self._recipe = potential, arrays, skin, threads
+        self._recipe = potential, arrays, skin, threads, members
         self._predict = potential.predictor(arrays, skin, thread_count(threads))
 
     def __call__(self, frame: Frame) -> Prediction:
         return self._predict(frame)
+
+    def members(self, frame: Frame) -> list[Prediction]:
+        """What each of the committee predicts."""
+        potential, *_, members = self._recipe
+        if isinstance(self._predict, Follower):
+            return self._predict.others(frame, map(potential.flatten, members))
+        batch = potential.prepare([frame])
+        return [potential.predict(arrays, batch) for arrays in members]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Predictor, self._recipe
 
 
 class ModelCalculator(Calculator):
-    """Energy, forces, stress and site energies, all from one pass. `Model.calculator` makes it."""
+    """Energy, forces, stress and site energies, all from one pass. `Model.calculator` makes it.
 
-    def __init__(self, predict: Predictor) -> None:
+    With a committee, `get_property` also gives "force_errors" and "energy_error", which take nine passes. It looks at
+    those by itself on the first call, when the forces have doubled, and now and then, until it has had to warn.
+    """
+
+    def __init__(self, predict: Predictor, committee: Committee | None = None) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]
-        self._predict = predict
+        self.implemented_properties += sorted(_BARS) if committee else []
+        self._predict, self._committee = predict, committee
+        self._calls_to_look, self._alarming_force = 0.0, 0.0
+
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        if name in _BARS and not self._committee:
+            raise PropertyNotImplementedError(NO_BARS)
+        return super().get_property(name, atoms, allow_calculation)
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """What has changed. Exact comparison of the four things that matter is much quicker than ASE's."""
@@ -55,9 +86,26 @@ class ModelCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)  # type: ignore[no-untyped-call]
         assert self.atoms is not None
         self.results = {}  # so that a failure leaves no stale results
-        self.results = self._results(frame_from_atoms(self.atoms))
+        self.results = self._results(frame := frame_from_atoms(self.atoms))
+        if self._committee and len(frame):
+            self._watch(self._committee, frame, is_asked=not _BARS.isdisjoint(properties))
         if "stress" in properties and "stress" not in self.results:
             raise PropertyNotImplementedError("the structure has no volume, and so no stress; give it a cell")
+
+    def _watch(self, committee: Committee, frame: Frame, *, is_asked: bool) -> None:
+        forces = self.results["forces"]
+        size, self._calls_to_look = (np.vdot(forces, forces) / len(forces)) ** 0.5, self._calls_to_look - 1
+        if not (is_asked or self._calls_to_look < 0 or size > self._alarming_force):
+            return
+        own = Prediction(np.array([self.results["energy"]]), forces, np.zeros((1, 6)))
+        bars = committee.bars(own, self._predict.members(frame))
+        self.results |= {"energy_error": bars.energy, "force_errors": bars.forces}
+        if self._calls_to_look == np.inf:
+            return
+        self._calls_to_look, self._alarming_force = WATCH, 2 * max(size, committee.usual)
+        if notice := committee.notice(bars.forces):
+            self._calls_to_look = self._alarming_force = np.inf
+            warn(notice)
 
     def export_properties(self) -> Properties:
         """For `atoms.get_properties`, which refuses results that ASE has no name for."""

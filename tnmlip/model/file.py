@@ -15,16 +15,22 @@ from tnmlip.lowrank import Parametrization, Point, Sparse, Sum
 from tnmlip.lowrank.methods import make
 from tnmlip.lowrank.sparse import INDEX_BYTES
 from tnmlip.model import archive
+from tnmlip.model.committee import Committee, Scale
 from tnmlip.model.factors import Factors
 
 FORMAT = "tnmlip"
-VERSION = 4
+VERSION = 5
 """The newest that can be read. A model is written in the lowest that can hold it."""
+_MOST_MEMBERS = 64
 _FIRST_METHODS = ("dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker")
 
 
 def encode(
-    potential: Potential, factors: Factors, record: Mapping[str, Any], others: Arrays | None = None
+    potential: Potential,
+    factors: Factors,
+    record: Mapping[str, Any],
+    others: Arrays | None = None,
+    committee: Committee | None = None,
 ) -> bytes:
     """The content of a model's file. A checkpoint adds `others`."""
     settings, blocks = potential.settings(), []
@@ -52,10 +58,15 @@ def encode(
         if isinstance(potential, EnginePotential) and potential.floors is not None:
             manifest["core"]["floors"] = potential.floors.tolist()
             manifest["version"] = 4 if potential.floors.ndim == 2 else manifest["version"]
+    if committee is not None:
+        manifest["version"] = 5
+        manifest["bars"] = {"force": committee.force, "energy": committee.energy, "usual": committee.usual}
+        numbers = {name: number for number, name in enumerate(factors.points)}
+        arrays |= {f"committee/{numbers[name]}": each for name, each in committee.changes.items()}
     return archive.pack(manifest, {**arrays, **(others or {})}, compress=others is None)
 
 
-def decode(content: bytes, place: str) -> tuple[Potential, Factors, dict[str, Any]]:
+def decode(content: bytes, place: str) -> tuple[Potential, Factors, dict[str, Any], Committee | None]:
     """The inverse of `encode`."""
     manifest, arrays = archive.unpack(content, place)
     version = manifest.get("version")
@@ -79,11 +90,34 @@ def decode(content: bytes, place: str) -> tuple[Potential, Factors, dict[str, An
         if (manifest[field := "core"] if version == 2 else manifest.get(field := "core")) is not None:
             potential = _with_core(potential, manifest[field])
         factors = _factors(potential, manifest[field := "blocks"], arrays)
-        return potential, factors, dict(manifest[field := "record"])
+        committee = _committee(factors, manifest[field := "bars"], arrays) if version >= 5 else None
+        return potential, factors, dict(manifest[field := "record"]), committee
     except InputError as error:
         raise InputError(f"{place}, field {field}: {error}") from error
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(f"{place}, field {field}: it is missing or damaged ({error!r})") from error
+
+
+def _committee(factors: Factors, fields: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Committee:
+    changes = {
+        name: arrays[key].astype(float)
+        for number, name in enumerate(factors.points)
+        if (key := f"committee/{number}") in arrays
+    }
+    count = max(map(len, changes.values()), default=0)
+    if not 0 < count <= _MOST_MEMBERS or not all(
+        each.shape == (count, sum(factor.size for factor in factors.points[name].factors))
+        and np.isfinite(each).all()
+        for name, each in changes.items()
+    ):
+        raise InputError(
+            f"its committee needs up to {_MOST_MEMBERS} finite changes for each stored parameter"
+        )
+    force, usual = Scale(*map(float, fields["force"])), float(fields["usual"])
+    energy = None if fields["energy"] is None else Scale(*map(float, fields["energy"]))
+    if not all(0 <= each < np.inf for each in (*force, *(energy or ()), usual)):
+        raise InputError("its scales must be finite, and not negative")
+    return Committee(changes, force, energy, usual)
 
 
 def _with_core(potential: Potential, core: Mapping[str, Any]) -> Potential:

@@ -1,6 +1,6 @@
 """The errors that are reported for a model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import sqrt
 from typing import Self
@@ -9,6 +9,7 @@ import numpy as np
 
 from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Frame
+from tnmlip.model.committee import SYMMETRIC, Bars
 from tnmlip.model.shard import MULTIPLICITY, Shard
 
 
@@ -81,4 +82,41 @@ def deviations(labelled: Iterable[Frame], predicted: Iterable[Frame]) -> dict[st
         f"{name}_{measure}": float(reduce(each)) if each.size else None
         for measure, reduce in (("mae", np.mean), ("max", np.max))
         for name, each in sizes.items()
+    }
+
+
+def offset_free_energy_rmse(labelled: Iterable[Frame], predicted: Iterable[Frame]) -> float | None:
+    """In eV an atom, once each element's constant is refitted. None if the constants could explain any error."""
+    pairs = [
+        (frame, (own.energy - frame.energy) / len(frame))
+        for frame, own in zip(labelled, predicted, strict=True)
+        if frame.energy is not None and own.energy is not None and frame.weights.energy > 0
+    ]
+    if not pairs or not np.isfinite(misses := np.array([miss for _, miss in pairs])).all():
+        return None
+    numbers = np.unique(np.concatenate([frame.numbers for frame, _ in pairs]))
+    shares = np.array([(frame.numbers[:, None] == numbers).mean(axis=0) for frame, _ in pairs])
+    offsets, _, rank, _ = np.linalg.lstsq(shares, misses)
+    return float(np.sqrt(np.mean((misses - shares @ offsets) ** 2))) if rank < len(misses) else None
+
+
+def beside_bars(
+    labelled: Iterable[Frame], predicted: Iterable[Frame], bars: Iterable[Bars]
+) -> dict[str, Array]:
+    """Rows of an error bar and the true error, under "energy" and "force", but for forces that symmetry fixes."""
+    energies, forces = [np.empty((0, 2))], [np.empty((0, 2))]
+    for frame, own, bar in zip(labelled, predicted, bars, strict=True):
+        if frame.energy is not None and own.energy is not None and frame.weights.energy > 0:
+            energies.append(np.array([[bar.energy, abs(own.energy - frame.energy)]]))
+        if frame.forces is not None and own.forces is not None:
+            misses = np.linalg.norm(own.forces - frame.forces, axis=1)
+            forces.append(np.c_[bar.forces, misses][(frame.atom_weights > 0) & (misses > SYMMETRIC)])
+    return {"energy": np.vstack(energies), "force": np.vstack(forces)}
+
+
+def coverage(rows: Mapping[str, Array]) -> dict[str, float | None]:
+    """The share of those errors that lie within their bars, as "energy_coverage" and "force_coverage"."""
+    return {
+        f"{name}_coverage": float(np.mean(each[:, 1] <= each[:, 0])) if len(each) else None
+        for name, each in rows.items()
     }

@@ -16,6 +16,7 @@ from tnmlip.deploy import library
 from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike, write_atomic
 from tnmlip.model.checks import warn_of_better_order, warn_of_short_distances
+from tnmlip.model.committee import NO_BARS, Bars, Committee
 from tnmlip.model.factors import Factors
 from tnmlip.model.file import encode
 from tnmlip.model.metrics import Errors, deviations
@@ -55,12 +56,18 @@ class Model:
         potential: The adapter's object: the functional form.
         factors: Each block's format and point.
         record: How it was made, as JSON values: settings, seed, errors and the history of the loss.
+        committee: What its error bars come from; None if it has none.
     """
 
     def __init__(
-        self, potential: Potential, factors: Factors, record: Mapping[str, Any] | None = None
+        self,
+        potential: Potential,
+        factors: Factors,
+        record: Mapping[str, Any] | None = None,
+        committee: Committee | None = None,
     ) -> None:
         self.potential, self.factors, self.record = potential, factors, dict(record or {})
+        self.committee = committee
         if (distances := self.distances) is not None:
             potential.default_min_distance(distances.min())
 
@@ -191,6 +198,21 @@ class Model:
         frames = self._read(data)
         return deviations(frames, self.predict(frames, threads=threads))
 
+    def error_bars(self, data: Source, *, threads: int | None = None) -> list[Bars]:
+        """Of each frame's `energy` in eV, and its atoms' `forces` in eV/Å. Nine in ten true errors lie below them."""
+        from tnmlip.model.calculator import Predictor
+
+        if self.committee is None:
+            raise InputError(NO_BARS)
+        predict = Predictor(self.potential, self.arrays, 0.0, threads, self.committee.members(self.factors))
+        return [self.committee.bars(predict(frame), predict.members(frame)) for frame in self._read(data)]
+
+    def with_error_bars(self, data: Source, *, threads: int | None = None) -> "Model":
+        """The same model with new error bars, from frames with forces that it was not fitted to."""
+        from tnmlip.uncertainty.calibration import calibrate
+
+        return calibrate(self, data, threads=threads)
+
     def objective(
         self,
         data: Source,
@@ -209,13 +231,14 @@ class Model:
         """An ASE calculator. It keeps its neighbour list until atoms have moved by about half of `skin`, in Å."""
         from tnmlip.model.calculator import ModelCalculator, Predictor
 
-        return ModelCalculator(Predictor(self.potential, self.arrays, skin, threads))
+        members = self.committee.members(self.factors) if self.committee else []
+        return ModelCalculator(Predictor(self.potential, self.arrays, skin, threads, members), self.committee)
 
     def save(self, path: PathLike) -> None:
         """Write the model, factors and all, as a `.tnmlip` file."""
         self.require_finite(path)
         check_model_name(path, type(self.potential))
-        write_atomic(path, encode(self.potential, self.factors, self.record))
+        write_atomic(path, encode(self.potential, self.factors, self.record, committee=self.committee))
 
     def export(
         self,
@@ -267,6 +290,7 @@ class Model:
             "ranks": {name: list(ranks) for name, ranks in self.ranks.items()},
             "parameters": asdict(self.counts)
             | ({"pattern_bytes": self.pattern_bytes} if self.pattern_bytes else {}),
+            "usual_force_error": self.committee and self.committee.usual,
             "record": {
                 key: value
                 for key, value in self.record.items()

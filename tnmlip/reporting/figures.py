@@ -1,6 +1,6 @@
 """The report's pictures. They hold no text from the user's files."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations_with_replacement
 from math import ceil
@@ -42,6 +42,24 @@ def parity(frames: Sequence[Compared]) -> Figure | None:
         upper.set(title=name, ylabel=f"model, {unit}")
         lower.xaxis.set_major_locator(MaxNLocator(4))
         lower.set(xlabel=f"label, {unit}", ylabel=f"error, m{unit}")
+    return figure
+
+
+def error_bars(pairs: Mapping[str, Array]) -> Figure | None:
+    """True errors against their bars."""
+    present = {
+        name: rows for name, each in pairs.items() if len(rows := _drawable(each[(each > 0).all(axis=1)]))
+    }
+    if not present:
+        return None
+    figure = Figure(figsize=(4 * len(present), 3.4), layout="constrained")
+    for (name, rows), panel in zip(
+        present.items(), figure.subplots(1, len(present), squeeze=False)[0], strict=True
+    ):
+        shown, unit = rows[:: 1 + len(rows) // _MOST_POINTS], "eV/Å" if name == "force" else "eV"
+        panel.loglog(*shown.T, ".", markersize=3, alpha=0.5, markeredgewidth=0, rasterized=True)
+        panel.plot(ends := [rows[:, 0].min() / 2, 2 * rows[:, 0].max()], ends, color="0.4", linewidth=0.7)
+        panel.set(title=name.capitalize(), xlabel=f"error bar, {unit}", ylabel=f"true error, {unit}")
     return figure
 
 
@@ -87,7 +105,7 @@ def dimers(model: Model, species: Sequence[int], shortest: Array) -> Figure:
     for place, (first, second) in enumerate(pairs, 1):
         symbols = [model.species[first], model.species[second]]
         energies = np.full(len(distances), np.nan)
-        dimer = Atoms(symbols, calculator=model.calculator(skin=0, threads=1))
+        dimer = Atoms(symbols, calculator=Model(model.potential, model.factors).calculator(skin=0, threads=1))
         for index, distance in enumerate(distances):
             dimer.positions[1, 0] = distance
             with suppress(InputError):  # some files are not defined at short range

@@ -14,6 +14,7 @@ from tnmlip.data.sampling import can_be_held_out, is_bulk
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike, check_writable, write_atomic
 from tnmlip.model import Model, load
+from tnmlip.model.metrics import beside_bars, coverage
 from tnmlip.model.model import spell_ranks
 from tnmlip.model.shard import Weights
 from tnmlip.reporting import figures
@@ -131,7 +132,7 @@ def _errors(model: Model, data: Dataset, weights: Weights, threads: int | None) 
     if (loss := model.evaluate(data, threads=threads, **named).loss) is None:
         yield element("p", "No frame has a label, so there are none to show.")
         return
-    frames = compare(data, model.predict(data, threads=threads))
+    frames = compare(data, predicted := model.predict(data, threads=threads))
     yield table(
         ["Frames", "Atoms", "Loss", *_ERROR_HEADINGS],
         [[len(data), data.atom_count, f"{loss:.3e}", *_error_cells(frames)]],
@@ -143,6 +144,17 @@ def _errors(model: Model, data: Dataset, weights: Weights, threads: int | None) 
         f"Errors are root mean squares, of forces and stresses by component. The loss has the weights "
         f"{weights.energy:g}, {weights.force:g} and {weights.stress:g}. Where points are many, brighter is denser.",
     )
+    if model.committee:
+        pairs = beside_bars(data, predicted, model.error_bars(data, threads=threads))
+        shares = [
+            f"{each:.0%} of the {name.split('_')[0]} errors"
+            for name, each in coverage(pairs).items()
+            if each is not None
+        ]
+        note = (
+            f"The bars cover {' and '.join(shares)}, which are those under the line. They aim at nine in ten."
+        )
+        yield from shown(figures.error_bars(pairs), "Error bars", note)
     has_few_formulas = len(grouped(frames, formula)) <= _MOST_GROUPS / 2
     yield from _breakdown("Composition", frames, formula if has_few_formulas else elements)
     yield from _breakdown("Frame type", frames, frame_type)

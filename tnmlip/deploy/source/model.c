@@ -9,7 +9,7 @@
 #define EXPORTED __attribute__((visibility("default")))
 #define ADDRESS(pointer) ((int64_t)(intptr_t)(pointer))
 
-extern const int64_t tnmlip_tables[];
+extern const int64_t *const *const tnmlip_tables; /* the model's, and then its committee's */
 void tnmlip_kernel(const int64_t *model, const int64_t *system);
 
 static const char *const species[] = {SPECIES};
@@ -68,11 +68,11 @@ EXPORTED int tnmlip_grade(const tnmlip_system *system, double *grades) {
 }
 #endif
 
-EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) {
+static int compute(const int64_t *tables, const tnmlip_system *system, tnmlip_result *result) {
   double totals[7] = {0};
   REAL closest[WIDTH];
   for (int lane = 0; lane < WIDTH; lane++) closest[lane] = CUTOFF;
-  int status = run(tnmlip_kernel, tnmlip_tables, VALUE_COUNT, ROOM_ROWS, system, result, totals, closest);
+  int status = run(tnmlip_kernel, tables, VALUE_COUNT, ROOM_ROWS, system, result, totals, closest);
   if (status) return status;
 
   result->energy = totals[0];
@@ -85,3 +85,17 @@ EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) 
     if (!isfinite(totals[entry])) return TNMLIP_NOT_FINITE;
   return TNMLIP_OK;
 }
+
+EXPORTED int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result) {
+  return compute(tnmlip_tables[0], system, result);
+}
+
+#ifdef BARS
+static const tnmlip_bars bars = {BARS};
+
+EXPORTED const tnmlip_bars *tnmlip_get_bars(void) { return &bars; }
+
+EXPORTED int tnmlip_compute_member(int member, const tnmlip_system *system, tnmlip_result *result) {
+  return compute(tnmlip_tables[1 + member], system, result);
+}
+#endif

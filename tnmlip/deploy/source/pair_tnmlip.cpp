@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <cmath>
 #include <cstdlib>
 #include <cstring>
 #include <fstream>
@@ -54,6 +55,7 @@ PairTnmlip::PairTnmlip(LAMMPS *lmp) : Pair(lmp)
   single_enable = restartinfo = 0;
   one_coeff = manybody_flag = no_virial_fdotr_compute = 1;
   centroidstressflag = CENTROID_AVAIL;
+  comm_reverse = 3;
 }
 
 PairTnmlip::~PairTnmlip()
@@ -127,6 +129,11 @@ void PairTnmlip::open(const string &name)
   model = get_info();
   evaluate = (decltype(evaluate)) platform::dlsym(library, "tnmlip_compute");
   grade = (decltype(grade)) platform::dlsym(library, "tnmlip_grade");
+  evaluate_member = (decltype(evaluate_member)) platform::dlsym(library, "tnmlip_compute_member");
+  auto get_bars = (decltype(&tnmlip_get_bars)) platform::dlsym(library, "tnmlip_get_bars");
+  bars = get_bars ? get_bars() : nullptr;
+  last_look = -1;
+  has_warned = false;
   if (comm->me == 0) utils::logmesg(lmp, STYLE + name + " is " + model->description + "\n");
 }
 
@@ -161,7 +168,28 @@ void PairTnmlip::compute(int eflag, int vflag)
   ev_init(eflag, vflag);
   if (wants_grades && !grade)
     error->all(FLERR, STYLE + "this model has no grades; export it with `--grades TRAIN`");
+  if (wants_errors && !bars)
+    error->all(FLERR, STYLE + "this model has no error bars; give it some with `tnmlip grade --calibrate`, "
+                              "and export it again");
   if (wants_grades) grades.assign(atom->nlocal + 1, 0.0);
+  const bool is_due = bars && !has_warned && (last_look < 0 || std::abs(update->ntimestep - last_look) >= bars->watch);
+  if (!wants_errors && !is_due) return add_forces(atom->f ? atom->f[0] : nullptr);
+
+  own_forces.assign(3 * size_t(atom->nlocal + atom->nghost), 0.0);
+  add_forces(own_forces.data());
+  for (size_t entry = 0; entry < own_forces.size(); entry++) atom->f[0][entry] += own_forces[entry];
+  find_errors();
+  if (!has_warned) warn_if_far();
+}
+
+tnmlip_system PairTnmlip::system()
+{
+  return {atom->x[0], species.data(), int(centres.size()), centres.data(), list->numneigh, list->firstneigh, NEIGHMASK};
+}
+
+void PairTnmlip::add_forces(double *forces)
+{
+  centres.clear();
   if (!list->inum) return;
 
   // Types are read at every step, since a Monte Carlo move changes them without a new neighbour list.
@@ -175,19 +203,17 @@ void PairTnmlip::compute(int eflag, int vflag)
 
   // To try a deletion, `fix gcmc` takes atoms out of the group `all` and out of the others' lists. They must
   // lose their site energies too, which are not zero even for a lone atom.
-  centres.clear();
   for (int place = 0; place < list->inum; place++)
     if (atom->mask[list->ilist[place]] & GROUP_ALL) centres.push_back(list->ilist[place]);
   if (centres.empty()) return;
 
-  const tnmlip_system system = {atom->x[0],     species.data(),   int(centres.size()), centres.data(),
-                                list->numneigh, list->firstneigh, NEIGHMASK};
+  const tnmlip_system atoms = system();
   tnmlip_result result = {};
-  result.forces = atom->f[0];
+  result.forces = forces;
   result.site_energies = eflag_atom ? eatom : nullptr;
   result.site_virials = by_site ? site_virials.data() : nullptr;
-  if (const int status = evaluate(&system, &result)) refuse(status, result);
-  if (const int status = wants_grades ? grade(&system, grades.data()) : 0) refuse(status, result);
+  if (const int status = evaluate(&atoms, &result)) refuse(status, result);
+  if (const int status = wants_grades ? grade(&atoms, grades.data()) : 0) refuse(status, result);
 
   const int voigt[] = {0, 1, 2, 5, 4, 3};    // of LAMMPS's xx yy zz xy xz yz
   if (eflag_global) eng_vdwl += result.energy;
@@ -196,18 +222,67 @@ void PairTnmlip::compute(int eflag, int vflag)
   if (by_site) tally_site_virials();
 }
 
+// Every rank takes part, even one without atoms, since a force is whole only with what the atom's ghosts received.
+void PairTnmlip::find_errors()
+{
+  errors.assign(atom->nlocal + 1, 0.0);
+  for (int member = 0; member < bars->member_count; member++) {
+    differences.resize(own_forces.size());
+    for (size_t entry = 0; entry < own_forces.size(); entry++) differences[entry] = -own_forces[entry];
+    if (!centres.empty()) {
+      const tnmlip_system atoms = system();
+      tnmlip_result result = {};
+      result.forces = differences.data();
+      if (evaluate_member(member, &atoms, &result) == TNMLIP_NO_MEMORY) refuse(TNMLIP_NO_MEMORY, result);
+    }
+    comm->reverse_comm(this);
+    for (int index : centres)
+      for (int axis = 0; axis < 3; axis++) errors[index] += std::pow(differences[3 * size_t(index) + axis], 2);
+  }
+  for (int index : centres) {
+    const double spread = std::sqrt(errors[index] / bars->member_count);
+    errors[index] = std::isnan(spread) ? INFINITY : bars->floor + bars->multiple * spread;
+  }
+  last_look = update->ntimestep;
+}
+
+void PairTnmlip::warn_if_far()
+{
+  double own[2] = {0, double(centres.size())}, all[2];
+  for (int index : centres) own[0] += errors[index] > bars->far;
+  MPI_Allreduce(own, all, 2, MPI_DOUBLE, MPI_SUM, world);
+  has_warned = all[0] > bars->far_share * all[1];
+  if (has_warned && comm->me == 0)
+    error->warning(FLERR, STYLE + "step " + to_string(update->ntimestep) + ": the model is far outside its data: " +
+                       to_string(std::lround(100 * all[0] / all[1])) + "% of the atoms have error bars above " +
+                       to_string(std::lround(1000 * bars->far)) + " meV/angstrom; label such structures, and fit again");
+}
+
+int PairTnmlip::pack_reverse_comm(int count, int first, double *buffer)
+{
+  std::copy_n(differences.data() + 3 * size_t(first), 3 * count, buffer);
+  return 3 * count;
+}
+
+void PairTnmlip::unpack_reverse_comm(int count, int *indices, double *buffer)
+{
+  for (int entry = 0; entry < 3 * count; entry++) differences[3 * size_t(indices[entry / 3]) + entry % 3] += buffer[entry];
+}
+
 void *PairTnmlip::extract(const char *name, int &dimensions)
 {
   dimensions = 0;
+  if (strcmp(name, "error_flag") == 0) return &wants_errors;
   return strcmp(name, "grade_flag") == 0 ? &wants_grades : nullptr;
 }
 
 void *PairTnmlip::extract_peratom(const char *name, int &columns)
 {
-  if (strcmp(name, "grade") != 0) return nullptr;
+  auto *values = strcmp(name, "grade") == 0 ? &grades : strcmp(name, "error") == 0 ? &errors : nullptr;
+  if (!values) return nullptr;
   columns = 0;
-  grades.resize(std::max(grades.size(), size_t(atom->nlocal) + 1));
-  return grades.data();
+  values->resize(std::max(values->size(), size_t(atom->nlocal) + 1));
+  return values->data();
 }
 
 // LAMMPS leaves out of its lists the atoms that are one, two or three bonds apart, if their weight is zero.

@@ -28,16 +28,26 @@ class PairTnmlip : public Pair {
   void compute(int, int) override;
   void *extract(const char *, int &) override;
   void *extract_peratom(const char *, int &);    // for `fix pair`; Pair has it from 15 Sep 2022 on
+  int pack_reverse_comm(int, int, double *) override;
+  void unpack_reverse_comm(int, int *, double *) override;
 
  private:
   void *library = nullptr;
   const tnmlip_info *model = nullptr;
   decltype(&tnmlip_compute) evaluate = nullptr;
   decltype(&tnmlip_grade) grade = nullptr;
-  int wants_grades = 0;    // `fix pair` sets it for the steps that it records
+  decltype(&tnmlip_compute_member) evaluate_member = nullptr;
+  const tnmlip_bars *bars = nullptr;
+  int wants_grades = 0, wants_errors = 0;    // `fix pair` sets them for the steps that it records
+  bigint last_look = -1;                     // the step of the latest error bars
+  bool has_warned = false;
   std::vector<int> species_of_type, species, centres;
-  std::vector<double> site_virials, grades;
+  std::vector<double> site_virials, grades, errors, own_forces, differences;
 
+  void add_forces(double *forces);
+  tnmlip_system system();
+  void find_errors();
+  void warn_if_far();
   void open(const std::string &name);
   int find_species(const std::string &element);
   void check_units();

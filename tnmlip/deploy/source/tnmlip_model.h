@@ -57,6 +57,19 @@ int tnmlip_compute(const tnmlip_system *system, tnmlip_result *result);
  * It sets the extrapolation grade of each centre in `grades`, which has room for all atoms. */
 int tnmlip_grade(const tnmlip_system *system, double *grades);
 
+/* An atom's error bar in eV/angstrom is floor + multiple * sqrt(mean over the members of |F_member - F|^2), where
+ * each force includes what the atom's ghosts received. Nine in ten true errors lie below it. */
+typedef struct {
+  int member_count;
+  int watch; /* a run should look at the bars once in that many steps */
+  double floor, multiple;
+  double far, far_share; /* it is far outside the data if more than that share of the bars are above `far` */
+} tnmlip_bars;
+
+/* Only the library of a model with error bars has these two. The second is `tnmlip_compute` for a member, from 0. */
+const tnmlip_bars *tnmlip_get_bars(void);
+int tnmlip_compute_member(int member, const tnmlip_system *system, tnmlip_result *result);
+
 #ifdef __cplusplus
 }
 #endif

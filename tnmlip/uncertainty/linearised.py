@@ -1,0 +1,188 @@
+"""A fitted model, linearised in its parameters, so that one solve tells what other data would have made of it."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from tnmlip.adapter import Potential
+from tnmlip.arrays import Array, Arrays, Indices
+from tnmlip.data import Dataset
+from tnmlip.lowrank.algebra import solve_semidefinite
+from tnmlip.model.committee import members_of, spreads
+from tnmlip.model.factors import Factors
+from tnmlip.model.shard import Shard
+from tnmlip.model.sums import LocalSums, Quadratic, Sums, add_up
+from tnmlip.optimize import Space
+from tnmlip.threads import map_in_order
+
+MEMBERS = 8
+_RIDGE = 1e-6  # of the diagonal; it holds what no prior does
+_MOST_LINEAR = 6000
+_WITHHELD = 0.6
+"""Of a fold's share of H. Without all of it, bars cover 85 % of the errors on public sets, and with all 96 %."""
+
+
+class HeldOut(NamedTuple):
+    """One frame's misses, and the spreads of a committee that has not seen it. A miss is NaN where no label counts.
+
+    The fit has made those misses too small. But it is the frame's own noise that the spreads lack, and that shrinks
+    them alike, so their ratio holds for new frames.
+
+    Attributes:
+        force_misses: Their lengths, for each atom.
+    """
+
+    energy_miss: float
+    energy_spread: float
+    force_misses: Array
+    force_spreads: Array
+
+
+class EnergyRows(NamedTuple):
+    """For each frame: the root of its energy's weight, and its weighted residual.
+
+    `left @ right.T` is the hat matrix, which says how far each weighted prediction follows each weighted label.
+    """
+
+    roots: Array
+    residuals: Array
+    left: Array
+    right: Array
+
+    @property
+    def freedoms(self) -> Array:
+        """A residual is that share of what it would be if the fit had not seen that energy."""
+        return np.maximum(1 - np.einsum("ij,ij->i", self.left, self.right), 1e-3)
+
+
+def varied_blocks(potential: Potential, affords_all: bool) -> tuple[str, ...]:
+    """All, or else the linear ones, or else none."""
+    blocks = {name: each.size for name, each in potential.blocks.items() if affords_all or each.linear}
+    is_possible = potential.provides("jacobian") and (affords_all or sum(blocks.values()) <= _MOST_LINEAR)
+    return tuple(blocks) if is_possible else ()
+
+
+class Linearised:
+    """With H the Gauss-Newton matrix, J and r the weighted rows and residuals, and ξ standard normal, a member's
+    change is H⁻¹ Jᵀ (ξ ∘ r).
+
+    Args:
+        folds: A number for each frame. Those of −1 are never held out.
+        sums: Prepares frames.
+        blocks: Those that vary. Unless that is all, they must be dense.
+        fitted: How many frames the model was fitted to for each of these, or 0 if it has seen none of them.
+
+    Attributes:
+        matrix: H. A fit adds its prior and its anchors before anything is asked.
+    """
+
+    def __init__(
+        self,
+        potential: Potential,
+        factors: Factors,
+        data: Dataset,
+        folds: Indices,
+        sums: Callable[[Dataset], LocalSums],
+        blocks: Collection[str],
+        fitted: float,
+    ) -> None:
+        self.potential, self.factors, self.data, self.is_fitted = potential, factors, data, fitted > 0
+        formats = {name: factors.formats[name].storage for name in blocks}
+        self.space = Space({name: potential.blocks[name].shape for name in blocks}, formats)
+        self._frames = {number: np.flatnonzero(folds == number) for number in np.unique(folds).tolist()}
+        self._sums = {number: sums(data[indices]) for number, indices in self._frames.items()}
+        self._models = {number: self.quadratic(each) for number, each in self._sums.items()}
+        self.matrix: Array = add_up(self._models.values())[2]
+        self.matrix *= max(fitted, 1.0)
+        self.matrix[np.diag_indices_from(self.matrix)] *= 1 + _RIDGE
+
+    def quadratic(self, sums: Sums) -> Quadratic:
+        """In the coordinates that vary."""
+        if len(self.space.shapes) == len(self.potential.blocks):
+            return sums.gauss_newton(self.space, self.factors.points)
+        return sums.normal_equations(self.factors.arrays, self.space.shapes)
+
+    @cached_property
+    def changes(self) -> dict[str, Array]:
+        """Those of a committee on all the frames."""
+        return self._by_block(solve_semidefinite(self.matrix, sum(self._noise.values()).T).T)
+
+    @cached_property
+    def held_out(self) -> dict[int, HeldOut]:
+        """By the frame's index."""
+        found = {}
+        for number in self._sums.keys() - {-1}:
+            noise = sum(
+                (each for other, each in self._noise.items() if other != number), 0 * self._noise[number]
+            )
+            steps = solve_semidefinite(self.matrix - _WITHHELD * self._models[number].matrix, noise.T).T
+            judge = partial(self._judged, members_of(self.factors, self._by_block(steps)))
+            sums = self._sums[number]
+            for indices, frames in zip(
+                sums.indices, map_in_order(judge, sums.full_shards, sums.threads), strict=True
+            ):
+                found |= dict(zip(self._frames[number][indices].tolist(), frames, strict=True))
+        return dict(sorted(found.items()))
+
+    @cached_property
+    def energy_rows(self) -> EnergyRows:
+        arrays, count = self.factors.arrays, len(self.data)
+        roots, residuals, rows = np.zeros(count), np.zeros(count), np.zeros((count, len(self.matrix)))
+        for indices, shard in self._shards():
+            if self.potential.provides("site_gradients"):
+                columns, sites = self.potential.site_gradients(arrays, shard.batch)
+                slopes = np.add.reduceat(sites, np.cumsum(shard.sizes) - shard.sizes)
+            else:
+                columns, slopes, *_ = self.potential.jacobian(arrays, shard.batch, arrays, virials=False)[1]
+            dense = np.zeros((len(slopes), self.potential.parameter_count))
+            dense[:, columns], roots[indices] = slopes, np.sqrt(shard.split(shard.weights).energies)
+            residuals[indices], rows[indices] = (
+                shard.split(shard.residuals(arrays)).energies,
+                self._pulled(dense),
+            )
+        rows *= roots[:, None]
+        return EnergyRows(roots, roots * residuals, rows, 2 * solve_semidefinite(self.matrix, rows.T).T)
+
+    @cached_property
+    def _noise(self) -> dict[int, Array]:
+        """Each fold's 2 Jᵀ (ξ ∘ r), with a row for each member."""
+
+        def drawn(place: tuple[Indices, Shard]) -> Array:
+            indices, shard = place
+            rng, pulls = (
+                np.random.default_rng(indices[0]),
+                shard.weights * shard.residuals(self.factors.arrays),
+            )
+            pull_back = self.potential.linearize(self.factors.arrays, shard.batch)[1]
+            draws = rng.normal(size=(MEMBERS, len(pulls))) * pulls
+            return np.array([self.potential.flatten(pull_back(shard.split(2 * each))) for each in draws])
+
+        return {
+            number: self._pulled(
+                np.asarray(sum(map_in_order(drawn, list(self._shards([number])), sums.threads)))
+            )
+            for number, sums in self._sums.items()
+        }
+
+    def _judged(self, members: Sequence[Arrays], shard: Shard) -> list[HeldOut]:
+        own, *others = (self.potential.predict(each, shard.batch) for each in (self.factors.arrays, *members))
+        misses = shard.split(np.where(shard.weights > 0, shard.residuals(self.factors.arrays), np.nan))
+        energies, forces = spreads(own, others)
+        lengths = np.linalg.norm(misses.forces, axis=1)
+        by_atom = (np.split(each, np.cumsum(shard.sizes[:-1])) for each in (lengths, forces))
+        return [HeldOut(*each) for each in zip(misses.energies, energies, *by_atom, strict=True)]
+
+    def _shards(self, numbers: Collection[int] = ()) -> Iterator[tuple[Indices, Shard]]:
+        for number in numbers or self._sums:
+            for indices, shard in zip(
+                self._sums[number].indices, self._sums[number].full_shards, strict=True
+            ):
+                yield self._frames[number][indices], shard
+
+    def _pulled(self, gradients: Array) -> Array:
+        return self.space.pull_back(self.factors.points, self.potential.unflatten(gradients))
+
+    def _by_block(self, steps: Array) -> dict[str, Array]:
+        return {name: steps[:, part] for name, part in self.space.slices(self.factors.points).items()}
