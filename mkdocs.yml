@@ -56,6 +56,7 @@ nav:
       - simulation.md
       - compression.md
       - pruning.md
+      - error-bars.md
       - active.md
       - cluster.md
       - pytorch.md

@@ -30,6 +30,7 @@ def test_the_page_is_whole_in_itself_and_has_the_errors_of_evaluate(model, alloy
     page, errors = Page(tmp_path / "a.html"), model.evaluate(data)
     assert list(page.pictures) == [
         "Parity",
+        "Error bars",
         "Volumes",
         "Radial functions",
         "Dimer curves",

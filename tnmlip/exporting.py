@@ -105,15 +105,11 @@ def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, sing
                 f"{limits.MAX_GRADE_BYTES / 2**20:.0f}; dump frames, and give them to `tnmlip grade`"
             )
         matrices, description = ActiveSet(model, grades).matrices, f"{description}, with grades"
-    bars = (committee := model.committee) and library.Bars(
-        committee.members(model.factors),
-        WATCH,
-        committee.force.floor,
-        committee.force.multiple / NUDGE,
-        FAR * committee.usual,
-        FAR_SHARE,
-    )
-    description += ", with error bars" * bool(bars)
+    bars = None
+    if committee := model.committee:
+        (floor, multiple), members = committee.force, committee.members(model.factors)
+        bars = library.Bars(members, WATCH, floor, multiple / NUDGE, FAR * committee.usual, FAR_SHARE)
+        description += ", with error bars"
     return library.compile_library(
         potential, model.arrays, description, cpu, place, matrices, bars, single=single
     )

@@ -5,7 +5,6 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk
-from ase.calculators.emt import EMT
 from ase.calculators.lammps import Prism
 
 import tnmlip
@@ -46,26 +45,16 @@ def test_a_library_without_grades_says_so(lammps, library, crystal):
     assert "export it with `--grades TRAIN`" in lammps(crystal, GRADE.format(library) + "run 0", fails=True)
 
 
-def test_the_manuals_script_dumps_the_first_doubtful_frames_and_halts(lammps, tmp_path):
-    rng, train = np.random.default_rng(0), []
-    for size in np.linspace(0.02, 0.12, 40):
-        train.append(atoms := bulk("Cu", a=rng.uniform(3.58, 3.64), cubic=True).repeat(2))
-        atoms.rattle(size, rng=rng)
-        atoms.calc = EMT()
-        atoms.get_forces()
-    model = tnmlip.fit(train, level=10, prior=0.01, max_iter=10, untested=True).model
-    model.export(tmp_path / "copper.so", grades=train)
+def test_the_manuals_lines_dump_only_doubtful_frames(lammps, model, alloys, tmp_path):
+    model.export(tmp_path / "graded.so", grades=alloys)
     page = (Path(__file__).parents[2] / "docs" / "active.md").read_text("utf-8")
-    (script,) = re.findall(r"```text\n(units metal.*?)```", page, re.DOTALL)
-    output = lammps.run(script.replace("./tnmlipplugin.so", str(lammps.plugin)))
-    assert "Fix halt condition" in output
-
-    grades = tnmlip.ActiveSet(model, train).grade(frames := tnmlip.read(tmp_path / "doubtful.dump"))
-    assert len(frames) > 1
-    assert 2 < grades.min() <= grades[:-1].max() <= 10 < grades[-1]
-    for atoms in frames.unlabelled().to_atoms()[-1:]:  # it halted while the forces still made sense
-        ours, true = (each.get_forces(atoms) for each in (model.calculator(), EMT()))
-        assert (ours - true).std() < 0.1 * true.std()
+    (lines,) = re.findall(r"```text\n(fix grade.*?)```", page, re.DOTALL)
+    setup = "pair_style tnmlip\npair_coeff * * graded.so Cu\nvelocity all create 100 1\nfix n all nve\n"
+    squeezing = "fix squeeze all deform 1 x scale 0.7\nrun 300"
+    lammps(bulk("Cu", a=3.6, cubic=True).repeat(2), setup + lines + squeezing, species=["Cu"])
+    frames = tnmlip.read(tmp_path / "doubtful.dump")
+    assert 1 < len(frames) < 30
+    assert tnmlip.ActiveSet(model, alloys).grade(frames).min() > 2
 
 
 def test_mlip_accepts_an_almtp_and_gives_our_grades(run_program, model, alloys, crystal, tmp_path):

@@ -97,6 +97,7 @@ def test_a_cell_far_smaller_than_the_cutoff(model, library, lammps, ranks):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.filterwarnings("ignore:the model is far outside its data")
 def test_the_heat_flux_is_the_rate_of_change_of_the_energys_moment(model, library, lammps, ranks):
     """For a cluster, J = d/dt Σ x_i E_i, with E_i an atom's kinetic and site energy."""
     atoms = crystal()

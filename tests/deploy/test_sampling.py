@@ -13,6 +13,8 @@ from ase.optimize import BFGS
 import tnmlip
 from tnmlip.model.factors import Factors
 
+pytestmark = pytest.mark.filterwarnings("ignore:the model is far outside its data")
+
 SHIFT = -7.0  # eV an atom
 HOT = 30_000  # K, at which nothing condenses
 DIMER = "\n2 atoms\n\nCoords\n\n1 0 0 0\n2 0 0 2.4\n\nTypes\n\n1 2\n2 2\n"

@@ -8,6 +8,8 @@ from ase.constraints import FixAtoms
 import tnmlip
 from tnmlip.lammps import Simulation
 
+pytestmark = pytest.mark.filterwarnings("ignore:the model is far outside its data")
+
 pytest.importorskip("lammps")
 
 BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it

@@ -106,7 +106,8 @@ def test_neighbours_at_equal_distances_are_not_counted_twice(cored):
 
 
 def test_only_a_core_needs_a_later_version_and_it_is_stored(cored, tmp_path):
-    for version, model in ((1, bare(cored)), (2 if cored.potential.floors is None else 4, cored)):
+    plain = tnmlip.Model(cored.potential, cored.factors)  # without error bars
+    for version, model in ((1, bare(cored)), (2 if cored.potential.floors is None else 4, plain)):
         model.save(path := tmp_path / "a.tnmlip")
         assert json.loads(zipfile.Path(path, "manifest.json").read_text())["version"] == version
     assert tnmlip.load(path).predict(squeezed())[0].energy == cored.predict(squeezed())[0].energy
@@ -149,7 +150,9 @@ def test_a_crushed_cluster_has_no_hole(cored):
     rng, lowest = np.random.default_rng(0), cored.potential.floors[:, 0] + cored.arrays["species"] - 0.5
     for _ in range(20):
         atoms = Atoms(
-            rng.choice(cored.species, 30), rng.uniform(0, 5, (30, 3)), calculator=cored.calculator()
+            rng.choice(cored.species, 30),
+            rng.uniform(0, 5, (30, 3)),
+            calculator=tnmlip.Model(cored.potential, cored.factors).calculator(),
         )
         assert (atoms.get_potential_energies() > lowest[type_table(cored.species)[atoms.numbers]]).all()
 

@@ -31,7 +31,7 @@ _READING = (
     ),
 )
 WEIGHTS = ("energy_weight", "force_weight", "stress_weight")
-SEARCH = ("trust_units", "prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
+SEARCH = ("trust_units", "trust_labels", "prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
 SIZE = ("method", "rank", "keep", "optimizer")
 SAFETY = ("guard", "untested", "core", "isolated_energy")
 REFERENCE = ("reference", "reference_for")
@@ -219,6 +219,12 @@ def add_search(parser: Parser, *, validates: bool = True) -> argparse._ArgumentG
     group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers share the work")
     group.add_argument(
         "--trust-units", action="store_true", help="fit even if the magnitudes suggest wrong units"
+    )
+    group.add_argument(
+        "--trust-labels",
+        action="store_true",
+        default=None,
+        help="keep labels that the other frames contradict",
     )
     add_weights(parser)
     return group

@@ -29,6 +29,7 @@ from tnmlip.model.loading import is_foreign_name
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize import Stop
 from tnmlip.training import FitResult, Progress
+from tnmlip.uncertainty.doubts import as_fitted
 
 
 class _Signals:
@@ -130,7 +131,7 @@ def run_and_save(
             _remove(unfinished)
 
     deviations = {  # frames that needed a cluster may not fit in this process
-        name: result.model.deviations(frames, threads=arguments.threads)
+        name: result.model.deviations(as_fitted(frames, result.model.record), threads=arguments.threads)
         for name, frames in (("train", data), ("valid", valid))
         if finished and not arguments.scheduler and frames and all(frame.labelled for frame in frames)
     }

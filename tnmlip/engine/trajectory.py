@@ -29,6 +29,8 @@ class Follower:
         check: Called with the frame, its types and its pairs, at every step with a pair below `checked_distance`.
     """
 
+    _others: list[Packed]
+
     def __init__(
         self,
         engine: Engine,

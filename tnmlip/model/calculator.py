@@ -68,7 +68,7 @@ class ModelCalculator(Calculator):
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         if name in _BARS and not self._committee:
             raise PropertyNotImplementedError(NO_BARS)
-        return super().get_property(name, atoms, allow_calculation)
+        return super().get_property(name, atoms, allow_calculation)  # type: ignore[no-untyped-call]
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """What has changed. Exact comparison of the four things that matter is much quicker than ASE's."""

@@ -11,6 +11,7 @@ from tnmlip.data.sampling import is_bulk
 from tnmlip.model.checks import warn, warn_of_short_distances
 from tnmlip.model.shard import Weights
 from tnmlip.training.work import Work
+from tnmlip.uncertainty.doubts import warn_of_gaps
 
 
 def check_data(work: Work) -> None:
@@ -19,6 +20,8 @@ def check_data(work: Work) -> None:
     counts, shortest = pair_statistics(data, potential.species, potential.cutoff)
     if original is None or work.options.prior == "off":
         warn_of_unseen_pairs(potential.species, counts, is_fitted=original is not None)
+    if original is None and work.options.prior != "off" and work.options.max_iter != 0:
+        warn_of_gaps(data, work.options.energy_weight)
     if shortest.min() < potential.min_distance:
         warn_of_short_distances(potential, data)
     if valid:

@@ -20,6 +20,7 @@ from tnmlip.training.options import FitOptions
 from tnmlip.training.plan import let_go, make_plan, repaired, run_stages
 from tnmlip.training.reduce.holding import holding
 from tnmlip.training.result import FitResult
+from tnmlip.training.review import Review
 from tnmlip.training.running.checkpoint import open_checkpoint
 from tnmlip.training.running.older import is_older, with_best_point
 from tnmlip.training.search.formats import Acceptance, FormatSearch
@@ -109,19 +110,22 @@ def fit(
 
 
 def fit_model(work: Work, size: Size, name: str = "fit", acceptance: Acceptance | None = None) -> FitResult:
-    """Plan the stages, run them, repair the model, and finish it."""
+    """Plan the stages, run them until no label is in doubt, repair the model, and finish it."""
     guard = Guard(work)
     stages = make_plan(work, FormatSearch(work, size, acceptance), guard, name)
     work.runner.position, work.runner.reached = (0, len(stages)), [work.inputs.start] * work.inputs.is_fitted
     try:
         fitted = run_stages(work, stages, first_draft(work))
         fitted = let_go(work, stages[-1], fitted)
+        if cleaner := (review := Review(work, fitted)).cleaned():
+            return fit_model(cleaner, size, name, acceptance)
         fitted = repaired(work, guard, fitted)
     except ClusterError as error:  # the frames are lost, so the errors of the latest point are unknown
         if work.runner.reached:
             error.model = finished(work, work.runner.reached[-1], stop="the cluster was lost")
         raise
-    return result_of(work, *fitted)
+    review = review if fitted.draft is review.fitted.draft else Review(work, fitted)
+    return review.completed(result_of(work, *fitted))
 
 
 def fit_members(work: Work, size: Size, count: int = 1, acceptance: Acceptance | None = None) -> FitResult:

@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
         original: The model that the run began with, its elements' energies counted from the data's zero.
         is_taught: Whether every label is that model's own prediction.
         rivals: Other starts for a new model.
+        cleanings: How often the fit has begun again, without labels that it doubted.
     """
 
     potential: Potential
@@ -47,6 +48,7 @@ class Inputs(NamedTuple):
     original: Model | None = None
     is_taught: bool = False
     rivals: Sequence[Factors] = ()
+    cleanings: int = 0
 
     @property
     def goes_on(self) -> bool:
@@ -125,7 +127,7 @@ def inputs_from(
     }
     potential = plain(model.potential)
     start = with_species_energies(potential, model.factors, frames)
-    original = Model(model.potential, start, model.record)
+    original = Model(model.potential, start, model.record, model.committee)
     return Inputs(potential, start, frames, others, request, True, original, is_taught)
 
 

@@ -39,6 +39,7 @@ class FitOptions:
         max_iter: For each stage; by default 60 for "lm", and 2000 for the others.
         seed: Of the anchors, the test, and any random start.
         trust_units: Fit even if the data's magnitudes suggest wrong units.
+        trust_labels: Keep labels that the other frames contradict, and shift no file's energies.
         threads: By default `OMP_NUM_THREADS`, else all cores. The result does not depend on it.
         scheduler: A Dask `Client`, or its scheduler's address, whose workers are to hold the data.
         checkpoint: A file to keep the fit's state in.
@@ -58,6 +59,7 @@ class FitOptions:
     max_iter: int | None = None
     seed: int = 0
     trust_units: bool = False
+    trust_labels: bool | None = None
     threads: int | None = None
     scheduler: Any = None
     checkpoint: PathLike | None = None

@@ -70,6 +70,8 @@ class FitResult:
             "train": _plain(self.train),
             "valid": _plain(self.valid),
             "compared": self.model.record.get("compared", []),
+            "doubted": self.model.record.get("doubted", []),
+            "shifted": self.model.record.get("shifted", {}),
             "prior": self.prior,
             "optimizer": self.optimizer,
             "iterations": self.iterations,

@@ -46,7 +46,8 @@ def committee_of(linearised: Linearised, teacher: Model | None = None) -> Commit
     """None if no force can be held out. Labels that come from a `teacher` are as uncertain as that is."""
     if not (held_out := linearised.held_out):
         return None
-    energy_misses, energy_spreads, *by_atom = zip(*held_out.values(), strict=True)
+    energy_misses, energy_spreads = np.array([each[:2] for each in held_out.values()]).T
+    by_atom = list(zip(*(each[2:] for each in held_out.values()), strict=True))
     misses, spreads = map(np.concatenate, by_atom)
     if linearised.is_fitted:  # an energy is one number, which a fit can follow closely
         energy_misses = energy_misses / linearised.energy_rows.freedoms[list(held_out)]

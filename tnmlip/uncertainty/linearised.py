@@ -107,12 +107,12 @@ class Linearised:
     @cached_property
     def changes(self) -> dict[str, Array]:
         """Those of a committee on all the frames."""
-        return self._by_block(solve_semidefinite(self.matrix, sum(self._noise.values()).T).T)
+        return self._by_block(solve_semidefinite(self.matrix, np.sum([*self._noise.values()], axis=0).T).T)
 
     @cached_property
     def held_out(self) -> dict[int, HeldOut]:
         """By the frame's index."""
-        found = {}
+        found: dict[int, HeldOut] = {}
         for number in self._sums.keys() - {-1}:
             noise = sum(
                 (each for other, each in self._noise.items() if other != number), 0 * self._noise[number]
