@@ -1,8 +1,9 @@
-"""What half size, little data and compression cost in accuracy. `docs/accuracy.md` has the results.
+"""What half size, little data and a model to start from do to accuracy. `docs/accuracy.md` has the results.
 
-    python benchmarks/accuracy.py FOLDER [sets] [curve] [compress]
+    python benchmarks/accuracy.py FOLDER [sets] [curve] [starting]
 
 Fits are kept in FOLDER, so a run that was stopped goes on where it was. `stability.py` can share them.
+`starting` needs FOLDER/nep89.txt: NEP89, after `tnmlip export --species Mo,Nb,Ta,W`.
 """
 
 import argparse
@@ -64,25 +65,37 @@ def curve(folder, seeds):
     print_table(["Frames", "Dense, --prior off", "Dense", "--keep 0.5"], rows())
 
 
-def compress(folder, seeds):
-    work = study(folder, 500)
+def starting(folder, seeds):
+    """Published models before and after, by default. `unseen` frames have only elements that `mo_w` lacks."""
+    work, mtp, nep = study(folder, 500), published_alloy_model(), tnmlip.load(folder / "nep89.txt")
+    mo_w, unseen = (
+        data[[set(frame.numbers) <= numbers for frame in data]]
+        for data, numbers in ((work.train, {42, 74}), (work.valid, {41, 73}))
+    )
+    cases = [
+        ("NEP89", nep, "fine-tuned on 100 frames", partial(tnmlip.fit, alloy("train100"), start=nep)),
+        ("MTP", mtp, "compressed to half", partial(tnmlip.compress, mtp, work.train, keep=0.5)),
+        ("MTP", mtp, "fine-tuned on Mo and W", partial(tnmlip.fit, mo_w, start=mtp)),
+    ]
 
-    def errors(frames, seed):
-        result = tnmlip.compress(
-            published_alloy_model(), frames, valid=work.valid, keep=0.5, stress_weight=0, threads=1, seed=seed
-        )
-        return [*forces([result.summary()]), quaternary_force(result.model)]
+    def errors(model):
+        found = [model.evaluate(frames) for frames in (work.valid, alloy("quaternary"), unseen)]
+        return [1000 * each.force_rmse for each in found] + [1000 * found[-1].energy_rmse]
 
     def rows():
-        for title, frames in (("With labels", work.train), ("Bare", work.train.unlabelled())):
-            found = [work.kept({"compress": title, "seed": s}, partial(errors, frames, s)) for s in seeds]
-            yield title, *(mean_and_worst(column, 1) for column in zip(*found, strict=True))
+        for name, original, change, run in cases:
+            yield name, *np.round(errors(original), 1)
+            found = [
+                work.kept({change: seed}, lambda run=run, seed=seed: errors(run(seed=seed, threads=1).model))
+                for seed in seeds
+            ]
+            yield change, *(mean_and_worst(column, 1) for column in zip(*found, strict=True))
 
-    print_table(["Frames", "Force, meV/Å", "On cells of all four elements"], rows())
+    print_table(["Model", "Validation", "All four elements", "Nb and Ta", "Their energy, meV/atom"], rows())
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sets, curve, compress)}
+    parts = {part.__name__: part for part in (sets, curve, starting)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

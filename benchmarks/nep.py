@@ -67,12 +67,13 @@ def lead_telluride(folder, seeds):
 
 
 def alloy(folder, seeds):
-    """torchnep gets as much time as our fit took, for the same form. More steps overfit, as other frames showed."""
+    """torchnep gets as much time as our fit took, for the same form."""
     study = Study(folder, *split(500), stress_weight=0)
-    ours = [study.fit(potential="nep", max_iter=5, seed=seed) for seed in seeds]
+    ours = [study.fit(potential="nep", seed=seed) for seed in seeds]
     theirs = [
         study.kept(
-            {"torchnep": seed}, partial(by_torchnep, study, {"cutoff": "5 4"}, fit["cpu_seconds"], seed)
+            {"torchnep": seed},
+            partial(by_torchnep, study, {"cutoff": "5 4", "neuron": 12}, fit["cpu_seconds"], seed),
         )
         for seed, fit in zip(seeds, ours, strict=True)
     ]

@@ -1,6 +1,6 @@
 """How safe and how accurate default fits are, over seeds. `docs/accuracy.md` has the results.
 
-python benchmarks/stability.py priors guard squeezed density core --folder runs
+python benchmarks/stability.py squeezed density core --folder runs
 """
 
 import argparse
@@ -14,7 +14,7 @@ from ase import Atoms, units
 from ase.build import bulk
 from ase.data import atomic_numbers, reference_states
 from public_data import split
-from study import Study, commonest_frame, print_table, spread
+from study import Study, commonest_frame, print_table
 
 import tnmlip
 from tnmlip.lammps import Simulation
@@ -25,8 +25,6 @@ from npt_density import density, supercell
 SEEDS = range(30, 35)  # none of these was used to choose the defaults
 DENSE, HALF = {"level": 14}, {"level": 14, "keep": 0.5}
 SIZES = {"dense": DENSE, "half": HALF}
-SETS = ("vconi", 100, "oxalic-acid", "zuo/Mo", 500, "kcl-thcl4", "3bpa", "zuo/Si")
-STRENGTHS = (0.0003, 0.01, 0.3, 10)
 
 
 def study(folder, name, stresses=False):
@@ -36,47 +34,6 @@ def study(folder, name, stresses=False):
 
 def forces(fits):
     return [1000 * fit["valid"]["force_rmse"] for fit in fits]
-
-
-def breakdown(work, **options):
-    """By `check_stability`, at a seed that no fit has."""
-
-    def heat():
-        return tnmlip.check_stability(
-            work.model(**options), work.valid, seed=99, threads=1
-        ).breakdown_temperature
-
-    kelvin = work.kept({"heating": 1, **options}, heat)
-    return f"{kelvin:.0f}" if kelvin else "never"
-
-
-def priors(folder):
-    """Force errors at the first seed: of fixed strengths, and of the default."""
-
-    def rows():
-        for name in SETS:
-            work = study(folder, name)
-            fits = [work.fit(**DENSE, seed=seed) for seed in SEEDS[:3]]
-            fixed = forces(work.fit(**DENSE, prior=each, seed=SEEDS[0]) for each in STRENGTHS)
-            chosen = ", ".join(f"{fit['prior']:g}" for fit in fits)
-            yield name, *np.round([*fixed, forces(fits)[0]], 1), chosen
-
-    print_table(["Data", *map(str, STRENGTHS), "auto", "Strengths that it chose"], rows())
-
-
-def guard(folder):
-    """Force errors and breakdown temperatures, with the guard and without."""
-
-    def rows():
-        for name in ("kcl-thcl4", 100, 500, "3bpa", "oxalic-acid"):
-            work, cells = study(folder, name), []
-            for switch in ({}, {"guard": "off"}):
-                runs = [{**DENSE, **switch, "seed": seed} for seed in SEEDS[:3]]
-                cells += [spread(forces(work.fit(**run) for run in runs), 1)]
-                cells += [", ".join(breakdown(work, **run) for run in runs)]
-            yield name, *cells
-
-    print_table(["Data", "Force, meV/Å", "Breakdown, K", "Without the guard", "Breakdown, K"], rows())
 
 
 def least_rise(model, symbol, least):
@@ -197,9 +154,7 @@ def core(folder):
 
 
 PARTS = {
-    "priors": priors,
     "squeezed": squeezed,
-    "guard": guard,
     "density": densities,
     "core": core,
 }
