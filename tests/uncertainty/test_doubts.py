@@ -53,6 +53,12 @@ def test_frames_that_are_merely_hard_are_kept(frames):
     assert tnmlip.fit([*frames, *hard], **SMALL).summary()["doubted"] == []
 
 
+def test_right_energies_that_few_frames_share_are_kept(public_data):
+    """Each binary alloy has about ten frames here, and the fit stops short of its minimum."""
+    result = tnmlip.fit(public_data / "monbtaw/train100.extxyz.gz", level=14, seed=2, untested=True)
+    assert result.summary()["doubted"] == []
+
+
 @pytest.mark.parametrize("odd", [slice(0, 10), slice(10, None)])
 def test_a_file_with_other_constants_is_shifted_to_the_largest(frames, clean, odd):
     def offset(frame):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from tnmlip.data.sampling import sample_frames
 from tnmlip.model import Model
 from tnmlip.model.sums import LocalSums
-from tnmlip.training.objective.prior import block_curvature, prior_model
+from tnmlip.training.objective.prior import block_model, prior_model
 from tnmlip.training.plan import Fitted
 from tnmlip.training.result import FitResult
 from tnmlip.training.search.strength import folds_of
@@ -42,14 +42,13 @@ class Review:
             len(inputs.data) / len(data),
         )
         for anchors in work.anchor_sums(inputs.data, draft):
-            linearised.matrix += linearised.quadratic(anchors).matrix
+            linearised.add(linearised.quadratic(anchors))
         if draft.strength and len(blocks) == len(potential.blocks):
-            prior = prior_model(potential, work.prior, linearised.space, factors.points)
-            linearised.matrix += draft.strength * prior.matrix
-        elif draft.strength:
-            linearised.matrix += draft.strength * block_curvature(
-                potential, work.prior, factors.arrays, blocks
+            linearised.add(
+                prior_model(potential, work.prior, linearised.space, factors.points), draft.strength
             )
+        elif draft.strength:
+            linearised.add(block_model(potential, work.prior, factors.arrays, blocks), draft.strength)
         self._committee = committee_of(linearised, teacher)
 
     def cleaned(self) -> Work | None:

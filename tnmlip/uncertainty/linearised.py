@@ -41,7 +41,9 @@ class HeldOut(NamedTuple):
 
 
 class EnergyRows(NamedTuple):
-    """For each frame: the root of its energy's weight, and its weighted residual.
+    """For each frame: the root of its energy's weight, and its weighted residual at the linear model's minimum.
+
+    A fit stops short of that, and what it left would pass for the label's fault where a frame has much leverage.
 
     `left @ right.T` is the hat matrix, which says how far each weighted prediction follows each weighted label.
     """
@@ -75,7 +77,7 @@ class Linearised:
         fitted: How many frames the model was fitted to for each of these, or 0 if it has seen none of them.
 
     Attributes:
-        matrix: H. A fit adds its prior and its anchors before anything is asked.
+        gradient, matrix: The objective's gradient, and H. A fit adds its prior and its anchors before anything is asked.
     """
 
     def __init__(
@@ -94,9 +96,14 @@ class Linearised:
         self._frames = {number: np.flatnonzero(folds == number) for number in np.unique(folds).tolist()}
         self._sums = {number: sums(data[indices]) for number, indices in self._frames.items()}
         self._models = {number: self.quadratic(each) for number, each in self._sums.items()}
-        self.matrix: Array = add_up(self._models.values())[2]
+        _, self.gradient, self.matrix = add_up(self._models.values())
+        self.gradient *= max(fitted, 1.0)
         self.matrix *= max(fitted, 1.0)
         self.matrix[np.diag_indices_from(self.matrix)] *= 1 + _RIDGE
+
+    def add(self, term: Quadratic, weight: float = 1.0) -> None:
+        self.gradient += weight * term.gradient
+        self.matrix += weight * term.matrix
 
     def quadratic(self, sums: Sums) -> Quadratic:
         """In the coordinates that vary."""
@@ -143,7 +150,8 @@ class Linearised:
                 self._pulled(dense),
             )
         rows *= roots[:, None]
-        return EnergyRows(roots, roots * residuals, rows, 2 * solve_semidefinite(self.matrix, rows.T).T)
+        solved = solve_semidefinite(self.matrix, rows.T).T
+        return EnergyRows(roots, roots * residuals - solved @ self.gradient, rows, 2 * solved)
 
     @cached_property
     def _noise(self) -> dict[int, Array]:

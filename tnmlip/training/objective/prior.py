@@ -66,6 +66,12 @@ def prior_model(potential: Potential, prior: Prior, space: Space, points: Points
     return Quadratic(value, space.pull_back(points, potential.unflatten(gradient)), matrix)
 
 
+def block_model(potential: Potential, prior: Prior, arrays: Arrays, names: Collection[str]) -> Quadratic:
+    """The penalty's model in the entries of the named blocks."""
+    value, gradient = prior.penalty(potential.flatten(arrays))
+    return Quadratic(value, gradient[potential.mask(names)], block_curvature(potential, prior, arrays, names))
+
+
 def block_curvature(potential: Potential, prior: Prior, arrays: Arrays, names: Collection[str]) -> Array:
     """The model's matrix in the entries of the named blocks."""
     wanted, vector = potential.mask(names), potential.flatten(arrays)
