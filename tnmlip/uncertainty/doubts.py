@@ -19,8 +19,8 @@ from tnmlip.uncertainty.linearised import EnergyRows, Linearised
 _FEWEST = 10
 """Labels of a kind, below which none can outvote another."""
 _ENERGY_LIMITS = 8.0, 0.2, 0.005
-"""A wrong energy misses by that many standard deviations, that many eV, and that many eV an atom. Right ones of
-public DFT sets reach 6 deviations."""
+"""A wrong energy stands out by that many standard deviations, and the fit misses it by that many eV, and eV an atom.
+Right ones of public DFT sets can stand out too, but the fit then meets them."""
 _FORCE_LIMITS = 3.0, 0.5
 """Wrong forces miss by that many error bars, and one of them by that many eV/Å. Right ones reach 2 bars."""
 _SHIFT_LIMITS = 2.0, 0.01, 0.05
@@ -165,7 +165,7 @@ def _wrong_energies(linearised: Linearised, rows: EnergyRows) -> list[int]:
     while len(tried) < min(most, len(wrong) + _PATIENCE):
         worst = int(np.argmax(scores := np.where(is_open, studentised() / hardness, -1.0)))
         freedom, is_open[worst] = max(freedoms[worst], 1e-3), False
-        miss = abs(residuals[worst]) / freedom / roots[worst]
+        miss = abs(residuals[worst]) / roots[worst]
         column = (
             (np.arange(len(data)) == worst)
             - left @ right[worst]
