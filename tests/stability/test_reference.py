@@ -61,6 +61,16 @@ def test_the_temperature_is_that_of_the_dynamics_that_made_the_frames(kelvin):
     assert found == pytest.approx(kelvin, rel=0.25)
 
 
+def test_atoms_that_were_displaced_by_hand_are_not_taken_for_a_plasma():
+    cells = [bulk("Cu", cubic=True).repeat(2) for _ in range(4)]
+    for seed, atoms in enumerate(cells):
+        atoms.rattle(0.45, seed=seed)
+        atoms.calc = EMT()
+        atoms.get_forces()
+    data = tnmlip.read(cells)
+    assert Reference.fit(data, 5.0, pair_statistics(data, data.species, 5.0)[1]).temperature == 5000
+
+
 def test_probes_push_every_kind_of_pair_inside_the_data(reference, alloys):
     found = probes.first_of(probes.pushed(alloys, reference, np.random.default_rng(0)), 600)
     shortest = pair_statistics([probe.frame for probe in found], alloys.species, 5.0)[1]

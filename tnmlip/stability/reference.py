@@ -23,6 +23,8 @@ KNOTS = 12
 _SMOOTHING, _RIDGE = 3.0, 1e-2  # on a force's second differences and values, against 1 for a force component
 SAMPLE_ATOMS = 5000
 _HOT_QUANTILE = 0.75
+_HOTTEST = 5000.0
+"""K. Larger forces come from atoms that were displaced by hand. At several times this, sound atoms all but fuse."""
 _STEP = 0.05  # Å, for a slope that sees past the corners of the line
 
 
@@ -158,7 +160,7 @@ class Reference:
         squares = np.array([np.square(forces).sum() for forces in self._labels])
         curvatures = np.array([each.sum() for each in self._laplacians])
         kelvins = np.divide(squares, units.kB * curvatures, out=0 * squares, where=curvatures > 0)
-        return float(np.quantile(np.repeat(kelvins, [*map(len, self.frames)]), _HOT_QUANTILE))
+        return min(float(np.quantile(np.repeat(kelvins, [*map(len, self.frames)]), _HOT_QUANTILE)), _HOTTEST)
 
     @cached_property
     def _laplacians(self) -> list[Array]:
