@@ -48,7 +48,7 @@ def draw_costs(panel, data, cost):
     columns = table("accuracy.md", "Accuracy against cost")
     for name, model, *cells in zip(*(columns[each] for each in ("Data", "Model", cost, FORCE)), strict=True):
         if name == data and cells[0]:
-            place, is_ours = numbers(cells), model.startswith(("ETN", "Default"))
+            place, is_ours = numbers(cells), model.startswith(("ETN", "MTP"))
             panel.plot(*place, "o", color="C0" if is_ours else "0.5")
             rise = -10 if model == "ETN medium" else 8
             panel.annotate(
