@@ -28,6 +28,7 @@ SHORT = {"prior": 0.01, "max_iter": 2}
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:the model is far outside its data")
 def test_lammps_runs_a_fitted_model(lammps_agrees, alloys, options):
     lammps_agrees(tnmlip.fit(alloys[:10], guard="off", untested=True, **SHORT, **options).model)
 

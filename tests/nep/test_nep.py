@@ -97,6 +97,7 @@ def test_version_3_is_version_4_with_one_network_for_all(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the model is far outside its data")
 def test_a_fit_is_exported_with_its_elements_energies_also_when_pruned_or_of_low_rank(alloys, tmp_path):
     data, options = alloys[:12], {"prior": 0.01, "guard": "off", "max_iter": 3}
     result = tnmlip.fit(data, potential="nep", n_max=(1, 1), neuron=8, untested=True, **options)

@@ -29,8 +29,8 @@ def test_an_mtp_that_its_size_limits_is_pointed_to_an_etn():
     def advice(valid, is_mtp):
         return advise(Stop.CONVERGED, TRAIN, valid, FLAT, has_prior=True, is_mtp=is_mtp)
 
-    assert "--potential etn --size small" in advice(TRAIN, True)
-    assert "etn" not in advice(TRAIN, False) + advice(Errors(5.0, 0.03, 0.2, None), True)
+    assert "the default ETN" in advice(TRAIN, True)
+    assert "ETN" not in advice(TRAIN, False) + advice(Errors(5.0, 0.03, 0.2, None), True)
 
 
 @pytest.mark.parametrize("optimizer", [None, "bfgs"])

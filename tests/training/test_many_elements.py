@@ -72,6 +72,7 @@ def test_the_priors_structure_holds_for_the_linear_blocks(start, many):
     )
 
 
+@pytest.mark.filterwarnings("ignore:of the .* distinct frames, only very few")
 def test_keep_races_the_formats_and_infers_the_pairs_that_the_data_lacks(many, tmp_path, capsys):
     train, valid = many[:-12], many[-12:]
     with pytest.warns(tnmlip.TnmlipWarning, match=r"none of \d+ of the 231 kinds of pair") as caught:

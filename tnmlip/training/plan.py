@@ -80,7 +80,8 @@ def run_stages(work: Work, stages: Sequence[Stage], draft: Draft) -> Fitted:
             leg = work.optimize(stage.name, stage.frames, draft, stage.steps, named=not stage.scouts)
         except Interrupted as stopped:
             # The stages had unlike priors and frames, so the plain loss must judge among the points on the way.
-            has_formats = stopped.stage == stage.name and (work.inputs.is_fitted or not stage.scouts)
+            has_scouted = work.inputs.is_fitted and not (runner.checkpoint and runner.checkpoint.older)
+            has_formats = stopped.stage == stage.name and (has_scouted or not stage.scouts)
             reached = runner.reached[-1:] if has_formats else runner.reached
             best = min(reversed(reached), key=lambda each: runner.sums(data).loss(each.arrays))
             return Fitted(draft.at(best), [stopped.optimized])
