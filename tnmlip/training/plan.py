@@ -115,7 +115,7 @@ def repaired(work: Work, guard: Guard, fitted: Fitted) -> Fitted:
         tested.append(fitted._replace(stability=found.stability))
         if found.stability.is_safe or len(tested) > MOST_REPAIRS or not work.options.is_guarded:
             return max(reversed(tested), key=_merit)
-        stage = Stage(f"repair {len(tested)}", work.inputs.data, [partial(guard.mend, found=found)], LEG // 2)
+        stage = Stage(f"repair {len(tested)}", work.inputs.data, [partial(guard.mend, found=found)], LEG)
         fitted = _continued(work, stage, fitted)
     return fitted
 

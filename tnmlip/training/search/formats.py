@@ -56,8 +56,8 @@ class FormatSearch:
         grows = any(isinstance(kind, AugmentedSkeleton) for kind in (formats or {}).values())
         self.restarts = not self.need_scouts and (grows or work.options.optimizer not in (None, "lm"))
         self.sample, self.held_out = sample_frames(data, SEARCH_ATOMS), cast(Dataset | None, None)
-        if formats is None and size.least_loss:  # the best rank rises with the data, so all of it counts
-            self.sample, self.held_out = inner_split(data)
+        if formats is None:  # the best rank rises with the data, so for that all of it counts
+            self.sample, self.held_out = inner_split(data if size.least_loss else self.sample)
 
     def begin(self, draft: Draft) -> Draft:
         """Dense if that is affordable, since such a fit has fewer bad minima, and its truncation is the best start."""
