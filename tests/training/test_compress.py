@@ -91,7 +91,7 @@ def test_a_scan_spans_the_sizes_and_the_loss_falls_along_it(alloys, tmp_path):
 def test_thousands_of_non_linear_weights_are_held_while_the_radial_tensors_are_fitted(
     reduce, alloys, monkeypatch
 ):
-    options = {"prior": 0.01, "max_iter": 3, "guard": "off"}
+    options = {"prior": 0.01, "max_iter": 6, "guard": "off"}
     model = tnmlip.fit(
         alloys, potential="etn", channels=(2, 2), radial_basis_size=4, untested=True, **options
     ).model

@@ -17,7 +17,7 @@ from tnmlip.training.work import Draft, Work
 
 SHARE = 0.04
 """Of the data's loss: what a batch of the reference's anchors is worth."""
-KEPT_SHARE = 0.3
+KEPT_SHARE = 0.2
 """The same for the anchors that a model labels itself, which are far nearer to the truth."""
 ATOMS = 900, 2500
 """In the first anchors: a sixth of the data's, within these bounds. A model labels the larger number for itself."""
