@@ -159,7 +159,7 @@ def test_a_propertys_bar_is_what_a_member_finds_when_it_relaxes_everything(model
     for name in set(MEASURES) - {"bulk_modulus", "vacancies"}:
         monkeypatch.delitem(MEASURES, name)
     one = replace(
-        model.committee, changes={name: each[:1] / 20 for name, each in model.committee.changes.items()}
+        model.committee, changes={name: each[:1] / 4 for name, each in model.committee.changes.items()}
     )
     found = tnmlip.properties(tnmlip.Model(model.potential, model.factors, committee=one), bulk("Cu"))
     (member,), own = one.members(model.factors), model.arrays

@@ -77,7 +77,7 @@ class Linearised:
         fitted: How many frames the model was fitted to for each of these, or 0 if it has seen none of them.
 
     Attributes:
-        gradient, matrix: The objective's gradient, and H. A fit adds its prior and its anchors before anything is asked.
+        gradient, matrix: The gradient, and H. A fit adds its prior and its anchors before anything is asked.
     """
 
     def __init__(

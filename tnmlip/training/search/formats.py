@@ -43,7 +43,7 @@ class FormatSearch:
 
     Attributes:
         sample: The frames that the stages before the main fit take.
-        held_out: The frames that judge formats of unlike size, or None where their loss can.
+        held_out: The frames that judge formats, or None if those are settled.
         need_scouts: Whether the formats can only be had from a dense fit.
         restarts: Whether the main fit begins at the start again, as the paper's own methods do. A rank that is to
             grow could not do so from a fit that has its final rank.
