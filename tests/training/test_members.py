@@ -8,6 +8,7 @@ from tnmlip.cli import main
 from tnmlip.optimize import Stop
 from tnmlip.stability.verdict import Examiner
 from tnmlip.training.running import runner
+from tnmlip.training.search.strength import inner_split
 
 SMALL = {"level": 8, "min_dist": 1.5}
 
@@ -85,7 +86,8 @@ def test_an_interrupted_search_returns_the_best_point_that_it_reached(alloys):
     result = tnmlip.fit(alloys, keep=0.2, callback=stop_in_a_trial, guard="off", untested=True, **SMALL)
     assert result.stop is Stop.INTERRUPTED
     assert losses[-1] > 1.5 * min(losses)
-    assert result.train.loss == pytest.approx(min(losses), rel=0.1)
+    searched = inner_split(alloys)[0]  # the rest is held out to judge formats
+    assert result.model.evaluate(searched).loss == pytest.approx(min(losses), rel=0.1)
 
 
 def test_fine_tuning_keeps_an_element_that_the_frames_lack(model, alloys):
