@@ -84,3 +84,4 @@ nav:
   - Development:
       - development.md
       - architecture.md
+      - CHANGELOG.md

@@ -1,4 +1,4 @@
-"""MkDocs hooks for the pages that only the site has: the README as its front page, and the API reference."""
+"""MkDocs hooks for the pages that only the site has: the README as its front page, the changelog, and the API reference."""
 
 from importlib import import_module
 from pathlib import Path
@@ -27,8 +27,11 @@ def on_config(config):
 
 
 def on_files(files, config):
-    readme = (Path(config.docs_dir).parent / "README.md").read_text("utf-8")
-    pages = {"index.md": readme.replace("](docs/", "](")}
+    root = Path(config.docs_dir).parent
+    pages = {
+        page: (root / name).read_text("utf-8").replace("](docs/", "](")
+        for page, name in (("index.md", "README.md"), ("CHANGELOG.md", "CHANGELOG.md"))
+    }
     for name in MODULES:
         module = import_module(name)
         names = [each for each in module.__all__ if f"{name}.{each}" not in WHOLE_MODULES]
