@@ -1,8 +1,23 @@
-"""Keeps the notes of inner work out of the log."""
+"""Signs of life in the log, and keeping the notes of inner work out of it."""
 
 import logging
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+_SECONDS_BETWEEN_LINES = 3.0
+
+
+def now_and_then(logger: logging.Logger, line: str, items: Iterable[T], count: int) -> Iterator[T]:
+    """The items. Every few seconds it logs the line, with how many are done and their `count`."""
+    last = time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
+            logger.info(line, done, count)
+            last = time.monotonic()
 
 
 @contextmanager

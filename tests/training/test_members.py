@@ -27,7 +27,7 @@ def breakdowns(monkeypatch):
     examine, kelvins = Examiner.examine, []
 
     def told(*arguments, moving):
-        found = examine(*arguments[:2], 1, 5, *arguments[4:], moving=False)
+        found = examine(*arguments[:2], 1, 5, *arguments[4:])
         runs = (kelvins.pop(0) if kelvins and moving else None,)
         return found._replace(stability=replace(found.stability, runs=runs, collapse=None))
 

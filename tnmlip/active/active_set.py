@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from ase.data import covalent_radii
 from threadpoolctl import threadpool_limits
 
-from tnmlip.active.cutting import cut_cells
+from tnmlip.active.cutting import CUT_ATOMS, most_doubtful
 from tnmlip.active.maxvol import Rows, maxvol
 from tnmlip.active.tangent import Tangent
 from tnmlip.arrays import Array, Indices
-from tnmlip.data import Dataset, Frame, Source, pair_statistics, read
-from tnmlip.data.species import NUMBERS, SYMBOLS
+from tnmlip.data import Dataset, Frame, Source, read
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.memory import memory_limit
@@ -51,7 +48,6 @@ class ActiveSet:
         self._threads, self._tangent = thread_count(threads), checked_tangent(model, "site_gradients")
         data = read(train, model.species)
         batches, starts = list(self._batches(data)), np.cumsum([0, *map(len, data)])
-        self._shortest = pair_statistics(data, model.species, model.cutoff)[1]
         triangle = np.empty((0, self._tangent.dimension))
         with one_blas_thread():
             for piece in self._pieces(batches):  # QR, since JᵀJ would lose half of the digits
@@ -86,24 +82,17 @@ class ActiveSet:
             grades = np.concatenate([self._grades(piece) for piece in self._pieces(self._batches(frames))])
         return np.split(grades, np.cumsum([len(frame) for frame in frames])[:-1])
 
-    def cut(self, data: Source, *, most: int = 50) -> Dataset:
+    def cut(self, data: Source, *, most: int = 50, atoms: int = CUT_ATOMS, in_all: int = 1000) -> Dataset:
         """Small periodic cells, fit for DFT, around the atoms of `data` that extrapolate most. They have no labels.
 
-        A cell's first atom has the same neighbourhood as in its frame. Its edges are a little over twice the cutoff.
-        A frame with no more atoms than such a cell is taken whole.
+        That atom comes first, and keeps its nearest neighbours. A frame of at most 130 atoms is taken whole.
 
         Args:
-            most: At most this many cells from each frame.
+            most: At most this many cells from each frame, and `in_all` from all.
+            atoms: About this many in a cell.
         """
-        frames, cutoff, cells = read(data, self.model.species), self.model.cutoff, []
-        numbers, closest = [NUMBERS[symbol] for symbol in self.model.species], np.zeros((len(SYMBOLS),) * 2)
-        bonds = 1.3 * np.add.outer(*[covalent_radii[numbers]] * 2)
-        closest[np.ix_(numbers, numbers)] = np.where(self._shortest < bonds, self._shortest, 0.0)
-        for frame, grades in zip(frames, self.site_grades(frames), strict=True):
-            atoms = np.argsort(-grades, kind="stable")[: np.sum(grades > NEW)]
-            own = list(islice(cut_cells(frame, atoms, cutoff, closest), most))
-            cells += [frame.unlabelled()] if own and len(frame) <= max(map(len, own)) else own
-        return Dataset(cells, self.model.species)
+        frames = read(data, self.model.species)
+        return most_doubtful(self.model, frames, self.site_grades(frames), NEW, atoms, most, in_all)
 
     def matrices(self, columns: Indices) -> tuple[Array, Array]:
         """Times these, a gradient by those parameters gives its coefficients, and its part outside the data's range."""

@@ -8,23 +8,17 @@ from tnmlip.cli.label import add_timeout
 from tnmlip.cli.output import note, print_json, print_table
 from tnmlip.labellers.finding import FORMS
 from tnmlip.learning import learn
+from tnmlip.learning.cells import SITUATIONS
+from tnmlip.model import load
 
 _OWN = (
-    "labeller",
-    "temperature",
-    "pressure",
-    "labels",
-    "atoms",
-    "output",
-    "resume",
-    "force",
-    "species",
-    "timeout",
+    *("labeller", "temperature", "pressure", "labels", "atoms", "explore", "start", "tolerance"),
+    *("output", "resume", "force", "species", "timeout"),
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
-    parser.add_argument("structures", nargs="+", metavar="STRUCTURE", help="crystals, alloys or molecules")
+    parser.add_argument("structures", nargs="*", metavar="STRUCTURE", help="crystals, alloys or molecules")
     group = parser.add_argument_group("what to learn")
     group.add_argument(
         "--labeller",
@@ -33,10 +27,23 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
         help=f"{FORMS}; or files, for a queue",
     )
     add_timeout(group)
-    group.add_argument("--temperature", required=True, metavar="LOW:HIGH", help="in K")
+    group.add_argument("--temperature", metavar="LOW:HIGH", help="in K; a structure needs it")
     group.add_argument("--pressure", metavar="LOW:HIGH", help="in GPa; default 0")
     group.add_argument("--labels", type=int, metavar="N", help="ask for at most N; default 300")
-    group.add_argument("--atoms", type=int, metavar="N", help="about N in a cell; default 32")
+    group.add_argument(
+        "--atoms", type=int, metavar="N", help="about N in a cell; default 32, or 64 with --from"
+    )
+    group.add_argument("--explore", metavar="NAME,...", help=f"of {', '.join(SITUATIONS)}; default all")
+    group.add_argument("--start", metavar="MODEL", help="a model to go on from, which forgets nothing")
+    group.add_argument(
+        "--from",
+        dest="frames",
+        nargs="+",
+        action="extend",
+        metavar="FRAMES",
+        help="your own run, NEB images or defect cells, whose doubtful places are to be learned",
+    )
+    group.add_argument("--tolerance", type=float, metavar="EV_PER_A", help="stop at this force error")
     group.add_argument(
         "--data", action="append", metavar="FILE", help="frames that have this labeller's labels already"
     )
@@ -46,12 +53,21 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 
 
 def run(arguments: argparse.Namespace) -> int:
-    structures = options.read_data(arguments, arguments.structures, random_alloy=True)
-    data = arguments.data and options.read_data(arguments, arguments.data)
+    types = arguments.start and load(arguments.start, arguments.species).species
+    structures, frames, data = (
+        options.read_data(arguments, paths, types, random_alloy=paths is arguments.structures)
+        if paths
+        else None
+        for paths in (arguments.structures, arguments.frames, arguments.data)
+    )
     names = [*_OWN, "potential", "cutoff", *options.SIZE, *options.SEARCH, *options.SAFETY]
     try:
         result = learn(
-            structures, data=data, **options.given(arguments, names), **options.adapter_options(arguments)
+            structures,
+            from_=frames,
+            data=data,
+            **options.given(arguments, names),
+            **options.adapter_options(arguments),
         )
     except KeyboardInterrupt:
         note("no label is lost: repeat the command with --resume to go on")

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnmlip.active import ActiveSet, select
+from tnmlip.active.cutting import CUT_ATOMS, error_bars, most_doubtful
 from tnmlip.cli import DONE, options
 from tnmlip.cli.output import print_json
 from tnmlip.data import write
 from tnmlip.data.writing import written_format
 from tnmlip.errors import InputError
+
+_CANDIDATES = 4  # cells that are cut for each that is chosen
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
@@ -21,7 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
     parser.add_argument(
         "--cut",
         action="store_true",
-        help="choose among small periodic cells around the atoms that extrapolate",
+        help="choose among small periodic cells around the atoms that have large error bars, or that extrapolate",
+    )
+    parser.add_argument(
+        "--cut-atoms",
+        type=int,
+        default=CUT_ATOMS,
+        metavar="N",
+        help=f"about N in such a cell; default {CUT_ATOMS}",
     )
     budget = parser.add_argument_group("the budget; without one, every frame that enters the active set")
     budget.add_argument("--count", type=int, metavar="N", help="at most N frames")
@@ -41,9 +51,17 @@ def run(arguments: argparse.Namespace) -> int:
     train = options.read_data_for(arguments, arguments.train, model) if arguments.train else None
     keywords = options.given(arguments, ["count", "atoms", "threads", *options.WEIGHTS])
     if arguments.cut:
-        if train is None:
-            raise InputError("--cut needs --train, to tell which atoms extrapolate")
-        pool = ActiveSet(model, train, threads=arguments.threads).cut(pool)
+        cells = _CANDIDATES * (arguments.count or (arguments.atoms or 0) // arguments.cut_atoms or 20)
+        if model.committee:
+            doubts, least = error_bars(model, pool, arguments.threads), model.committee.usual
+            pool = most_doubtful(model, pool, doubts, least, arguments.cut_atoms, cells, cells)
+        elif train:
+            active = ActiveSet(model, train, threads=arguments.threads)
+            pool = active.cut(pool, atoms=arguments.cut_atoms, in_all=cells)
+        else:
+            raise InputError(
+                "this model has no error bars, so --cut needs --train to tell which atoms extrapolate"
+            )
     indices = select(model, pool, train=train, **keywords) if pool else np.zeros(0, dtype=int)
     chosen, output = pool[indices], arguments.output if len(indices) else None
     if output:

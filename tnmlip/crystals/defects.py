@@ -20,7 +20,7 @@ _MOST_SITES, _MOST_HOLES = 4, 3
 _ROUGH = 0.03  # eV/Å: enough to rank the sites, and for a barrier to a meV
 _HEALED = 0.02  # eV: what a relaxation may leave above the perfect crystal
 _SQUEEZED, _PUSHES = 0.85, 8  # the first is of a bond: about as near as an interstitial's neighbours end up
-_DUMBBELLS = ((1, 0, 0), (1, 1, 0), (1, 1, 1))
+_DUMBBELLS = np.tril(np.ones((3, 3)))
 _IMAGES = 4
 """Between the ends of a hop. An even number puts none in the middle, which may be a dip between two barriers."""
 
@@ -84,21 +84,16 @@ class _Defects:
     @cached_property
     def interstitial(self) -> Atoms:
         """The added atom is the last."""
-        rough = (self._crystal.relaxed(each, _ROUGH) for each in self._crowded())
+        rough = (
+            self._crystal.relaxed(each, _ROUGH)
+            for each in crowded(self._whole, self._crystal.conventional, self._sites[0])
+        )
         return self._crystal.relaxed(min(rough, key=self._crystal.excess), COARSE)
 
     def hop(self) -> tuple[float, Atoms]:
         """By a nudged elastic band with a climbing image, from the lower of its ends."""
         site, start = self.vacancy
-        others = self._own[self._own != site]
-        steps, lengths = self._apart(self._whole.positions[site] - self._whole.positions[others])
-        nearest = lengths.round(3).argmin()
-        end, mover, step = (
-            _without(self._whole, site),
-            others[nearest] - (others[nearest] > site),
-            steps[nearest],
-        )
-        bow = self._bow(_without(end, mover), end.positions[mover] + step / 2, step)
+        end, (mover, step, bow) = _without(self._whole, site), hop_into(self._whole, site)
         end.positions[mover] += step
         images = [start, *(start.copy() for _ in range(_IMAGES)), self._crystal.relaxed(end, COARSE)]
         for image, share in zip(images[1:-1], np.linspace(0, 1, _IMAGES + 2)[1:-1], strict=True):
@@ -113,11 +108,15 @@ class _Defects:
 
     def pair(self) -> tuple[float, Atoms]:
         """In one cell, which stays neutral, so that DFT gives the two their charges."""
-        crowded = self.interstitial
+        filled = self.interstitial
         sites = self._own[np.isin(self._kinds[self._own], self._kinds[self.vacancy[0]])]
-        site = sites[self._apart(self._whole.positions[sites] - crowded.positions[-1])[1].round(3).argmax()]
-        pair = crowded[:-1]
-        pair.positions[site] = crowded.positions[-1]  # so the atom keeps its moment and its charge
+        site = sites[
+            find_mic(self._whole.positions[sites] - filled.positions[-1], self._whole.cell)[1]
+            .round(3)
+            .argmax()
+        ]
+        pair = filled[:-1]
+        pair.positions[site] = filled.positions[-1]  # so the atom keeps its moment and its charge
         pair = self._crystal.relaxed(pair, COARSE)
         if abs(energy := self._crystal.excess(pair)) < _HEALED:
             raise NoSenseError("its two halves recombine by themselves")
@@ -128,32 +127,32 @@ class _Defects:
         """The same number for sites that are alike."""
         return np.resize(self._crystal.symmetry.equivalent_atoms, len(self._whole))
 
-    def _crowded(self) -> Iterator[Atoms]:
-        """The cell with one more atom, at each place that is tried."""
-        site = self._sites[0]
-        bond = np.sort(self._apart(self._whole.positions - self._whole.positions[site])[1])[1]
-        for hole in _holes(self._crystal.conventional):
-            (atoms := self._whole + self._whole[[site]]).positions[-1] = hole
-            yield _eased(atoms, _SQUEEZED * bond)
-        for indices in _DUMBBELLS:
-            axis = indices @ self._crystal.conventional.cell.array
-            atoms = self._whole + self._whole[[site]]
-            atoms.positions[[site, -1]] += np.outer(
-                [-0.5, 0.5], _SQUEEZED * bond * axis / np.linalg.norm(axis)
-            )
-            yield _eased(atoms, _SQUEEZED * bond)
 
-    def _bow(self, others: Atoms, middle: Array, step: Array) -> Array:
-        """How far a hop begins by swerving: a little, so that no symmetry holds it, or around an atom in its way."""
-        bows = np.cross(np.random.default_rng(0).normal(size=(100, 3)), step)
-        bows *= (np.linspace(0.02, 0.4, len(bows)) * np.linalg.norm(step) / np.linalg.norm(bows, axis=1))[
-            :, None
-        ]
-        room = KDTree(self._apart(others.positions - middle)[0]).query(bows)[0]
-        return bows[np.argmax(room - np.linalg.norm(bows, axis=1) / 2)]
+def hop_into(whole: Atoms, site: int) -> tuple[int, Array, Array]:
+    """Once that site is empty: the index of the nearest atom of its element, its way there, and how far that swerves.
 
-    def _apart(self, vectors: Array) -> tuple[Array, Array]:
-        return find_mic(vectors, self._whole.cell)
+    It swerves a little, so that no symmetry holds it, or around an atom in its way.
+    """
+    others = np.setdiff1d(np.flatnonzero(whole.numbers == whole.numbers[site]), site)
+    steps, lengths = find_mic(whole.positions[site] - whole.positions[others], whole.cell)
+    mover, step = others[nearest := lengths.round(3).argmin()], steps[nearest]
+    bows = np.cross(np.random.default_rng(0).normal(size=(100, 3)), step)
+    bows *= (np.linspace(0.02, 0.4, len(bows)) * np.linalg.norm(step) / np.linalg.norm(bows, axis=1))[:, None]
+    around = np.delete(whole.positions, [site, mover], axis=0) - whole.positions[mover] - step / 2
+    room = KDTree(find_mic(around, whole.cell)[0]).query(bows)[0]
+    return mover - (mover > site), step, bows[np.argmax(room - np.linalg.norm(bows, axis=1) / 2)]
+
+
+def crowded(whole: Atoms, unit: Atoms, site: int) -> Iterator[Atoms]:
+    """A supercell of `unit` with one more atom like that one, at each place that is tried. It is the last."""
+    bond = np.sort(find_mic(whole.positions - whole.positions[site], whole.cell)[1])[1]
+    for hole in _holes(unit):
+        (atoms := whole + whole[[site]]).positions[-1] = hole
+        yield eased(atoms, _SQUEEZED * bond)
+    for axis in _DUMBBELLS @ unit.cell.array:
+        atoms = whole + whole[[site]]
+        atoms.positions[[site, -1]] += np.outer([-0.5, 0.5], _SQUEEZED * bond * axis / np.linalg.norm(axis))
+        yield eased(atoms, _SQUEEZED * bond)
 
 
 def _without(atoms: Atoms, index: int) -> Atoms:
@@ -170,7 +169,7 @@ def _holes(cell: Atoms) -> Array:
     return corners[np.unique(-room.round(1), return_index=True)[1][:_MOST_HOLES]]
 
 
-def _eased(atoms: Atoms, least: float) -> Atoms:
+def eased(atoms: Atoms, least: float) -> Atoms:
     """With pairs pushed apart to about that distance, or a model would be judged on an absurd start."""
     for _ in range(_PUSHES):
         centre, _, _, vectors = neighbour_list(frame_from_atoms(atoms), least)

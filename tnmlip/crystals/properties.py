@@ -61,6 +61,12 @@ DEFECTS = {
     "frenkel": "Frenkel pair",
 }
 """The properties that are in eV by element, and what each is of."""
+_MENDED_BY = {
+    "vacancies": "vacancy",
+    "migration": "hop",
+    "interstitials": "interstitial",
+    "surfaces": "surface",
+}
 _DOUBTFUL = 2.0  # the grade from which MLIP's users collect structures
 _IMAGINARY = 0.02  # of the highest frequency; interpolation between the supercell's waves leaves less
 
@@ -119,7 +125,21 @@ class Properties:
             + ", ".join(f"{grade:.3g}{subject and ' for '}{subject}" for subject, grade in grades.items())
             for name, grades in self.doubts.items()
         ]
-        return [f"{text[0].upper()}{text[1:]}." for text in (*failed, *self._unphysical(), *doubts)]
+        return [
+            f"{text[0].upper()}{text[1:]}."
+            for text in (*failed, *(text for _, text in self._unphysical()), *doubts)
+        ]
+
+    @property
+    def remedy(self) -> str | None:
+        """The command that teaches the model what its `problems` are about."""
+        names = [*self.failures, *self.doubts, *(name for name, _ in self._unphysical())]
+        kinds = {
+            _MENDED_BY.get(name, "vacancy,interstitial" if name == "frenkel" else "solid") for name in names
+        }
+        situations = ",".join(sorted({each for kind in kinds for each in kind.split(",")}))
+        rest = "--labeller LABELLER --temperature LOW:HIGH -o mended.tnmlip"
+        return f"tnmlip learn STRUCTURE --start MODEL --explore {situations} {rest}" if names else None
 
     @property
     def trusted_shares(self) -> tuple[float, float] | None:
@@ -129,29 +149,45 @@ class Properties:
         inside = SHARES[(below < SHARES) & (above > SHARES)]
         return (float(inside[0]), float(inside[-1])) if len(inside) else None
 
-    def _unphysical(self) -> Iterator[str]:
+    def _unphysical(self) -> Iterator[tuple[str, str]]:
+        """Each with the property that it is about."""
         if self.curve is not None and self.volume:
             volumes, energies = SHARES * self.volume, self.curve
             if len(sunken := volumes[(SHARES < 1) & (energies < 0)]):
-                yield f"it collapses under compression: at {sunken[-1]:.1f} Å³ an atom it lies below the relaxed cell"
+                yield (
+                    "curve",
+                    f"it collapses under compression: at {sunken[-1]:.1f} Å³ an atom it lies below the relaxed cell",
+                )
             elif len(tops := volumes[1:][(SHARES[1:] < 1) & (np.diff(energies) > 0)]):
-                yield f"it has a second minimum under compression: below {tops[-1]:.1f} Å³ an atom it gives way"
+                yield (
+                    "curve",
+                    f"it has a second minimum under compression: below {tops[-1]:.1f} Å³ an atom it gives way",
+                )
             if len(sunken := volumes[(SHARES > 1) & (energies < 0)]):
-                yield f"stretched to {sunken[0]:.1f} Å³ an atom, it lies below the relaxed cell"
+                yield "curve", f"stretched to {sunken[0]:.1f} Å³ an atom, it lies below the relaxed cell"
         if self.elastic is not None and (least := np.linalg.eigvalsh(self.elastic)[0]) <= 0:
-            yield f"the elastic tensor is unstable, with an eigenvalue of {least:.3g} GPa: it would shear by itself"
+            yield (
+                "elastic",
+                f"the elastic tensor is unstable, with an eigenvalue of {least:.3g} GPa: it would shear by itself",
+            )
         if (
             self.phonons
             and (lowest := self.phonons.frequencies.min()) < -_IMAGINARY * self.phonons.frequencies.max()
         ):
-            yield f"there are imaginary phonons, down to {-lowest:.2f}i THz: the crystal would distort by itself"
+            yield (
+                "phonons",
+                f"there are imaginary phonons, down to {-lowest:.2f}i THz: the crystal would distort by itself",
+            )
         # In a compound the sign of an interstitial's energy depends on the labels' zero.
         for name in ("vacancies", "frenkel", *["interstitials"] * (len(self.interstitials) == 1)):
             for symbol, energy in getattr(self, name).items():
                 if energy <= 0:
-                    yield f"the {symbol} {DEFECTS[name]} has the energy {energy:.2f} eV, so it would form by itself"
+                    yield (
+                        name,
+                        f"the {symbol} {DEFECTS[name]} has the energy {energy:.2f} eV, so it would form by itself",
+                    )
         for face in (face for face, energy in self.surfaces.items() if energy <= 0):
-            yield f"the ({face}) surface has a negative energy, so the crystal would fall apart"
+            yield "surfaces", f"the ({face}) surface has a negative energy, so the crystal would fall apart"
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -174,6 +210,7 @@ class Properties:
             "errors": dict(self.errors),
             "left_out": dict(self.left_out),
             "problems": self.problems,
+            "remedy": self.remedy,
         }
         summary |= {"grades": dict(self.grades)} if self.grades else {}
         return summary | ({"reference": self.reference.summary()} if self.reference else {})

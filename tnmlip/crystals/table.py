@@ -35,6 +35,8 @@ def property_table(own: Properties) -> tuple[list[str], list[list[str]]]:
 def remarks(own: Properties) -> Iterator[str]:
     """The problems, and what was left out and why."""
     yield from own.problems or ["No problem was found."] * (own.volume is not None)
+    if own.remedy:
+        yield f"To mend the model: {own.remedy}"
     if "curve" in own.grades:
         shares = own.trusted_shares
         part = "only from {:g} to {:g} times the relaxed volume".format(*shares) if shares else "nowhere"

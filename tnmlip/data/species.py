@@ -13,6 +13,10 @@ SYMBOLS: tuple[str, ...] = tuple(chemical_symbols)
 
 NUMBERS = {symbol: number for number, symbol in enumerate(SYMBOLS) if number}
 
+_NON_METALS = [
+    NUMBERS[each] for each in "H He B C N O F Ne Si P S Cl Ar Ge As Se Br Kr Sb Te I Xe Bi".split()
+]  # noqa: SIM905
+
 MANY_SPECIES = 8
 """From this many elements on, the data cannot cover every pair, and a fit leans on their `likeness`."""
 
@@ -33,6 +37,11 @@ def parse_species(species: str | Iterable[str]) -> tuple[str, ...]:
             raise InputError(f"--species names {symbol} twice; name each element once")
         symbols.append(symbol)
     return tuple(symbols)
+
+
+def is_non_metal(numbers: Indices) -> np.ndarray:
+    """With a metal each of these makes a compound, in which it keeps to its own sites."""
+    return np.isin(numbers, _NON_METALS)
 
 
 def type_table(species: Iterable[str]) -> Indices:

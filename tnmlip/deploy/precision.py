@@ -20,12 +20,12 @@ def checked_rounding(model: Model, place: str) -> float | None:
     potential, frames = model.potential, list(_sample_cells(model))
     if not isinstance(potential, EnginePotential):
         return None
-    engine, found = potential.frozen(model.arrays, 1).engine, []
+    engine, parameters, found = potential.frozen(model.arrays, 1).engine, potential.flatten(model.arrays), []
     for number in range(len(frames)):
         for _, layout in accepted(lambda indices: potential.prepare([frames[indices[0]]]), [number]):
-            exact = engine.predict(model.parameters, layout).forces
+            exact = engine.predict(parameters, layout).forces
             with np.errstate(over="ignore"):
-                rough = engine.in_single.predict(model.parameters, layout.in_single).forces
+                rough = engine.in_single.predict(parameters, layout.in_single).forces
             found.append((np.sqrt(np.mean(exact**2)), np.abs(rough - exact).max()))
     force, error = np.max(sorted(found)[: -(-len(found) // 2)], axis=0, initial=0.0)  # the rest are strained
     if not error <= _MOST_ERROR * max(force, 1.0):

@@ -13,11 +13,12 @@ from ase import Atoms, units
 from ase.data import covalent_radii
 from ase.geometry import find_mic
 
+from tnmlip.arrays import Array
 from tnmlip.data import Dataset, Frame, frame_from_atoms, neighbour_list
 from tnmlip.errors import InputError
-from tnmlip.learning.cells import Material
+from tnmlip.learning.cells import DEFECTS, HELD, Material, strained
 from tnmlip.model import Model
-from tnmlip.stability.heating import has_run_away, stirred, stride_for
+from tnmlip.stability.heating import Bath
 from tnmlip.stability.reference import reference_for
 
 _STEPS, _LOOK, _VOLUME_MOVE = 1200, 25, 5  # in a run, and between two looks at it or two trials of a volume
@@ -28,6 +29,7 @@ _BRISK = 4.0  # thermal velocities
 _CLOSER, _LONGER = 0.9, 1.4
 """A sane pair is at least that share of its shortest labelled distance, and a molecule's bond at most so stretched."""
 _VOLUMES = 0.4, 2.0
+_SHEAR = 0.02  # of a run's cell, so that each of its labels also shows the elastic constants
 _MOLTEN = 0.5  # of an atom's diameter: how far the median atom has gone
 
 
@@ -68,10 +70,12 @@ class Explorer:
             kind = material.kinds[turn % len(material.kinds)]
             turns[place, kind] += 1
             if number >= first:
-                start = frame_from_atoms(cell := material.cell(kind, turns[place, kind] - 1, rng))
+                cell = material.cell(kind, turns[place, kind] - 1, rng)
+                cell = strained(cell, 1.0, _SHEAR, rng) if kind in ("solid", *DEFECTS) else cell
+                start, held = frame_from_atoms(cell), cell.arrays.pop(HELD, None)
                 heat = (ranks[number - first] + rng.uniform()) / count
                 frame = self._continued(start, rng) if kind == "molecule" else start
-                walks.append(Walk(*self._walk(frame, start, kind, heat, rng), cell))
+                walks.append(Walk(*self._walk(frame, start, kind, heat, held, rng), cell))
         return walks
 
     def _continued(self, molecule: Frame, rng: np.random.Generator) -> Frame:
@@ -89,21 +93,29 @@ class Explorer:
 
     @np.errstate(over="ignore", invalid="ignore")
     def _walk(
-        self, frame: Frame, intact: Frame, kind: str, heat: float, rng: np.random.Generator
+        self,
+        frame: Frame,
+        intact: Frame,
+        kind: str,
+        heat: float,
+        held: Array | None,
+        rng: np.random.Generator,
     ) -> tuple[list[Frame], bool]:
         """`heat` is from 0 to 1, for the range of temperatures that suits the kind."""
         low, high = self._conditions.temperature
-        share = {"melt": (1 + heat) / 2, "surface": heat**2 / 2, "vacancy": heat**2}.get(kind, heat)
+        share = {"melt": (1 + heat) / 2, "surface": heat**2 / 2}.get(
+            kind, heat**3 / 2 if kind in DEFECTS else heat
+        )
         kelvin = low + share * (high * (_MOLECULES_HOTTER if kind == "molecule" else 1) - low)
         pressure = rng.uniform(*self._conditions.pressure) * units.GPa
-        breathes, bonds = kind in ("solid", "melt", "vacancy"), _bonds(intact) if kind == "molecule" else None
+        breathes, bonds = kind in ("solid", "melt", *DEFECTS), _bonds(intact) if kind == "molecule" else None
         predict = self._model.potential.predictor(self._model.arrays, min(1.0, self._model.cutoff), 1)
-        start, motion, frames = frame, rng.normal(size=frame.positions.shape), list[Frame]()
+        start, bath, frames = frame, Bath(self._reference, len(frame), rng, held), list[Frame]()
         try:
             for step in range(1, _STEPS + 1):
                 is_melting = kind == "melt" and 3 * step < _STEPS
                 energy = units.kB * (_OVERHEATING * high if is_melting else kelvin)
-                stride, found = stride_for(energy, self._reference), predict(frame)
+                found = predict(frame)
                 if breathes and step % _VOLUME_MOVE == 0:  # by Monte Carlo, which no stiffness can upset
                     change = 2 * np.sqrt(energy / frame.volume) * rng.normal()
                     size = np.exp(change / 3)
@@ -114,21 +126,20 @@ class Explorer:
                     boils = is_melting and trial.volume > 1.3 * start.volume
                     if is_taken and not boils:
                         frame, found = trial, other
-                motion += found.forces * (stride / energy)
-                if step < 2 * _LOOK:  # a fresh defect gives off more heat than a cold bath can take
-                    motion = motion.clip(-_BRISK, _BRISK)
-                if has_run_away(motion) or (step % _LOOK == 0 and not self._is_sane(frame, start, bonds)):
+                # A fresh defect gives off more heat than a cold bath can take.
+                moved = bath.stepped(
+                    frame, found.forces, energy / units.kB, _BRISK if step < 2 * _LOOK else np.inf
+                )
+                if bath.has_run_away or (step % _LOOK == 0 and not self._is_sane(frame, start, bonds)):
                     del frames[max(1, len(frames) - 1) :]  # the last may be on its way into a hole
                     if not (is_melting and frames):
                         break
                     # Nobody asked for a model of so hot a melt, so it steps back and takes another way.
-                    frame, motion = frames[-1], rng.normal(size=motion.shape)
+                    frame, bath = frames[-1], Bath(self._reference, len(frame), rng)
                     continue
                 if step % _LOOK == 0:
                     frames.append(_tagged(frame, start, kind, energy / units.kB))
-                moved = stirred(motion, rng)
-                frame = replace(frame, positions=frame.positions + stride * (motion + moved) / 2)
-                motion = moved
+                frame = moved
             else:
                 return frames[-2 * _STEPS // _LOOK // 3 :], True
         except InputError:  # the model refuses the structure

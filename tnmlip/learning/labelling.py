@@ -2,7 +2,6 @@
 
 import logging
 import os
-import time
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -20,9 +19,9 @@ from tnmlip.files import PathLike, check_writable, read_bytes
 from tnmlip.labellers import find_labeller
 from tnmlip.labellers.working import Crew, described
 from tnmlip.learning.keeping import digest, locked, make_way
+from tnmlip.logs import now_and_then
 
 logger = logging.getLogger(__name__)
-_SECONDS_BETWEEN_LINES = 5.0
 
 
 def label(
@@ -95,13 +94,10 @@ def label(
 
 
 def _calculate(crew: Crew, structures: Mapping[str, Atoms], folder: Path) -> dict[str, Any]:
-    entries, last = dict[str, Any](), time.monotonic()
-    for name, frame in crew.label(structures, folder):
+    entries, labels = dict[str, Any](), crew.label(structures, folder)
+    for name, frame in now_and_then(logger, "labelled %d of %d", labels, len(structures)):
         entries[key := digest(structures[name])] = _labels_of(frame)
         _record(folder, key, entries[key])
-        if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
-            logger.info("labelled %d of %d", len(entries), len(structures))
-            last = time.monotonic()
     return entries
 
 

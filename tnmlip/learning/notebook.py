@@ -133,8 +133,8 @@ class Notebook:
 
     def asked(self, name: str, make: Callable[[], list[Atoms]]) -> list[str]:
         """The names of that round's structures, which are made once."""
-        if not (path := self.folder / f"{name}.extxyz").exists():
-            for number, atoms in enumerate(structures := make(), 1):
+        if not (path := self.folder / f"{name}.extxyz").exists() and (structures := make()):
+            for number, atoms in enumerate(structures, 1):
                 atoms.info["label"] = f"{name}-{number:02}"
             write_atomic(path, as_text(structures))
             self._recall(path)

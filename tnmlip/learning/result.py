@@ -1,7 +1,7 @@
 """What `learn` returns, and its page."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,10 @@ from tnmlip.reporting.markup import element, shown, table
 
 STOPS = {
     "converged": "two rounds in a row taught the model next to nothing",
+    "tolerance": "the force error on new frames is within the tolerance",
+    "size": "more labels would not reach the tolerance, since the model's size or the labeller's noise limits it; "
+    "try a larger model, such as with --resume --size medium",
+    "exhausted": "every frame has its label",
     "labels": "the labels are used up",
     "waiting": "it waits for outputs",
 }
@@ -26,11 +30,12 @@ class LearnResult:
     Attributes:
         model: None while the run waits for files.
         labels: All that the labeller gave, the test frames too. `data` is their file.
-        stop: "converged", "labels" or "waiting".
+        stop: "converged", "tolerance", "size", "exhausted", "labels" or "waiting".
         rounds: For each, its "labels" so far, the force errors on its new typical frames "before" and "after" they
             were fitted in eV/Å, how many of its runs "failed", and the "seconds" that its parts took.
         test: The errors on typical frames that no fit has seen.
         waiting: The folders that still lack an output.
+        situations: For each, such as "hop", its "labels", and the "force_rmse" of its test frames if it has any.
     """
 
     model: Model | None
@@ -41,6 +46,7 @@ class LearnResult:
     test: Errors | None = None
     not_explored: tuple[str, ...] = ()
     waiting: tuple[Path, ...] = ()
+    situations: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def stability(self) -> str | None:
@@ -53,6 +59,7 @@ class LearnResult:
             "labels": len(self.labels),
             "data": str(self.data),
             "test": self.test and asdict(self.test),
+            "situations": self.situations,
             "stop": self.stop,
             "stop_reason": STOPS[self.stop],
             "stability": self.stability,
@@ -69,6 +76,9 @@ class LearnResult:
             facts["test errors"] = (
                 f"{energy:.2f} meV/atom and {force:.1f} meV/Å, on frames that no fit has seen"
             )
+        for kind, each in self.situations.items():
+            error = f", {1000 * each['force_rmse']:.1f} meV/Å in the test" if each["force_rmse"] else ""
+            facts[f"  {kind}"] = f"{each['labels']} labels{error}"
         if self.stability:
             facts["stability"] = self.stability
         return facts | ({"not explored": "; ".join(self.not_explored)} if self.not_explored else {})

@@ -1,7 +1,7 @@
 """A potential with its parameters."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 
 from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays
-from tnmlip.data import Dataset, Source, read
+from tnmlip.data import Dataset, Frame, Source, read
 from tnmlip.deploy import library
 from tnmlip.errors import FitError, InputError
 from tnmlip.files import PathLike, write_atomic
@@ -200,12 +200,16 @@ class Model:
 
     def error_bars(self, data: Source, *, threads: int | None = None) -> list[Bars]:
         """Of each frame's `energy` in eV, and its atoms' `forces` in eV/Å. Nine in ten true errors lie below them."""
+        return list(self.each_error_bar(self._read(data), threads))
+
+    def each_error_bar(self, frames: Iterable[Frame], threads: int | None = None) -> Iterator[Bars]:
+        """The same, one frame at a time."""
         from tnmlip.model.calculator import Predictor
 
         if self.committee is None:
             raise InputError(NO_BARS)
         predict = Predictor(self.potential, self.arrays, 0.0, threads, self.committee.members(self.factors))
-        return [self.committee.bars(predict(frame), predict.members(frame)) for frame in self._read(data)]
+        return (self.committee.bars(predict(frame), predict.members(frame)) for frame in frames)
 
     def with_error_bars(self, data: Source, *, threads: int | None = None) -> "Model":
         """The same model with new error bars, from frames with forces that it was not fitted to."""

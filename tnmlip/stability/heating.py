@@ -63,11 +63,9 @@ class Dynamics(NamedTuple):
             self.model.arrays, min(MEMORY * _STRIDE, self.model.cutoff), 1
         )
         steps: list[tuple[Frame, Array]] = []
-        motion = rng.normal(size=frame.positions.shape)  # in units of the thermal velocity
+        bath = Bath(self.reference, len(frame), rng)
         schedule = zip(self.temperatures.tolist(), self.scalings.tolist(), strict=True)
         for step, (kelvin, scaling) in enumerate(schedule, 1):
-            energy = units.kB * kelvin
-            stride = stride_for(energy, self.reference)
             if scaling != 1:
                 frame = replace(frame, positions=scaling * frame.positions, cell=scaling * frame.cell)
             try:
@@ -76,27 +74,36 @@ class Dynamics(NamedTuple):
             except InputError:
                 return Run(steps, round(kelvin))
             steps.append((frame, forces))
-            motion += forces * (stride / energy)
-            if has_fused or has_run_away(motion):
+            frame = bath.stepped(frame, forces, kelvin)
+            if has_fused or bath.has_run_away:
                 return Run(steps, round(kelvin))
-            moved = stirred(motion, rng)
-            frame, motion = replace(frame, positions=frame.positions + stride * (motion + moved) / 2), moved
         return Run([], None)
 
 
-def stride_for(energy: float, reference: Reference) -> float:
-    """In Å, at that kT in eV."""
-    return float(min(_STRIDE, _PHASE * np.sqrt(energy / max(reference.stiffness, 1e-6))))
+class Bath:
+    """The motion of some atoms, in units of the thermal velocity.
 
+    Args:
+        held: A direction of unit length, shape (atoms, 3), in which they may not move.
+    """
 
-def stirred(motion: Array, rng: np.random.Generator) -> Array:
-    """After a step in the heat bath. Motion is in units of the thermal velocity."""
-    kept = np.exp(-1 / MEMORY)
-    return kept * motion + np.sqrt(1 - kept**2) * rng.normal(size=motion.shape)
+    def __init__(
+        self, reference: Reference, atoms: int, rng: np.random.Generator, held: Array | None = None
+    ) -> None:
+        self._stiffness, self._rng, self._held = max(reference.stiffness, 1e-6), rng, held
+        self._motion, self.has_run_away = rng.normal(size=(atoms, 3)), False
 
+    def stepped(self, frame: Frame, forces: Array, kelvin: float, fastest: float = np.inf) -> Frame:
+        """After one step at that temperature."""
+        energy, kept = units.kB * kelvin, np.exp(-1 / MEMORY)
+        stride = min(_STRIDE, _PHASE * np.sqrt(energy / self._stiffness))
+        pushed = self._free(self._motion + forces * (stride / energy)).clip(-fastest, fastest)
+        self.has_run_away = not np.einsum("ij,ij->i", pushed, pushed).max() < 2 * _RUNAWAY
+        self._motion = self._free(kept * pushed + np.sqrt(1 - kept**2) * self._rng.normal(size=pushed.shape))
+        return replace(frame, positions=frame.positions + stride * (pushed + self._motion) / 2)
 
-def has_run_away(motion: Array) -> bool:
-    return not np.einsum("ij,ij->i", motion, motion).max() < 2 * _RUNAWAY
+    def _free(self, motion: Array) -> Array:
+        return motion if self._held is None else motion - np.vdot(motion, self._held) * self._held
 
 
 def _has_fused(frame: Frame, reference: Reference) -> bool:

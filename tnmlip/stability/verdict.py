@@ -123,22 +123,13 @@ class Examiner:
         """In eV an atom."""
         return Energies(model.potential, self.grounds).per_atom(model.arrays)
 
-    def examine(
-        self,
-        model: Model,
-        count: int,
-        steps: int,
-        atoms: int,
-        rng: np.random.Generator,
-        *,
-        moving: bool = True,
-    ) -> Findings:
-        """In at most `count` runs, of cells with at least `atoms` atoms. Squeezed cells are `moving` too, or not."""
+    def examine(self, model: Model, count: int, steps: int, atoms: int, rng: np.random.Generator) -> Findings:
+        """In at most `count` runs of each kind, of cells with at least `atoms` atoms."""
         frames, first = varied_frames(self._data, rng), min(max(self._temperature, COLDEST), self._top)
         starts = starts_from([frames[number % len(frames)] for number in range(count)], count, atoms)
         dynamics = Dynamics(model, self.reference, np.linspace(first, self._top, steps), np.ones(steps))
         heated = dynamics.runs(starts, rng, self._threads)
-        starts = starts_from(self.grounds, count, atoms) if moving else []
+        starts = starts_from(self.grounds, count, atoms)
         pressed = self._pressing(model, steps).runs(starts, rng, self._threads)
 
         # Plain crystals are judged one step further, since a hole can open steeply.

@@ -52,20 +52,20 @@ class Guard:
         return self._probed(draft) if self._work.options.is_guarded and not self._work.falls_back else draft
 
     def heat(self, draft: Draft) -> Draft:
-        """With anchors from the draft's own hot runs, since those find the holes that matter."""
+        """With anchors from the draft's own runs, hot and squeezed, since those find the holes that matter."""
         is_wanted = (
             self._work.options.is_guarded and self._work.options.is_tested and not self._work.falls_back
         )
-        found = self.examine(draft, "heat", moving=False) if is_wanted else None
+        found = self.examine(draft, "heat") if is_wanted else None
         return self.mend(draft, found) if found else draft
 
-    def examine(self, draft: Draft, purpose: str, *, moving: bool = True) -> Findings | None:
+    def examine(self, draft: Draft, purpose: str) -> Findings | None:
         """None if there is nothing to heat."""
         if not (examiner := self._examiner_at(draft)).has_cells:
             return None
         with warnings.catch_warnings(action="ignore", category=TnmlipWarning):  # only the last model's matter
             model = finished(self._work, draft.factors)
-        return examiner.examine(model, *RUNS, self._work.stream(purpose), moving=moving)
+        return examiner.examine(model, *RUNS, self._work.stream(purpose))
 
     def mend(self, draft: Draft, found: Findings) -> Draft:
         """With anchors where the test failed."""
