@@ -1,6 +1,7 @@
 import gc
 import os
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import ase.io
@@ -8,10 +9,12 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.calculators.lammps import Prism
+from ase.stress import voigt_6_to_full_3x3_stress
 from hypothesis import HealthCheck, settings
 
 import tnmlip
 from tnmlip.data.emt import emt_alloys
+from tnmlip.terms import Charges
 
 BAR = 1.6021765e6  # in one eV/Å³, as LAMMPS has it
 
@@ -118,3 +121,35 @@ def lammps_agrees(run_program, tmp_path):
             assert ours == pytest.approx(theirs, abs=1e-8 * np.abs(theirs).max())
 
     return check
+
+
+def rigid_ions(atoms):
+    """Labels of NaCl with point charges of ±0.8 and a Born-Mayer repulsion, which ends at 4.5 Å."""
+    frame = tnmlip.data.frame_from_atoms(atoms)
+    (energy,), forces, (voigt,), _ = Charges(("Na", "Cl"), 0.5, [0.8, -0.8]).at(np.zeros(0), frame)
+    centre, _, _, vectors = tnmlip.data.neighbour_list(frame, 4.5)
+    r = np.linalg.norm(vectors, axis=1)
+    wall, fade = 800 * np.exp(-r / 0.32), 1 - (r / 4.5) ** 4
+    pushes = (wall * fade * (fade / 0.32 + 8 * r**3 / 4.5**4) / r)[:, None] * vectors
+    np.subtract.at(forces, centre, pushes)
+    virial = voigt_6_to_full_3x3_stress(voigt) + vectors.T @ pushes / 2
+    return replace(frame, energy=energy + wall @ fade**2 / 2, forces=forces, virial=virial)
+
+
+@pytest.fixture(scope="session")
+def salt():
+    """Sixteen rattled and strained cells of rigid ions."""
+    rng, frames = np.random.default_rng(0), []
+    for number in range(16):
+        atoms = bulk("NaCl", "rocksalt", a=5.7, cubic=True).repeat((1, 1 + number % 2, 3))
+        atoms.set_cell(atoms.cell @ (np.eye(3) + 0.03 * rng.normal(size=(3, 3))), scale_atoms=True)
+        atoms.rattle(0.05 + 0.01 * number, rng=rng)
+        frames.append(rigid_ions(atoms))
+    return tnmlip.read(frames, "Na,Cl")
+
+
+@pytest.fixture(scope="session")
+def charged(salt):
+    """An ETN of two atoms at a time, with fitted charges."""
+    form = {"size": "small", "channels": (2, 1), "depth": 2, "neurons": 0, "cutoff": 4.5}
+    return tnmlip.fit(salt, charges="auto", untested=True, **form).model

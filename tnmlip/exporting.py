@@ -17,6 +17,7 @@ from tnmlip.model import Model
 from tnmlip.model.checks import warn
 from tnmlip.model.committee import FAR, FAR_SHARE, NUDGE, WATCH
 from tnmlip.model.factors import Factors
+from tnmlip.terms import local_part
 
 
 def export(
@@ -41,7 +42,7 @@ def export(
         model = Model(model.potential.with_core(None), model.factors, model.record, model.committee)
     model.require_finite(path)
     if suffix == library.SUFFIX:
-        error = checked_rounding(model, str(path)) if precision == "single" else None
+        error = checked_rounding(model.local, str(path)) if precision == "single" else None
         write_atomic(path, _compiled(model, str(path), cpu or "native", grades, single=precision == "single"))
         return error
     if flag := "--cpu" if cpu is not None else "--precision" * (precision == "single"):
@@ -104,7 +105,7 @@ def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, sing
                 f"{place}: its grades would take {size / 2**20:.0f} MiB, over the limit of "
                 f"{limits.MAX_GRADE_BYTES / 2**20:.0f}; dump frames, and give them to `tnmlip grade`"
             )
-        matrices, description = ActiveSet(model, grades).matrices, f"{description}, with grades"
+        matrices, description = ActiveSet(model.local, grades).matrices, f"{description}, with grades"
     bars = None
     if committee := model.committee:
         (floor, multiple), members = committee.force, committee.members(model.factors)
@@ -116,6 +117,10 @@ def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, sing
 
 
 def _check_foreign(potential: Potential, path: PathLike) -> None:
+    if terms := local_part(potential)[1]:
+        raise InputError(
+            f"{path}: that format cannot hold this model's {' and '.join(terms)}; export it as .so"
+        )
     if not potential.provides("export"):
         way_out = (
             "export it as .so for LAMMPS" if isinstance(potential, EnginePotential) else "use its calculator"

@@ -36,10 +36,10 @@ class Lammps:
         self.plugin, self.folder = plugin, folder
 
     def __call__(
-        self, atoms, script, ranks=1, species=("Ni", "Cu", "Au"), units="metal", fails=False, bonds=False
+        self, atoms, script, ranks=1, species=("Ni", "Cu", "Au"), units="metal", fails=False, bonds=False, charges=False
     ):
         options = {"format": "lammps-data", "specorder": list(species), "masses": True, "velocities": True}
-        style = "full" if bonds else "atomic"
+        style = "full" if bonds else "charge" if charges else "atomic"
         room = "extra/bond/types 1 extra/bond/per/atom 4 extra/special/per/atom 40" if bonds else ""
         ase.io.write(self.folder / "cell", atoms, atom_style=style, **options)
         head = f"units {units}\natom_style {style}\natom_modify map yes\nread_data cell {room}\n"

@@ -184,7 +184,7 @@ class Potential(ABC):
         """The prediction and its derivatives by the named blocks. Adds Levenberg-Marquardt and linear solves."""
         raise NotImplementedError
 
-    def _steering(
+    def steering_jacobian(
         self, arrays: Arrays, batch: Any, names: Collection[str], virials: bool, rough: bool
     ) -> Jacobian:
         """What Gauss-Newton matrices are made of. They only shape a fit's steps, so a `rough` one may do."""

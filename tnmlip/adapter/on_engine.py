@@ -192,7 +192,7 @@ class EnginePotential(Potential):
         wanted = self._wanted(self._engine, names)
         return self._engine.jacobian(self._parameters(arrays), batch, wanted, virials=virials)
 
-    def _steering(
+    def steering_jacobian(
         self, arrays: Arrays, batch: Layout, names: Collection[str], virials: bool, rough: bool
     ) -> Jacobian:
         """In single precision, unless a subclass has its own, the atoms cannot fill the lanes, or it overflows."""

@@ -69,6 +69,12 @@ class Curvature(NamedTuple):
     right: Array
 
 
+def structured_curvature(prior: Prior, vector: Array, blocks: Mapping[str, Indices]) -> Curvature | None:
+    """If the prior's own class has that form. One that it inherits may not be that of its `curvature`."""
+    own = vars(type(prior)).get("structured_curvature")
+    return own and own(prior, vector, blocks)
+
+
 class RadialPrior(Prior):
     """Splits each radial function into a mean, a centre effect, a neighbour effect and a pair remainder.
 

@@ -71,7 +71,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 def lammps_lines(model: Model, path: Path, *, grades: bool = False) -> list[str]:
     if path.suffix.lower() == library.SUFFIX:
-        return naming(path.name, lambda name: library.lammps_lines(name, model.species, grades=grades))
+        return naming(
+            path.name, lambda name: library.lammps_lines(name, model.potential, model.arrays, grades=grades)
+        )
     lines_for = model.potential.lammps_lines
     return naming(path.name, lines_for) if _program(model, path) == "LAMMPS" else lines_for(path.name)
 
@@ -82,13 +84,12 @@ def _program(model: Model, path: Path) -> str:
 
 def print_usage(model: Model, path: Path, *, grades: bool = False) -> None:
     """The type order, and how LAMMPS uses the exported file."""
+    lines, program = lammps_lines(model, path, grades=grades), _program(model, path)
+    first = int(program == "LAMMPS" and bool(lines))
+    types = ", ".join(f"{number} = {symbol}" for number, symbol in enumerate(model.species, first))
     print(
-        f"Wrote {path}. Its types are {', '.join(f'{n} = {symbol}' for n, symbol in enumerate(model.species))}."
+        f"Wrote {path}.", f"In LAMMPS, number the atom types {types}:" if first else f"Its types are {types}."
     )
-    if lines := lammps_lines(model, path, grades=grades):
-        types = ", ".join(f"{n + 1} = {symbol}" for n, symbol in enumerate(model.species))
-        program = _program(model, path)
-        print(
-            f"In LAMMPS, number the atom types {types}:" if program == "LAMMPS" else f"In {program}'s input:"
-        )
-        print("".join(f"    {line}\n" for line in lines), end="")
+    if lines and not first:
+        print(f"In {program}'s input:")
+    print("".join(f"    {line}\n" for line in lines), end="")

@@ -8,6 +8,7 @@ from tnmlip.cli import DONE, options
 from tnmlip.cli.output import (
     ERROR_HEADINGS,
     describe_counts,
+    describe_terms,
     error_cells,
     print_compared,
     print_json,
@@ -58,6 +59,7 @@ def _print_model(model: Any) -> None:
         + " (types that the file does not name)" * model["species"][0].isdigit(),
         "distances": f"{model['min_distance']:.3f} to {model['cutoff']:g} Å",
         **({"core": model["core"]} if model["core"] else {}),
+        **describe_terms(model),
         **model["settings"],
         "method": f"{model['method']} {spell_ranks(model['ranks'])}",
         "parameters": describe_counts(model["parameters"]),

@@ -33,7 +33,7 @@ _READING = (
 WEIGHTS = ("energy_weight", "force_weight", "stress_weight")
 SEARCH = ("trust_units", "trust_labels", "prior", "max_iter", "seed", "scheduler", "threads", *WEIGHTS)
 SIZE = ("method", "rank", "keep", "optimizer")
-SAFETY = ("guard", "untested", "core", "isolated_energy")
+SAFETY = ("guard", "untested", "core", "isolated_energy", "charges", "dispersion", "add_dispersion")
 REFERENCE = ("reference", "reference_for")
 MODEL_FILES = "a .tnmlip, .mtp, .almtp, .yace or nep.txt file"
 _ADAPTER_PREFIX = "adapter:"
@@ -259,6 +259,14 @@ def add_fitting(parser: Parser, *, validates: bool = True) -> argparse._Argument
         metavar="A=E,...",
         help="exact energies of lone atoms in eV; off ignores those in the data",
     )
+    terms = parser.add_argument_group("beyond the cutoff")
+    terms.add_argument(
+        "--charges", metavar="auto|A=Q,...", help="one for each element: fitted, or given in e"
+    )
+    terms.add_argument(
+        "--dispersion", metavar="FUNCTIONAL", help="the labels include its D3(BJ), such as pbe"
+    )
+    terms.add_argument("--add-dispersion", metavar="FUNCTIONAL", help="add its D3(BJ) to labels that lack it")
     add_reading(parser)
     return group
 

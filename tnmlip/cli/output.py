@@ -134,6 +134,13 @@ def describe_format(method: str, ranks: str) -> str:
     return " plus ".join(map(words, method.split("+"))) + f", of rank {ranks}" * bool(ranks)
 
 
+def describe_terms(summary: Mapping[str, Any]) -> dict[str, str]:
+    """A model's charges and dispersion, if it has them."""
+    charges = ", ".join(f"{symbol} {charge:+.3f}" for symbol, charge in summary["charges"].items())
+    rows = {"charges": charges, "dispersion": summary["dispersion"] and f"D3(BJ) for {summary['dispersion']}"}
+    return {name: text for name, text in rows.items() if text}
+
+
 def describe_counts(counts: Mapping[str, int]) -> str:
     stored, dense = counts["radial_stored"], counts["radial_dense"]
     share = f" ({stored / dense:.0%})" if dense else ""

@@ -16,6 +16,7 @@ from tnmlip.cli.output import (
     MEASURE_HEADINGS,
     describe_counts,
     describe_format,
+    describe_terms,
     error_cells,
     measure_rows,
     note,
@@ -29,6 +30,8 @@ from tnmlip.model.loading import is_foreign_name
 from tnmlip.model.model import spell_ranks
 from tnmlip.optimize import Stop
 from tnmlip.training import FitResult, Progress
+from tnmlip.training.options import FitOptions
+from tnmlip.training.terms import with_added_dispersion
 from tnmlip.uncertainty.doubts import as_fitted
 
 
@@ -131,7 +134,12 @@ def run_and_save(
             _remove(unfinished)
 
     deviations = {  # frames that needed a cluster may not fit in this process
-        name: result.model.deviations(as_fitted(frames, result.model.record), threads=arguments.threads)
+        name: result.model.deviations(
+            as_fitted(
+                with_added_dispersion(frames, FitOptions.of({}, result.model.recipe)), result.model.record
+            ),
+            threads=arguments.threads,
+        )
         for name, frames in (("train", data), ("valid", valid))
         if finished and not arguments.scheduler and frames and all(frame.labelled for frame in frames)
     }
@@ -181,6 +189,7 @@ def _print_result(result: FitResult, deviations: dict[str, Any], output: str) ->
         **({"speed": f"{result.speedup:.2f} times the original's, as measured"} if result.speedup else {}),
         "prior": f"{result.prior:g}" if result.prior else "off",
         **({"core": "ZBL, below each pair's trusted distance"} if model.potential.core is not None else {}),
+        **describe_terms(model.summary()),
         "stopped": f"after {result.iterations} {result.optimizer} iterations and {result.seconds:.0f} s in all: "
         f"{result.stop.reason}",
         "saved": output + (f", the best of {others[0]} to {others[-1]}" if others else ""),

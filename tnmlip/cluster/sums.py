@@ -24,6 +24,7 @@ _WORKER_PATIENCE = 600  # seconds; a batch queue may be slow to start the first
 _LOSS_PATIENCE = 60  # seconds; a worker that was restarted is back by then
 _POLL = 1.0
 _PARTS_PER_THREAD = 2
+from tnmlip.terms import local_part, restored
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class _Part:
     ) -> None:
         check_version(describe_versions(adapter)(), version, "a Dask worker")  # it may have joined late
         self._recipe = adapter, species, settings, frames, weights, version, rough
-        self.sums = LocalSums(adapter.from_settings(species, settings), frames, weights, 1, rough)
+        self.sums = LocalSums(restored(adapter, species, settings), frames, weights, 1, rough)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Part, self._recipe  # the shards hold addresses, which mean nothing in another process
@@ -93,7 +94,7 @@ class ClusterSums:
     def _share_out(
         self, potential: Potential, frames: Sequence[Frame], weights: Weights, rough: bool
     ) -> list[Any]:
-        client, describe = self._client, describe_versions(type(potential))
+        client, describe = self._client, describe_versions(adapter := type(local_part(potential)[0]))
         client.wait_for_workers(1)
         version = describe()
         for address, theirs in client.run(describe, on_error="ignore").items():
@@ -101,7 +102,7 @@ class ClusterSums:
         client.run(_one_blas_thread, on_error="ignore")
         shards = shard_indices(frames)
         count = min(len(shards), _PARTS_PER_THREAD * max(1, sum(client.nthreads().values())))
-        form = type(potential), potential.species, potential.settings()
+        form = adapter, potential.species, potential.settings()
         parts = ([frames[index] for shard in shards[part::count] for index in shard] for part in range(count))
         return [
             client.submit(_make, _Recipe(*form, chosen, weights, version, rough), pure=False)

@@ -14,9 +14,10 @@ from ase.constraints import FixSymmetry
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS, LBFGS
 
-from tnmlip.arrays import Indices
+from tnmlip.arrays import Array, Indices
 from tnmlip.crystals.structures import SYMMETRY, kinds, standard_cell, totals, with_spglib
 from tnmlip.errors import TnmlipError
+from tnmlip.model.calculator import ModelCalculator
 
 FINE, COARSE = 2e-4, 5e-3
 """The largest force that is left, in eV/Å: for what is differentiated, and for energies."""
@@ -76,6 +77,10 @@ class Crystal:
     def calculator(self) -> Calculator:
         """For one structure, whose results it remembers while others are calculated."""
         return _Remembering(self._calculator)
+
+    def born_charges(self, atoms: Atoms) -> Array | None:
+        """None unless the calculator is that of a model with charges."""
+        return self._calculator.born_charges(atoms) if isinstance(self._calculator, ModelCalculator) else None
 
     def attached(self, atoms: Atoms) -> Atoms:
         """A copy with the calculator."""

@@ -8,9 +8,10 @@ import numpy as np
 from tnmlip.arrays import Array
 from tnmlip.crystals.crystal import Crystal, NoSenseError, repeats_for
 from tnmlip.crystals.structures import kinds
+from tnmlip.terms.ewald import COULOMB
 
 _SUPERCELL, _DISPLACEMENT = 14.0, 0.01  # Å
-_POINTS = 160
+_POINTS, _NEAR_GAMMA = 160, 0.05
 
 
 class Phonons(NamedTuple):
@@ -19,19 +20,21 @@ class Phonons(NamedTuple):
     Attributes:
         places: Of the points along the path through the Brillouin zone, from 0 to 1.
         corners: The places of its named points, and `names` their names.
+        splitting: For a model with charges, the most by which they raise a branch at Γ: LO less TO.
     """
 
     frequencies: Array
     places: Array
     corners: Array
     names: list[str]
+    splitting: float | None = None
 
     def __repr__(self) -> str:
         return f"<phonons from {self.frequencies.min():.2f} to {self.frequencies.max():.2f} THz>"
 
 
 def phonons(crystal: Crystal) -> Phonons:
-    """From finite displacements. The long-range field of an ionic crystal, which splits LO from TO, is left out."""
+    """From finite displacements. Only a model with charges has the field that splits LO from TO."""
     try:
         from phonopy import Phonopy
         from phonopy.structure.atoms import PhonopyAtoms
@@ -54,6 +57,13 @@ def phonons(crystal: Crystal) -> Phonons:
         whole = cell[[work.supercell.u2u_map[each] for each in work.supercell.s2u_map]]
         path = small.cell.bandpath(npoints=_POINTS, eps=1e-3)
 
+    charges, points = crystal.born_charges(whole), path.kpts.copy()
+    if charges is not None:
+        born = np.multiply.outer(charges[work.primitive.p2s_map], np.eye(3))
+        work.nac_params = {"born": born, "dielectric": np.eye(3), "factor": COULOMB}
+        for place in np.flatnonzero(~points.any(axis=1)):  # that field depends on the way to Γ
+            points[place] = _NEAR_GAMMA * points[place + 1 if place + 1 < len(points) else place - 1]
+
     def frequencies(other: Crystal) -> Array:
         """By that crystal's calculator, at its volume. Finding the symmetry again would take most of the time."""
         forces, scale = [], np.cbrt(other.volume / crystal.volume)
@@ -64,10 +74,16 @@ def phonons(crystal: Crystal) -> Phonons:
             work.forces = np.array(forces)
             work.produce_force_constants(calculate_full_force_constants=False)
             work.symmetrize_force_constants(show_drift=False)
-            work.run_qpoints(path.kpts)
+            work.run_qpoints(points)
         assert work.qpoints is not None
         return work.qpoints.frequencies
 
     crystal.kept["phonons"] = frequencies
     places, corners, names = path.get_linear_kpoint_axis()
-    return Phonons(frequencies(crystal), places / places[-1], corners / places[-1], list(names))
+    found = Phonons(frequencies(crystal), places / places[-1], corners / places[-1], list(names))
+    if charges is None:
+        return found
+    with warnings.catch_warnings(action="ignore"):
+        work.run_qpoints([np.zeros(3), *points[~path.kpts.any(axis=1)]])
+    assert work.qpoints is not None
+    return found._replace(splitting=float((work.qpoints.frequencies - work.qpoints.frequencies[0]).max()))

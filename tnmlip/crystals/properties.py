@@ -207,6 +207,7 @@ class Properties:
             "phonons": None
             if frequencies is None
             else {"lowest": float(frequencies.min()), "highest": float(frequencies.max())},
+            "lo_to_splitting": self.phonons and self.phonons.splitting,
             "errors": dict(self.errors),
             "left_out": dict(self.left_out),
             "problems": self.problems,

@@ -80,6 +80,8 @@ def _values(
         yield from (((f"{symbol} {defect}, eV", 3), entry(key, symbol)) for symbol in plain[key])
     yield from (((f"({face}) surface, J/m²", 3), entry("surfaces", face)) for face in side.surfaces)
     yield from (((f"{end} phonon, THz", 2), entry("phonons", end)) for end in plain["phonons"] or ())
+    if plain["lo_to_splitting"] is not None:
+        yield ("LO less TO, THz", 2), entry("lo_to_splitting")
 
 
 def _distinct(tensors: np.ndarray) -> list[tuple[int, int]]:

@@ -4,8 +4,9 @@ import json
 import os
 import platform
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tnmlip import limits
 from tnmlip.adapter import EnginePotential, Potential
@@ -14,6 +15,8 @@ from tnmlip.deploy.toolchain import SOURCE, find_compiler, run_compiler
 from tnmlip.engine.codegen.compiler import object_file
 from tnmlip.engine.frozen import FrozenGrades, GradeMatrices
 from tnmlip.errors import InputError
+from tnmlip.terms import CHARGES, Dispersion, local_part
+from tnmlip.terms.dispersion import CUTOFFS
 
 SUFFIX = ".so"
 _LEVELS = {
@@ -78,6 +81,7 @@ def compile_library(
     single: bool = False,
 ) -> bytes:
     """The library's content. `place` is its name, for messages. Grades are in double precision in any case."""
+    potential, terms = local_part(potential)
     if not isinstance(potential, EnginePotential):
         raise InputError(
             f"{place}: only a potential on tnmlip's engine can be compiled, and {potential.name} has its own code; "
@@ -100,6 +104,7 @@ def compile_library(
     }
     members = [potential.flatten(each) for each in bars.members] if bars else []
     sizes |= {"BARS": ", ".join(map(str, [len(members), *bars[1:]]))} if bars else {}
+    sizes |= {"TERMS": _terms_in_c(terms, arrays)} if terms else {}
     modules = [*model.modules("tnmlip_kernel", "tnmlip_tables", members)]
     if grades:
         graded = FrozenGrades(potential.frozen(arrays, target.width), grades)
@@ -126,11 +131,42 @@ def compile_library(
         return (folder / "model.so").read_bytes()
 
 
-def lammps_lines(file_name: str, species: tuple[str, ...], *, grades: bool = False) -> list[str]:
-    """The LAMMPS commands that use a library."""
-    return [
-        "plugin load ./tnmlipplugin.so",
-        "pair_style tnmlip",
-        f"pair_coeff * * {file_name} {' '.join(species)}",
-        *["fix grade all pair 10 tnmlip grade 1  # f_grade is each atom's grade, every tenth step"] * grades,
+def _terms_in_c(terms: Mapping[str, Any], arrays: Arrays) -> str:
+    """The fields of `tnmlip_terms`."""
+    fields = [
+        "NULL",
+        "0",
+        json.dumps(terms[Dispersion.name].functional) if Dispersion.name in terms else "NULL",
     ]
+    if term := terms.get(CHARGES):
+        charges = ", ".join(map(repr, term.by_species(arrays.get(CHARGES)).tolist()))
+        fields[:2] = f"(const double[]){{{charges}}}", repr(term.ewald)
+    return ", ".join(fields)
+
+
+def lammps_lines(file_name: str, potential: Potential, arrays: Arrays, *, grades: bool = False) -> list[str]:
+    """The LAMMPS commands that use a library."""
+    elements, terms = " ".join(potential.species), local_part(potential)[1]
+    lines = ["plugin load ./tnmlipplugin.so", "pair_style tnmlip", f"pair_coeff * * {file_name} {elements}"]
+    if term := terms.get(Dispersion.name):
+        lines[1:] = (
+            "pair_style hybrid/overlay tnmlip dispersion/d3 bj {} {:g} {:g}".format(
+                term.functional, *CUTOFFS
+            ),
+            f"pair_coeff * * tnmlip {file_name} {elements}",
+            f"pair_coeff * * dispersion/d3 {elements}",
+        )
+    if term := terms.get(CHARGES):
+        values = enumerate(term.by_species(arrays.get(CHARGES)), 1)
+        lines += [
+            "# This needs `atom_style charge`. Each atom gives up the mean charge, so that the cell is neutral.",
+            *(f"set type {number} charge {each:.9f}" for number, each in values),
+            "variable tnmlip_charge atom q-$(charge(all)/atoms)",
+            "set group all charge v_tnmlip_charge",
+            "kspace_style pppm 1e-6",
+            f"kspace_modify gewald {term.ewald:.9f}",
+        ]
+    return (
+        lines
+        + ["fix grade all pair 10 tnmlip grade 1  # f_grade is each atom's grade, every tenth step"] * grades
+    )

@@ -18,7 +18,7 @@ from tnmlip.data import Dataset, Frame, frame_from_atoms, neighbour_list
 from tnmlip.errors import InputError
 from tnmlip.learning.cells import DEFECTS, HELD, Material, strained
 from tnmlip.model import Model
-from tnmlip.stability.heating import Bath
+from tnmlip.stability.heating import Bath, rough_predictor
 from tnmlip.stability.reference import reference_for
 
 _STEPS, _LOOK, _VOLUME_MOVE = 1200, 25, 5  # in a run, and between two looks at it or two trials of a volume
@@ -109,7 +109,7 @@ class Explorer:
         kelvin = low + share * (high * (_MOLECULES_HOTTER if kind == "molecule" else 1) - low)
         pressure = rng.uniform(*self._conditions.pressure) * units.GPa
         breathes, bonds = kind in ("solid", "melt", *DEFECTS), _bonds(intact) if kind == "molecule" else None
-        predict = self._model.potential.predictor(self._model.arrays, min(1.0, self._model.cutoff), 1)
+        predict = rough_predictor(self._model)
         start, bath, frames = frame, Bath(self._reference, len(frame), rng, held), list[Frame]()
         try:
             for step in range(1, _STEPS + 1):

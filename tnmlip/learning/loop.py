@@ -27,7 +27,6 @@ from tnmlip.logs import muted
 from tnmlip.model import Model, load
 from tnmlip.reporting.page import write_page
 from tnmlip.training import fit
-from tnmlip.training.options import FitOptions
 from tnmlip.training.work import stream
 
 logger = logging.getLogger(__name__)
@@ -73,7 +72,7 @@ class Run:
                 stop = "exhausted"
                 break
             data = self._training(number)
-            model = load(path := self._fitted(name, data, partial(self._refit, before, number, data)))
+            model = load(path := self._fitted(name, data, partial(self._refit, number, data)))
             rounds.append(
                 self._notebook.note(f"{path.stem}.json", partial(self._row, before, model, typical, data))
             )
@@ -195,17 +194,13 @@ class Run:
             notebook.add(fresh)
             notebook.reread()
 
-    def _refit(self, model: Model | None, number: int, data: Dataset) -> Model:
-        """From a new start whenever the rounds have doubled, since a minimum that few frames chose may be poor.
-
-        In between it only takes a few steps, from the last model. The next runs will find any hole that this opens.
-        """
-        model, is_new = self._start or model, self._start is None and (number + 1).bit_count() == 1
-        options = dict(self._options) if is_new else FitOptions.split(self._options)[0] | {"guard": "off"}
-        options["untested"] = not is_new or options.get("untested")
+    def _refit(self, number: int, data: Dataset) -> Model:
+        """A few steps of each stage. It is tested only when the rounds have doubled, since the next runs test it too."""
+        options = dict(self._options)
+        options["untested"] = options.get("untested") or (number + 1).bit_count() > 1 or bool(self._start)
         options["max_iter"] = min(_STEPS, options.get("max_iter") or _STEPS)
         with self._timed("fitting"), quietly():
-            return fit(data, species=self._species, start=None if is_new else model, **options).model
+            return fit(data, species=self._species, start=self._start, **options).model
 
     def _row(self, before: Model | None, after: Model, ends: list[Frame], data: Dataset) -> dict[str, Any]:
         errors = [model and _errors(model, ends) for model in (before, after)]

@@ -9,12 +9,14 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from ase.outputs import Properties, all_outputs
 
 from tnmlip.adapter import Potential, Prediction
-from tnmlip.arrays import Arrays
+from tnmlip.arrays import Array, Arrays
 from tnmlip.data import Frame, frame_from_atoms
 from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
 from tnmlip.model.committee import NO_BARS, WATCH, Committee
+from tnmlip.terms import CHARGES, local_part
+from tnmlip.terms.beside import TermsPredictor, added
 from tnmlip.threads import thread_count
 
 _BARS = {"force_errors", "energy_error"}
@@ -41,11 +43,22 @@ class Predictor:
 
     def members(self, frame: Frame) -> list[Prediction]:
         """What each of the committee predicts."""
-        potential, *_, members = self._recipe
-        if isinstance(self._predict, Follower):
-            return self._predict.others(frame, map(potential.flatten, members))
-        batch = potential.prepare([frame])
-        return [potential.predict(arrays, batch) for arrays in members]
+        whole, *_, members = self._recipe
+        potential, predict, beside = local_part(whole)[0], self._predict, []
+        if isinstance(predict, TermsPredictor):  # the members share the terms
+            predict, beside = predict.local, predict.beside(frame)
+        if isinstance(predict, Follower):
+            found = predict.others(frame, map(potential.flatten, members))
+        else:
+            batch = potential.prepare([frame])
+            found = [potential.predict(arrays, batch) for arrays in members]
+        return [added(each, *beside) for each in found] if beside else found
+
+    def charges(self, frame: Frame) -> Array | None:
+        """Of its atoms; None for a model without any."""
+        potential, arrays, *_ = self._recipe
+        term = local_part(potential)[1].get(CHARGES)
+        return term and term.by_atom(arrays.get(CHARGES), frame)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Predictor, self._recipe
@@ -106,6 +119,12 @@ class ModelCalculator(Calculator):
         if notice := committee.notice(bars.forces):
             self._calls_to_look = self._alarming_force = np.inf
             warn(notice)
+
+    def born_charges(self, atoms: Atoms) -> Array | None:
+        """The charges of a model that has them, with a dielectric constant of 1."""
+        return (
+            self._predict.charges(frame_from_atoms(atoms)) if isinstance(self._predict, Predictor) else None
+        )
 
     def export_properties(self) -> Properties:
         """For `atoms.get_properties`, which refuses results that ASE has no name for."""

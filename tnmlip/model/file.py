@@ -17,6 +17,7 @@ from tnmlip.lowrank.sparse import INDEX_BYTES
 from tnmlip.model import archive
 from tnmlip.model.committee import Committee, Scale
 from tnmlip.model.factors import Factors
+from tnmlip.terms import beside, local_part, restored
 
 FORMAT = "tnmlip"
 VERSION = 5
@@ -33,7 +34,7 @@ def encode(
     committee: Committee | None = None,
 ) -> bytes:
     """The content of a model's file. A checkpoint adds `others`."""
-    settings, blocks = potential.settings(), []
+    settings, blocks, (local, terms) = potential.settings(), [], local_part(potential)
     arrays = {f"tables/{name}": table for name, table in settings.tables.items()}
     for number, (name, point) in enumerate(factors.points.items()):
         blocks.append(
@@ -55,11 +56,12 @@ def encode(
     }
     if potential.core is not None:
         manifest["core"] = {"kind": "zbl", "distances": potential.core.tolist()}
-        if isinstance(potential, EnginePotential) and potential.floors is not None:
-            manifest["core"]["floors"] = potential.floors.tolist()
-            manifest["version"] = 4 if potential.floors.ndim == 2 else manifest["version"]
-    if committee is not None:
+        if isinstance(local, EnginePotential) and local.floors is not None:
+            manifest["core"]["floors"] = local.floors.tolist()
+            manifest["version"] = 4 if local.floors.ndim == 2 else manifest["version"]
+    if terms or committee:
         manifest["version"] = 5
+    if committee is not None:
         manifest["bars"] = {"force": committee.force, "energy": committee.energy, "usual": committee.usual}
         numbers = {name: number for number, name in enumerate(factors.points)}
         arrays |= {f"committee/{numbers[name]}": each for name, each in committee.changes.items()}
@@ -86,11 +88,13 @@ def decode(content: bytes, place: str) -> tuple[Potential, Factors, dict[str, An
             for name, table in arrays.items()
             if name.startswith("tables/")
         }
-        potential = adapter.from_settings(species, Settings(manifest[field := "settings"], tables))
+        potential = restored(adapter, species, Settings(manifest[field := "settings"], tables))
         if (manifest[field := "core"] if version == 2 else manifest.get(field := "core")) is not None:
-            potential = _with_core(potential, manifest[field])
+            local, terms = local_part(potential)
+            potential = beside(_with_core(local, manifest[field]), terms.values())
         factors = _factors(potential, manifest[field := "blocks"], arrays)
-        committee = _committee(factors, manifest[field := "bars"], arrays) if version >= 5 else None
+        has_bars = version >= 5 and ("bars" in manifest or "terms" not in manifest["settings"])
+        committee = _committee(factors, manifest[field := "bars"], arrays) if has_bars else None
         return potential, factors, dict(manifest[field := "record"]), committee
     except InputError as error:
         raise InputError(f"{place}, field {field}: {error}") from error

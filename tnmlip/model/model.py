@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tnmlip.adapter import Potential
-from tnmlip.arrays import Array, Arrays
+from tnmlip.arrays import VOIGT, Array, Arrays
 from tnmlip.data import Dataset, Frame, Source, read
 from tnmlip.deploy import library
 from tnmlip.errors import FitError, InputError
@@ -21,8 +21,9 @@ from tnmlip.model.factors import Factors
 from tnmlip.model.file import encode
 from tnmlip.model.metrics import Errors, deviations
 from tnmlip.model.objective import Objective
-from tnmlip.model.shard import VOIGT, Weights
+from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums
+from tnmlip.terms import CHARGES, Dispersion, local_part
 from tnmlip.threads import thread_count
 
 if TYPE_CHECKING:
@@ -93,6 +94,38 @@ class Model:
             )
             return distances if ((distances > 0) & (distances <= self.cutoff)).all() else None
         return None
+
+    @property
+    def charges(self) -> dict[str, float]:
+        """Each element's, in e; empty for a model without charges."""
+        term = local_part(self.potential)[1].get(CHARGES)
+        return (
+            dict(zip(self.species, term.by_species(self.arrays.get(CHARGES)).tolist(), strict=True))
+            if term
+            else {}
+        )
+
+    @property
+    def dispersion(self) -> str | None:
+        """The functional whose D3(BJ) dispersion it includes."""
+        term = local_part(self.potential)[1].get(Dispersion.name)
+        return term and term.functional
+
+    @property
+    def local(self) -> "Model":
+        """The same without charges and dispersion."""
+        potential, terms = local_part(self.potential)
+        if not terms:
+            return self
+        formats, points = (
+            {name: each[name] for name in potential.blocks}
+            for each in (self.factors.formats, self.factors.points)
+        )
+        committee = self.committee and replace(
+            self.committee,
+            changes={name: each for name, each in self.committee.changes.items() if name in formats},
+        )
+        return Model(potential, Factors(formats, points), self.record, committee)
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -241,7 +274,7 @@ class Model:
     def save(self, path: PathLike) -> None:
         """Write the model, factors and all, as a `.tnmlip` file."""
         self.require_finite(path)
-        check_model_name(path, type(self.potential))
+        check_model_name(path, type(local_part(self.potential)[0]))
         write_atomic(path, encode(self.potential, self.factors, self.record, committee=self.committee))
 
     def export(
@@ -288,6 +321,8 @@ class Model:
             "cutoff": self.cutoff,
             "min_distance": self.potential.min_distance,
             "core": None if self.potential.core is None else "zbl",
+            "charges": self.charges,
+            "dispersion": self.dispersion,
             "distances": None if self.distances is None else self.distances.tolist(),
             "settings": dict(self.potential.summary()),
             "method": self.method,

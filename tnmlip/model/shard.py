@@ -17,11 +17,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tnmlip.adapter import Potential, Prediction
-from tnmlip.arrays import Array, Arrays, Indices
+from tnmlip.arrays import VOIGT, Array, Arrays, Indices
 from tnmlip.data import Frame
 from tnmlip.errors import InputError
 
-VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 MULTIPLICITY = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
 """How often each of the six entries occurs among the nine."""
 _NUDGE = 1e-6  # of a change, for a central difference. A change can be huge in directions that the data leaves free.
@@ -132,7 +131,7 @@ class Shard:
     @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
         """For the normal equations of the named blocks."""
-        columns, *parts = self.potential._steering(
+        columns, *parts = self.potential.steering_jacobian(
             arrays, self.batch, names, self._fits_virials, self._is_rough
         )
         return Rows.of(

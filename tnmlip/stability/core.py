@@ -12,6 +12,7 @@ from tnmlip.engine.core import DEPTH, crowding_of
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
 from tnmlip.stability.barriers import CLOSEST
+from tnmlip.terms import beside, local_part
 
 _SHARES = np.linspace(1, 0.6, 41)  # of a trusted distance: where its dimer is tried, and where it may move to
 
@@ -25,10 +26,11 @@ def check_takes_core(potential: Potential) -> None:
 
 def with_core(potential: Potential, arrays: Arrays, shortest: Array, data: Dataset) -> Potential:
     """With walls below the `shortest` distances and, unless a foreign format prescribes the core, with floors."""
-    cored = _with_walls(potential, arrays, shortest)
-    if potential.exports_core or not isinstance(potential, EnginePotential):
-        return cored
-    return potential.with_core(cored.core, _floors(potential, arrays, data))
+    local, terms = local_part(potential)
+    cored = _with_walls(local, arrays, shortest)
+    if isinstance(local, EnginePotential) and not local.exports_core:
+        cored = local.with_core(cored.core, _floors(local, arrays, data))
+    return beside(cored, terms.values())
 
 
 def _floors(potential: EnginePotential, arrays: Arrays, data: Dataset) -> Array:

@@ -4,7 +4,7 @@ Which structures a run visits does not depend on the masses. So all atoms have t
 explore as quickly as light ones, and the unit of time is one step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,12 +12,14 @@ import numpy as np
 from ase import units
 from ase.data import covalent_radii
 
+from tnmlip.adapter import Prediction
 from tnmlip.arrays import Array
 from tnmlip.data import Frame, neighbour_list
 from tnmlip.errors import InputError
 from tnmlip.model import Model
 from tnmlip.stability.cells import enlarged
 from tnmlip.stability.reference import Reference
+from tnmlip.terms import WithTerms
 from tnmlip.threads import map_in_order
 
 COLDEST = 300.0
@@ -59,9 +61,7 @@ class Dynamics(NamedTuple):
     @np.errstate(over="ignore", invalid="ignore")
     def _run(self, frame: Frame, rng: np.random.Generator) -> Run:
         """The model has broken down when an atom runs away, when two atoms fuse, or when it refuses a structure."""
-        predict = self.model.potential.predictor(
-            self.model.arrays, min(MEMORY * _STRIDE, self.model.cutoff), 1
-        )
+        predict = rough_predictor(self.model)
         steps: list[tuple[Frame, Array]] = []
         bath = Bath(self.reference, len(frame), rng)
         schedule = zip(self.temperatures.tolist(), self.scalings.tolist(), strict=True)
@@ -78,6 +78,14 @@ class Dynamics(NamedTuple):
             if has_fused or bath.has_run_away:
                 return Run(steps, round(kelvin))
         return Run([], None)
+
+
+def rough_predictor(model: Model) -> Callable[[Frame], Prediction]:
+    """For runs that only explore."""
+    potential, skin = model.potential, min(MEMORY * _STRIDE, model.cutoff)
+    if isinstance(potential, WithTerms):
+        return potential.predictor(model.arrays, skin, 1, rough=True)
+    return potential.predictor(model.arrays, skin, 1)
 
 
 class Bath:

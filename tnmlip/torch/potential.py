@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from tnmlip.adapter import Block, Potential, Prediction, Settings
-from tnmlip.arrays import Arrays
+from tnmlip.arrays import VOIGT, Arrays
 from tnmlip.data import Dataset, Frame, neighbour_list, type_table
 from tnmlip.errors import InputError
-from tnmlip.model.shard import VOIGT
 
 
 class Neighbourhoods(NamedTuple):

@@ -12,6 +12,7 @@ from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.model.checks import warn
 from tnmlip.optimize import Stop
+from tnmlip.terms import local_part
 from tnmlip.training.diagnostics import check_data
 from tnmlip.training.finish import finished, result_of
 from tnmlip.training.guard import Guard
@@ -27,6 +28,7 @@ from tnmlip.training.search.formats import Acceptance, FormatSearch
 from tnmlip.training.search.size import Rank, Size, parse_size
 from tnmlip.training.search.starts import new_starts
 from tnmlip.training.search.strength import first_draft
+from tnmlip.training.terms import with_terms
 from tnmlip.training.work import Work, working
 
 
@@ -138,9 +140,9 @@ def fit_members(work: Work, size: Size, count: int = 1, acceptance: Acceptance |
     results = [fit_model(work, size, f"member 1 of {count}" if count > 1 else "fit", acceptance)]
     while len(results) < count and results[-1].stop is not Stop.INTERRUPTED:
         first, seed = results[0], work.options.seed + len(results)
-        (start,) = new_starts(
-            work.potential, work.inputs.data, seed, is_guided=False, is_even=first.prior > 0
-        )
+        local, data = local_part(work.potential)[0], work.inputs.data
+        starts = new_starts(local, data, seed, is_guided=False, is_even=first.prior > 0)
+        (start,) = with_terms(local, starts, data, work.options)[1]
         options = replace(work.options, seed=seed, prior=first.prior or work.options.prior)
         member = replace(
             work, inputs=work.inputs._replace(start=start, is_fitted=False, rivals=()), options=options

@@ -20,6 +20,7 @@ from tnmlip.model.shard import Weights
 from tnmlip.training.objective.offsets import with_species_energies
 from tnmlip.training.options import FitOptions, digest
 from tnmlip.training.search.starts import new_starts
+from tnmlip.training.terms import with_added_dispersion, with_terms
 
 Species = str | Iterable[str] | None
 
@@ -97,7 +98,8 @@ def new_inputs(
     potential.default_min_distance(pair_statistics(frames, potential.species, potential.cutoff)[1].min())
     recipe = options.recipe(potential=adapter.name, species=frames.species, cutoff=cutoff, **own, **size)
     has_prior = options.strength != 0 and potential.provides("prior")
-    start, *rivals = new_starts(potential, frames, options.seed, is_guided=has_prior, is_even=has_prior)
+    starts = new_starts(potential, frames, options.seed, is_guided=has_prior, is_even=has_prior)
+    potential, (start, *rivals) = with_terms(potential, starts, frames, options)
     return Inputs(
         potential, start, frames, others, {"recipe": recipe, "digest": digest(frames)}, rivals=rivals
     )
@@ -125,9 +127,9 @@ def inputs_from(
         "digest": digest(frames if all(frame.labelled for frame in given) else given),
         "started_from": model.digest,
     }
-    potential = plain(model.potential)
-    start = with_species_energies(potential, model.factors, frames)
+    start = with_species_energies(potential := plain(model.potential), model.factors, frames)
     original = Model(model.potential, start, model.record, model.committee)
+    potential, (start,) = with_terms(potential, [start], frames, options)
     return Inputs(potential, start, frames, others, request, True, original, is_taught)
 
 
@@ -181,7 +183,7 @@ def _with_valid(
             raise InputError(
                 f"{'; '.join(findings[:3])}. If the numbers are right as they are, give --trust-units"
             )
-    return data, others
+    return with_added_dispersion(data, options), others and with_added_dispersion(others, options)
 
 
 def _labelled(model: Model, data: Dataset, threads: int | None) -> Dataset:

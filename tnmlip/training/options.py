@@ -16,7 +16,7 @@ from tnmlip.optimize import OPTIMIZERS
 from tnmlip.threads import thread_count
 from tnmlip.training.running.progress import Callback
 
-INHERITED = ("energy_weight", "force_weight", "stress_weight", "guard")
+INHERITED = ("energy_weight", "force_weight", "stress_weight", "guard", "add_dispersion")
 """What a run that starts from a model takes from that model's recipe, unless it is given."""
 _INDIFFERENT = ("threads", "scheduler", "checkpoint", "resume", "callback")
 
@@ -35,6 +35,10 @@ class FitOptions:
             default there is a core only if the model to start from has one.
         isolated_energy: The energies of lone atoms in eV, as {"Mo": -4.6} or "Mo=-4.6", which the model then has
             exactly. Lone atoms in the data do the same, unless it is "off".
+        charges: "auto" fits one for each element. Or they are given in e, as {"Li": 0.6, "O": -1.2} or "Li=0.6,O=-1.2".
+            By default there are charges only if the model to start from has them, and with "off" never.
+        dispersion: The functional, such as "pbe", whose D3(BJ) dispersion the labels include. The model gets that term.
+        add_dispersion: The same for labels that lack it.
         optimizer: "lm", "bfgs" or "lbfgs"; by default the first that the problem's size allows.
         max_iter: For each stage; by default 60 for "lm", and 2000 for the others.
         seed: Of the anchors, the test, and any random start.
@@ -55,6 +59,9 @@ class FitOptions:
     untested: bool = False
     core: str | None = None
     isolated_energy: str | Mapping[str, float] | None = None
+    charges: str | Mapping[str, float] | None = None
+    dispersion: str | None = None
+    add_dispersion: str | None = None
     optimizer: str | None = None
     max_iter: int | None = None
     seed: int = 0
@@ -72,6 +79,8 @@ class FitOptions:
         if unknown := cls.others(keywords):
             raise InputError(f"there is no option {next(iter(unknown))!r}")
         inherited = {name: value for name, value in (recipe or {}).items() if name in INHERITED}
+        if keywords.get("dispersion"):
+            inherited.pop("add_dispersion", None)
         return cls(**inherited | {name: value for name, value in keywords.items() if value is not None})
 
     @classmethod
@@ -98,6 +107,10 @@ class FitOptions:
             raise InputError(f"--guard is {self.guard!r}; use auto or off")
         if self.core not in (None, "zbl", "off"):
             raise InputError(f"--core is {self.core!r}; use zbl or off")
+        if self.dispersion and self.add_dispersion:
+            raise InputError(
+                "the labels either include dispersion or lack it; give --dispersion or --add-dispersion"
+            )
         if self.resume and self.checkpoint is None:
             raise InputError("there is nothing to resume from; give the checkpoint's path")
         _ = self.weights, thread_count(self.threads)

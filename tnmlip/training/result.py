@@ -54,7 +54,7 @@ class FitResult:
         curve = self.model.record.get("curve", [])
         is_mtp = self.model.potential.name == "mtp"
         advice = advise(self.stop, self.train, self.valid, curve, has_prior=self.prior > 0, is_mtp=is_mtp)
-        return f"{advice} {self.model.record.get('pressure', '')}".rstrip()
+        return " ".join(filter(None, [advice, *map(self.model.record.get, ("without_charges", "pressure"))]))
 
     @property
     def ensemble(self) -> Ensemble:
@@ -72,6 +72,7 @@ class FitResult:
             "compared": self.model.record.get("compared", []),
             "doubted": self.model.record.get("doubted", []),
             "shifted": self.model.record.get("shifted", {}),
+            "charges": self.model.charges,
             "prior": self.prior,
             "optimizer": self.optimizer,
             "iterations": self.iterations,

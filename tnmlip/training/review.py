@@ -9,6 +9,7 @@ from tnmlip.training.objective.prior import block_model, prior_model
 from tnmlip.training.plan import Fitted
 from tnmlip.training.result import FitResult
 from tnmlip.training.search.strength import folds_of
+from tnmlip.training.terms import advice_on_charges
 from tnmlip.training.work import Work, is_rough
 from tnmlip.uncertainty.calibration import committee_of
 from tnmlip.uncertainty.doubts import find_faults, shifted, warn_of_faults
@@ -71,4 +72,9 @@ class Review:
     def completed(self, result: FitResult) -> FitResult:
         """With error bars, and a word on what was left out."""
         warn_of_faults((model := result.model).record)
-        return replace(result, model=Model(model.potential, model.factors, model.record, self._committee))
+        is_new = self._work.inputs.original is None
+        advice = (
+            advice_on_charges(self._linearised, self._work.options) if self._linearised and is_new else ""
+        )
+        record = model.record | ({"without_charges": advice} if advice else {})
+        return replace(result, model=Model(model.potential, model.factors, record, self._committee))

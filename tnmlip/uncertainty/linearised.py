@@ -15,6 +15,7 @@ from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Shard
 from tnmlip.model.sums import LocalSums, Quadratic, Sums, add_up
 from tnmlip.optimize import Space
+from tnmlip.terms import CHARGES, Term
 from tnmlip.threads import map_in_order
 
 MEMBERS = 8
@@ -100,6 +101,10 @@ class Linearised:
         self.gradient *= max(fitted, 1.0)
         self.matrix *= max(fitted, 1.0)
         self.matrix[np.diag_indices_from(self.matrix)] *= 1 + _RIDGE
+        if held := self.space.slices(factors.points).get(
+            CHARGES
+        ):  # LAMMPS has one set of charges for all members
+            self.matrix[held, held] += 1e12 * self.matrix.diagonal().max() * np.eye(held.stop - held.start)
 
     def add(self, term: Quadratic, weight: float = 1.0) -> None:
         self.gradient += weight * term.gradient
@@ -152,6 +157,24 @@ class Linearised:
         rows *= roots[:, None]
         solved = solve_semidefinite(self.matrix, rows.T).T
         return EnergyRows(roots, roots * residuals - solved @ self.gradient, rows, 2 * solved)
+
+    def gain_from(self, term: Term) -> float:
+        """The share of the force error that some positive multiple of that fixed term would remove."""
+        arrays, pulls, sums = self.factors.arrays, np.zeros(self.potential.parameter_count), np.zeros(3)
+        for _, shard in self._shards():
+            column, residuals = (
+                np.concatenate(term.prepare(shard.frames)[:3], axis=None),
+                shard.residuals(arrays),
+            )
+            weighted = shard.weights * column
+            pulls += self.potential.flatten(
+                self.potential.pull_back(arrays, shard.batch, shard.split(2 * weighted))
+            )
+            sums += 2 * weighted @ residuals, 2 * weighted @ column, shard.weights @ residuals**2
+        solved = solve_semidefinite(self.matrix, pulled := self._pulled(pulls))
+        slope, curvature = sums[:2] - (solved @ self.gradient, solved @ pulled)
+        fall = slope**2 / (2 * curvature) if slope < 0 < curvature else 0.0
+        return 1 - float(np.sqrt(max(1 - fall / (sums[2] or 1.0), 0.0)))
 
     @cached_property
     def _noise(self) -> dict[int, Array]:

@@ -12,9 +12,17 @@
 extern const int64_t *const *const tnmlip_tables; /* the model's, and then its committee's */
 void tnmlip_kernel(const int64_t *model, const int64_t *system);
 
+#ifdef TERMS
+#define VERSION TNMLIP_VERSION_WITH_TERMS
+static const tnmlip_terms terms = {TERMS};
+EXPORTED const tnmlip_terms *tnmlip_get_terms(void) { return &terms; }
+#else
+#define VERSION TNMLIP_INTERFACE_VERSION
+#endif
+
 static const char *const species[] = {SPECIES};
 static const tnmlip_info info = {
-    TNMLIP_INTERFACE_VERSION, sizeof species / sizeof *species, species, CUTOFF, LEAST_DISTANCE, DESCRIPTION, CPU};
+    VERSION, sizeof species / sizeof *species, species, CUTOFF, LEAST_DISTANCE, DESCRIPTION, CPU};
 
 EXPORTED const tnmlip_info *tnmlip_get_info(void) { return &info; }
 

@@ -14,6 +14,7 @@
 #include "comm.h"
 #include "error.h"
 #include "force.h"
+#include "kspace.h"
 #include "memory.h"
 #include "neigh_list.h"
 #include "neighbor.h"
@@ -56,6 +57,7 @@ PairTnmlip::PairTnmlip(LAMMPS *lmp) : Pair(lmp)
   one_coeff = manybody_flag = no_virial_fdotr_compute = 1;
   centroidstressflag = CENTROID_AVAIL;
   comm_reverse = 3;
+  ewaldflag = pppmflag = 1;
 }
 
 PairTnmlip::~PairTnmlip()
@@ -117,7 +119,7 @@ void PairTnmlip::open(const string &name)
                    ", or set TMPDIR to a folder where programs may run");
   auto get_info = (decltype(&tnmlip_get_info)) platform::dlsym(library, "tnmlip_get_info");
   if (!get_info) error->all(FLERR, STYLE + name + " is not a compiled model" + again);
-  if (get_info()->version != TNMLIP_INTERFACE_VERSION)
+  if (get_info()->version != TNMLIP_INTERFACE_VERSION && get_info()->version != TNMLIP_VERSION_WITH_TERMS)
     error->all(FLERR, STYLE + name + " has version " + to_string(get_info()->version) +
                    " of the interface, and this pair style has version " + to_string(TNMLIP_INTERFACE_VERSION) +
                    "; make both with the same release of tnmlip");
@@ -132,6 +134,9 @@ void PairTnmlip::open(const string &name)
   evaluate_member = (decltype(evaluate_member)) platform::dlsym(library, "tnmlip_compute_member");
   auto get_bars = (decltype(&tnmlip_get_bars)) platform::dlsym(library, "tnmlip_get_bars");
   bars = get_bars ? get_bars() : nullptr;
+  auto get_terms = (decltype(&tnmlip_get_terms)) platform::dlsym(library, "tnmlip_get_terms");
+  terms = get_terms ? *get_terms() : tnmlip_terms{};
+  coulomb_cutoff = model->cutoff;
   last_look = -1;
   has_warned = false;
   if (comm->me == 0) utils::logmesg(lmp, STYLE + name + " is " + model->description + "\n");
@@ -153,7 +158,39 @@ void PairTnmlip::init_style()
   if (!model) error->all(FLERR, STYLE + "there is no model; name one with pair_coeff");
   check_units();    // `units` may follow `pair_style`
   if (!force->newton_pair) error->all(FLERR, STYLE + "it needs `newton on`");
+  check_terms();
   neighbor->add_request(this, NeighConst::REQ_FULL);
+}
+
+void PairTnmlip::check_terms()
+{
+  const string way_out = "; use the lines that `tnmlip export` printed";
+  if (terms.dispersion && !force->pair_match("^dispersion/d3", 0))
+    error->all(FLERR, STYLE + "this model needs the style dispersion/d3 for " + terms.dispersion + way_out);
+  if (!terms.charges) return;
+  const KSpace *sum = force->kspace;
+  if (!atom->q_flag || !sum || !sum->compute_flag || !(sum->pppmflag || sum->ewaldflag) || force->dielectric != 1)
+    error->all(FLERR, STYLE + "this model has charges, so it needs atoms that have them, and kspace_style pppm" + way_out);
+  if (std::abs(sum->g_ewald / terms.ewald - 1) > 1e-6)
+    error->all(FLERR, STYLE + "this model's charges need `kspace_modify gewald " + fmt::format("{:.8f}", terms.ewald) + "`");
+}
+
+// Every rank takes part. Types and their numbers may have changed since the last step.
+void PairTnmlip::check_charges()
+{
+  double own[2] = {0, 0}, all[2];
+  for (int index = 0; index < atom->nlocal; index++)
+    if (const int kind = species_of_type[atom->type[index]]; kind >= 0) own[0] += terms.charges[kind], own[1]++;
+  MPI_Allreduce(own, all, 2, MPI_DOUBLE, MPI_SUM, world);
+  for (int index = 0; index < atom->nlocal; index++) {
+    const int kind = species_of_type[atom->type[index]];
+    if (kind < 0) continue;
+    const double wanted = terms.charges[kind] - all[0] / all[1];
+    if (std::abs(atom->q[index] - wanted) > 1e-6)
+      error->one(FLERR, STYLE + fmt::format("atom {} has the charge {:.7f}, but in this cell the model's {} has {:.7f}",
+                                            atom->tag[index], atom->q[index], model->species[kind], wanted) +
+                     "; once the atoms are made, repeat the `set` lines that `tnmlip export` printed");
+  }
 }
 
 double PairTnmlip::init_one(int first, int second)
@@ -166,6 +203,7 @@ double PairTnmlip::init_one(int first, int second)
 void PairTnmlip::compute(int eflag, int vflag)
 {
   ev_init(eflag, vflag);
+  if (terms.charges && neighbor->ago == 0) check_charges();
   if (wants_grades && !grade)
     error->all(FLERR, STYLE + "this model has no grades; export it with `--grades TRAIN`");
   if (wants_errors && !bars)
@@ -272,6 +310,7 @@ void PairTnmlip::unpack_reverse_comm(int count, int *indices, double *buffer)
 void *PairTnmlip::extract(const char *name, int &dimensions)
 {
   dimensions = 0;
+  if (strcmp(name, "cut_coul") == 0) return terms.charges ? &coulomb_cutoff : nullptr;
   if (strcmp(name, "error_flag") == 0) return &wants_errors;
   return strcmp(name, "grade_flag") == 0 ? &wants_grades : nullptr;
 }

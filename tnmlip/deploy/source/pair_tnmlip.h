@@ -38,6 +38,8 @@ class PairTnmlip : public Pair {
   decltype(&tnmlip_grade) grade = nullptr;
   decltype(&tnmlip_compute_member) evaluate_member = nullptr;
   const tnmlip_bars *bars = nullptr;
+  tnmlip_terms terms = {};
+  double coulomb_cutoff = 0;
   int wants_grades = 0, wants_errors = 0;    // `fix pair` sets them for the steps that it records
   bigint last_look = -1;                     // the step of the latest error bars
   bool has_warned = false;
@@ -51,6 +53,8 @@ class PairTnmlip : public Pair {
   void open(const std::string &name);
   int find_species(const std::string &element);
   void check_units();
+  void check_terms();
+  void check_charges();
   void check_bonds();
   bool has_partner(int index, int bonds);
   void refuse(int status, const tnmlip_result &result);

@@ -11,6 +11,8 @@ extern "C" {
 #endif
 
 #define TNMLIP_INTERFACE_VERSION 1
+/* The version of a model that is whole only with the terms of `tnmlip_get_terms`. It is the same in all else. */
+#define TNMLIP_VERSION_WITH_TERMS 2
 
 typedef struct {
   int version;
@@ -69,6 +71,18 @@ typedef struct {
 /* Only the library of a model with error bars has these two. The second is `tnmlip_compute` for a member, from 0. */
 const tnmlip_bars *tnmlip_get_bars(void);
 int tnmlip_compute_member(int member, const tnmlip_system *system, tnmlip_result *result);
+
+/* What the caller must add to `tnmlip_compute`. */
+typedef struct {
+  /* Each species' charge, or NULL. The mean over all atoms is taken from each. A pair then has the energy
+   * q q' erf(ewald * r) / r, which is the reciprocal part of an Ewald sum. */
+  const double *charges;
+  double ewald;
+  const char *dispersion; /* the functional whose D3(BJ) it needs, or NULL */
+} tnmlip_terms;
+
+/* Only a library of TNMLIP_VERSION_WITH_TERMS has this. */
+const tnmlip_terms *tnmlip_get_terms(void);
 
 #ifdef __cplusplus
 }

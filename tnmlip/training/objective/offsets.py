@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from math import isfinite
-from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -14,7 +12,7 @@ from tnmlip.adapter import Potential
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame, neighbour_list, type_table
 from tnmlip.data.sampling import can_be_held_out, sample_frames
-from tnmlip.data.species import NUMBERS, SYMBOLS
+from tnmlip.data.species import NUMBERS, SYMBOLS, parse_by_element
 from tnmlip.errors import InputError
 from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors
@@ -119,20 +117,9 @@ class Isolated:
 
 
 def _parsed(given: str | Mapping[str, float], species: tuple[str, ...]) -> dict[str, float]:
-    try:
-        items = [each.split("=") for each in given.split(",")] if isinstance(given, str) else given.items()
-        energies = {
-            str(key).strip(): value if isinstance(value, Real) else float(value) for key, value in items
-        }
-        if not all(map(isfinite, energies.values())):
-            raise ValueError
-    except (ValueError, TypeError, AttributeError):
-        raise InputError(
-            f"--isolated-energy is {given!r}; give energies in eV such as Mo=-4.6,W=-4.5, or off"
-        ) from None
-    if unknown := [symbol for symbol in energies if symbol not in species]:
-        raise InputError(f"--isolated-energy: {unknown[0]} is not among the species ({', '.join(species)})")
-    return {symbol: float(energy) for symbol, energy in energies.items()}
+    return parse_by_element(
+        given, species, "--isolated-energy", "energies in eV such as Mo=-4.6,W=-4.5, or off"
+    )
 
 
 def _in_data(data: Dataset, cutoff: float, named: Mapping[str, float]) -> dict[str, float]:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from tnmlip.adapter import Potential, Prior
-from tnmlip.adapter.prior import Curvature, RadialPrior
+from tnmlip.adapter.prior import Curvature, structured_curvature
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.lowrank import Dense
 from tnmlip.lowrank.diagram import Diagram
@@ -14,11 +14,12 @@ from tnmlip.lowrank.slicing import as_network
 from tnmlip.model.sums import Quadratic, works_in_factors
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points, through_storage
+from tnmlip.terms import CHARGES
 from tnmlip.training.objective.offsets import species_block
 
 
 class Nearness(Prior):
-    """Σ (θ − θ₀)², each block in units of its own size at θ₀. The elements' energies go free."""
+    """Σ (θ − θ₀)², each block in units of its own size at θ₀. The elements' energies and charges go free."""
 
     def __init__(self, potential: Potential, arrays: Arrays) -> None:
         self._first, self._blocks, free = (
@@ -27,7 +28,8 @@ class Nearness(Prior):
             species_block(potential),
         )
         self._weights = {
-            name: (name != free) / (np.mean(arrays[name] ** 2) or 1.0) for name in potential.blocks
+            name: (name not in (free, CHARGES)) / (np.mean(arrays[name] ** 2) or 1.0)
+            for name in potential.blocks
         }
         self._ridge = np.repeat([*self._weights.values()], [block.size for block in self._blocks.values()])
 
@@ -85,7 +87,7 @@ def block_curvature(potential: Potential, prior: Prior, arrays: Arrays, names: C
 
 def _structure(potential: Potential, prior: Prior, vector: Array) -> Curvature | None:
     blocks = {name: potential.indices(name) for name in potential.blocks}
-    return prior.structured_curvature(vector, blocks) if type(prior) in (RadialPrior, Nearness) else None  # type: ignore[attr-defined]
+    return structured_curvature(prior, vector, blocks)
 
 
 def _from_structure(

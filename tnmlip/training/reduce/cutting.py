@@ -12,6 +12,7 @@ from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.memory import memory_limit
 from tnmlip.model import Model
 from tnmlip.model.factors import Factors, Formats
+from tnmlip.terms import CHARGES
 from tnmlip.training.reduce.saliency import Surgeon
 from tnmlip.training.reduce.truncation import RIDGE
 from tnmlip.training.search.size import block_format, radial_blocks
@@ -22,6 +23,7 @@ def cut_down(work: Work, draft: Draft, sample: Dataset, cost: float, final_cost:
     """Drop weights down to that cost on `sample`. The other weights adjust, and the radial functions stay."""
     potential, model = work.potential, Model(work.potential, draft.factors)
     names = [name for name, block in potential.blocks.items() if block.by_element or not block.radial]
+    names = [name for name in names if name != CHARGES]
     vector, columns = potential.flatten(model.arrays), np.flatnonzero(potential.mask(names))
     if (needed := 5 * 8 * len(columns) ** 2) > memory_limit():
         raise InputError(f"pruning {len(columns)} weights needs {needed / 1e9:.1f} GB, more than there is")

@@ -10,6 +10,7 @@ from tnmlip.adapter import Jacobian, Potential, Prediction
 from tnmlip.arrays import Arrays
 from tnmlip.data import Frame
 from tnmlip.model.factors import Factors
+from tnmlip.terms import CHARGES
 from tnmlip.training.inputs import Inputs
 from tnmlip.training.objective.offsets import species_block
 from tnmlip.training.options import FitOptions
@@ -21,7 +22,9 @@ def holding(inputs: Inputs, options: FitOptions) -> Inputs:
     """The same inputs, unless there are too many such weights. Gradient methods and clusters can afford them."""
     whole, start = inputs.potential, inputs.start
     others = {
-        name: each for name, each in whole.blocks.items() if not each.radial and name != species_block(whole)
+        name: each
+        for name, each in whole.blocks.items()
+        if not each.radial and name not in (species_block(whole), CHARGES)
     }
     is_ours = options.optimizer in (None, "lm") and options.scheduler is None
     if not (is_ours and whole.provides("jacobian") and inputs.original):
@@ -80,10 +83,10 @@ class Holding(Potential):
     def jacobian(
         self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
     ) -> tuple[Prediction, Jacobian]:
-        return self.predict(arrays, batch), self._steering(arrays, batch, names, virials, False)
+        return self.predict(arrays, batch), self.steering_jacobian(arrays, batch, names, virials, False)
 
-    def _steering(
+    def steering_jacobian(
         self, arrays: Arrays, batch: Any, names: Collection[str], virials: bool, rough: bool
     ) -> Jacobian:
-        found = self.whole._steering(self.completed(arrays), batch, names, virials, rough)
+        found = self.whole.steering_jacobian(self.completed(arrays), batch, names, virials, rough)
         return found._replace(columns=(self._is_own.cumsum() - 1)[found.columns])
