@@ -17,7 +17,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 from learning import cells, kept
-from public_data import DATA
+from public_data import data_path
 from study import print_table
 
 import tnmlip
@@ -29,8 +29,22 @@ SALT = "kcl-thcl4/train.xyz.gz", slice(0, -3, 6), "kcl-thcl4/test.xyz.gz", slice
 CASES = {
     "Molten KCl-ThCl₄, MTP": (*SALT[:4], SALT[4] | {"level": 14}, {"charges": "auto"}),
     "Molten KCl-ThCl₄": (*SALT, {"charges": "auto"}),
-    "Li₇La₃Zr₂O₁₂": ("llzo/train.extxyz.gz", slice(0, None, 9), "llzo/valid.extxyz.gz", slice(None), {}, {"charges": "auto"}),
-    "Liquid Na-K, MTP": ("nak/train.extxyz.gz", slice(0, None, 5), "nak/valid.extxyz.gz", slice(None), {"level": 14, "cutoff": 7}, {"dispersion": "pbe"}),
+    "Li₇La₃Zr₂O₁₂": (
+        "llzo/train.extxyz.gz",
+        slice(0, None, 9),
+        "llzo/valid.extxyz.gz",
+        slice(None),
+        {},
+        {"charges": "auto"},
+    ),
+    "Liquid Na-K, MTP": (
+        "nak/train.extxyz.gz",
+        slice(0, None, 5),
+        "nak/valid.extxyz.gz",
+        slice(None),
+        {"level": 14, "cutoff": 7},
+        {"dispersion": "pbe"},
+    ),
 }
 
 
@@ -40,9 +54,11 @@ def fitted(folder, name, seed, has_term):
     path = folder / f"terms-{list(CASES).index(name)}-{has_term}-{seed}.tnmlip"
 
     def work():
-        frames, others = tnmlip.read(DATA / train)[part], tnmlip.read(DATA / valid)[valid_part]
+        frames, others = tnmlip.read(data_path(train))[part], tnmlip.read(data_path(valid))[valid_part]
         began = time.process_time()
-        result = tnmlip.fit(frames, valid=others, seed=seed, threads=1, **options, **(term if has_term else {}))
+        result = tnmlip.fit(
+            frames, valid=others, seed=seed, threads=1, **options, **(term if has_term else {})
+        )
         result.model.save(path)
         return [1000 * result.valid.force_rmse, time.process_time() - began]
 
@@ -62,7 +78,12 @@ def run(folder, atoms, species, lines, steps):
     ase.io.write(folder / "cell", atoms, "lammps-data", specorder=species, masses=True, atom_style="charge")
     script = [
         *("units metal", "atom_style charge", "read_data cell", *lines, "neighbor 1.0 bin", "timestep 0.002"),
-        *("velocity all create 1200 1 mom yes", "fix move all nve", "run 0", "variable first equal $(etotal)"),
+        *(
+            "velocity all create 1200 1 mom yes",
+            "fix move all nve",
+            "run 0",
+            "variable first equal $(etotal)",
+        ),
         "write_dump all custom forces fx fy fz modify sort id format float %.10g",
         *(f"run {steps}", 'print "drift $((etotal-v_first)/atoms)"'),
     ]
@@ -76,7 +97,7 @@ def run(folder, atoms, species, lines, steps):
 def steps(folder, seeds):
     """Of the default model of the melt."""
     model = tnmlip.load(fitted(folder, "Molten KCl-ThCl₄", seeds[0], True)[0])
-    frame = next(each for each in tnmlip.read(DATA / SALT[2]) if len(set(each.numbers)) == 3)
+    frame = next(each for each in tnmlip.read(data_path(SALT[2])) if len(set(each.numbers)) == 3)
     (small,), local = tnmlip.read(frame).unlabelled().to_atoms(), model.local
     large = small.repeat(round((10_000 / len(small)) ** (1 / 3)))
     dispersive = tnmlip.Model(beside(local.potential, [Dispersion(local.species, "pbe")]), local.factors)
@@ -91,7 +112,11 @@ def steps(folder, seeds):
         own = [line for line in lines_of(model)[3:] if "gewald" not in line]
         return ["pair_style born/coul/long 7.0 12.0", "pair_coeff * * 0.3 0.33 3.2 0 0", *own]
 
-    makers = {"Without": partial(lines_of, local), "With charges": partial(lines_of, model), "`born/coul/long`": born}
+    makers = {
+        "Without": partial(lines_of, local),
+        "With charges": partial(lines_of, model),
+        "`born/coul/long`": born,
+    }
     times = {name: run(folder, large, model.species, make(), 50) for name, make in makers.items()}
     times["With dispersion"] = run(folder, large, model.species, lines_of(dispersive), 5)
     print_table(list(times), [[f"{each[0]:.2f}" for each in times.values()]])
@@ -104,7 +129,9 @@ def steps(folder, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=["gains", "steps"])
-    parser.add_argument("--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
+    )
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     arguments = parser.parse_args()
     arguments.folder.mkdir(exist_ok=True)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from tnmlip.inspection import inspect
     from tnmlip.learning import LearnResult, label, learn
     from tnmlip.model import Ensemble, Errors, Model, load
+    from tnmlip.model.elements import with_elements
     from tnmlip.optimize import least_squares, minimize
     from tnmlip.reporting import report
     from tnmlip.stability import Stability, check_stability
@@ -42,6 +43,7 @@ _HOMES = {
     **dict.fromkeys(["Properties", "properties"], "tnmlip.crystals"),
     **dict.fromkeys(["LearnResult", "label", "learn"], "tnmlip.learning"),
     "inspect": "tnmlip.inspection",
+    "with_elements": "tnmlip.model.elements",
     **dict.fromkeys(["least_squares", "minimize"], "tnmlip.optimize"),
     "report": "tnmlip.reporting",
 }
@@ -78,6 +80,7 @@ __all__ = [
     "report",
     "scan_ranks",
     "select",
+    "with_elements",
     "write",
 ]
 

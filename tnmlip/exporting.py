@@ -1,14 +1,11 @@
 """`Model.export`."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from tnmlip import limits
 from tnmlip.adapter import EnginePotential, Potential
-from tnmlip.data import Source, parse_species, read
+from tnmlip.data import Source, read
 from tnmlip.deploy import library
 from tnmlip.deploy.precision import checked_rounding
 from tnmlip.errors import InputError
@@ -16,7 +13,7 @@ from tnmlip.files import PathLike, write_atomic
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
 from tnmlip.model.committee import FAR, FAR_SHARE, NUDGE, WATCH
-from tnmlip.model.factors import Factors
+from tnmlip.model.elements import cut_down
 from tnmlip.terms import local_part
 
 
@@ -28,8 +25,10 @@ def export(
     cpu: str | None,
     grades: Source | None,
     precision: str,
+    species: str | Iterable[str] | None,
     unsafe: bool,
 ) -> float | None:
+    model = cut_down(model, species)
     if precision not in ("double", "single"):
         raise InputError(f"--precision is {precision!r}; use double or single")
     if model.record.get("safe") is False and not unsafe:
@@ -59,37 +58,6 @@ def export(
     else:
         raise InputError(f"{path}: only a .so or an .almtp can hold grades; leave --grades out")
     return None
-
-
-def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
-    """To those elements."""
-    if species is None or (names := parse_species(species)) == model.species:
-        return model
-    if not (whole := model.potential).provides("with_species"):
-        raise InputError(
-            f"--species {','.join(names)}: this {whole.name} model has {','.join(model.species)}, and its elements "
-            "cannot be cut down or put in another order; leave --species out"
-        )
-    potential, arrays = whole.with_species(model.arrays, names)
-    if whole.core is not None:
-        chosen = [model.species.index(symbol) for symbol in names]
-        floors = (
-            [whole.floors[chosen]] if isinstance(whole, EnginePotential) and whole.floors is not None else []
-        )
-        potential = potential.with_core(whole.core[np.ix_(chosen, chosen)], *floors)
-    potential.default_min_distance(whole.min_distance)
-    verdict: dict[str, object] = {
-        key: value for key, value in model.record.items() if key in {"safe", "stability"}
-    }
-    committee = model.committee
-    if committee:
-        members = [whole.with_species(each, names)[1] for each in committee.members(model.factors)]
-        changes = {
-            name: np.array([(each[name] - own).ravel() / NUDGE for each in members])
-            for name, own in arrays.items()
-        }
-        committee = replace(committee, changes=changes)
-    return Model(potential, Factors.dense(potential, arrays), verdict, committee)
 
 
 def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, single: bool) -> bytes:

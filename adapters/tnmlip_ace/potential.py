@@ -128,6 +128,9 @@ class ACE(EnginePotential):
             vector[indices] = radial[pair]
         return self.unflatten(vector) | {"species": constants, "weights": weights}
 
+    def widened(self, species: tuple[str, ...], like: Indices) -> Self:
+        raise InputError("an ACE has basis functions of its own for each element, so it cannot gain one")
+
     def check_pairs(self, frame: Frame, types: Indices, pairs: Pairs) -> None:
         self._short_range.check(frame, types, pairs)
 

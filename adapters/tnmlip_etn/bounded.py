@@ -7,7 +7,7 @@ import numpy as np
 
 from tnmlip import InputError
 from tnmlip.adapter import Settings
-from tnmlip.arrays import Array, Arrays
+from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, type_table
 from tnmlip.engine import Description, Wall, with_wall
 from tnmlip_etn.invariants import invariants
@@ -108,6 +108,11 @@ class BoundedETN(ReadoutETN):
             [floors.min(), onsets.max(), ceilings.max()],
         )
         return self._keeping(self.kept)._beside(self.wall, bounds, is_held=True)
+
+    def widened(self, species: tuple[str, ...], like: Indices) -> Self:
+        made = type(self)(species, self.train, self.cutoff, self.min_distance, self.scale, self.kept)
+        bounds = None if self.bounds is None else self.bounds[like]
+        return made._beside(self.wall.widened(species, like), bounds, is_held=self.is_held)
 
     def settings(self) -> Settings:
         own = {} if self.bounds is None else {"bounds" if self.is_held else "lifted": self.bounds}

@@ -261,10 +261,16 @@ class NEP(EnginePotential):
         if lacking := [symbol for symbol in species if symbol not in self.species]:
             raise InputError(f"--species: the model has no {lacking[0]}, only {', '.join(self.species)}")
         chosen = [self.species.index(symbol) for symbol in species]
-        form, wall = self.form.of_species(chosen), None if self.wall is None else self.wall[chosen][:, chosen]
-        potential = type(self)(species, form, self.scales, self.kept, wall, are_alike=self.are_alike)
+        potential = self.widened(species, np.array(chosen))
         own = {name: each[chosen] if len(each) > 1 else each for name, each in arrays.items()}
         return potential, own | {name: own[name][:, chosen] for name in _RADIALS}
+
+    def widened(self, species: tuple[str, ...], like: Indices) -> Self:
+        form, wall = (
+            self.form.of_species(like.tolist()),
+            None if self.wall is None else self.wall[like][:, like],
+        )
+        return type(self)(species, form, self.scales, self.kept, wall, are_alike=self.are_alike)
 
     def settings(self) -> Settings:
         tables = {"scales": self.scales, "kept": self.kept} | (

@@ -36,7 +36,15 @@ class Lammps:
         self.plugin, self.folder = plugin, folder
 
     def __call__(
-        self, atoms, script, ranks=1, species=("Ni", "Cu", "Au"), units="metal", fails=False, bonds=False, charges=False
+        self,
+        atoms,
+        script,
+        ranks=1,
+        species=("Ni", "Cu", "Au"),
+        units="metal",
+        fails=False,
+        bonds=False,
+        charges=False,
     ):
         options = {"format": "lammps-data", "specorder": list(species), "masses": True, "velocities": True}
         style = "full" if bonds else "charge" if charges else "atomic"

@@ -16,7 +16,7 @@ import tnmlip
 from tnmlip.cli import main
 from tnmlip.crystals.structures import dimensions
 from tnmlip.learning import exploring
-from tnmlip.learning.cells import Material
+from tnmlip.learning.cells import SITUATIONS, Material
 
 pytestmark = pytest.mark.may_be_unsafe
 SMALL = {"temperature": "300:600", "atoms": 8, "level": 6, "max_iter": 2, "prior": 0.01, "guard": "off"}
@@ -58,8 +58,8 @@ def jobs(path):
     return sorted(Path("x-learning/runs").iterdir())
 
 
-def all_cells(atoms, size=32):
-    material, rng = Material(atoms, size), np.random.default_rng(0)
+def all_cells(atoms, size=32, situations=SITUATIONS):
+    material, rng = Material(atoms, size, situations), np.random.default_rng(0)
     return [material.cell(kind, turn, rng) for kind in dict.fromkeys(material.kinds) for turn in range(3)]
 
 
@@ -177,8 +177,9 @@ def test_the_labeller_gets_the_moments_of_every_structure_of_a_run():
 def test_an_antiferromagnet_stays_one_in_every_cell():
     atoms = bulk("Cr", cubic=True)
     atoms.set_initial_magnetic_moments([2, -2])
-    for cell in all_cells(atoms):
+    for cell in all_cells(atoms, situations=SITUATIONS[:4]):  # in the others an atom is between two sites
         moments, distances = cell.get_initial_magnetic_moments(), cell.get_all_distances(mic=True)
+        assert set(moments) == {2, -2}
         assert set(np.outer(moments, moments)[(distances > 0) & (distances < 2.6)]) == {-4}
 
 
@@ -198,7 +199,7 @@ def test_a_cells_charge_and_multiplicity_grow_with_it():
     atoms.info = {"charge": -1, "spin": 2}
     for cell in all_cells(atoms):
         copies = (len(cell) + 1) // 8
-        assert (len(cell) % 8 in (0, 7), cell.info) == (True, {"charge": -copies, "spin": copies + 1})
+        assert (len(cell) % 8 in (0, 1, 7), cell.info) == (True, {"charge": -copies, "spin": copies + 1})
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,9 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import ase.io
@@ -10,11 +12,13 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from ase.calculators.emt import EMT
+from ase.cluster import Octahedron
 
 import tnmlip
 from tnmlip.cli import main
-from tnmlip.learning import exploring, loop
+from tnmlip.learning import exploring, loop, request
 from tnmlip.learning.cells import Material
+from tnmlip.learning.choosing import RUNS, Chooser
 
 pytestmark = pytest.mark.may_be_unsafe
 SMALL = {
@@ -51,7 +55,7 @@ class Counted(EMT):
 
 exploring._STEPS = {steps}
 owner, name, calls = {{
-    "exploring": (exploring.Explorer, "_walk", 1), "labelling": (Counted, "calculate", 2), "fitting": (loop, "fit", 2)
+    "exploring": (exploring.Explorer, "_walk", 1), "labelling": (Counted, "calculate", 2), "fitting": (loop, "fit", 1)
 }}.get(sys.argv[1], (loop, "fit", 99))
 setattr(owner, name, dying(getattr(owner, name), [calls]))
 tnmlip.learn("POSCAR", labeller=Counted, output="Cu.tnmlip", resume=True, threads=1, **{options})
@@ -101,13 +105,13 @@ def test_the_command_makes_labels_a_model_and_a_page(capsys):
     assert summary["test"]["force_rmse"] == pytest.approx(model.evaluate(test).force_rmse)
     assert summary["test"]["force_rmse"] < 0.1 * np.concatenate([atoms.get_forces() for atoms in test]).std()
     assert "the melt, since no run melted" in summary["not_explored"]
-    assert "round 1: 16 labels; on the new ones" in progress
+    assert "round 1: 20 labels; on the new ones" in progress
     assert "Learning curve" in Path("Cu-learning/curve.html").read_text()
 
 
 def test_kills_lose_no_label_and_repeat_none():
     Path("killed.py").write_text(KILLED.format(steps=STEPS, options=SMALL))
-    for stage, calls in (("exploring", 12), ("labelling", 14), ("fitting", 16), ("never", 24)):
+    for stage, calls in (("exploring", 12), ("labelling", 14), ("fitting", 20), ("never", 24)):
         done = subprocess.run([sys.executable, "killed.py", stage], capture_output=True, text=True)
         assert done.returncode == (0 if stage == "never" else -9), done.stderr
         assert len(Path("calls").read_text()) == len(tnmlip.read("Cu-labels.extxyz")) == calls
@@ -280,6 +284,11 @@ def test_given_data_takes_the_place_of_most_first_cells(alloys):
         ({"labels": 2}, "at least 6"),
         ({"level": 7}, "level"),
         ({"valid": 0.1}, "no --valid"),
+        ({"explore": "gas"}, "choose from solid"),
+        ({"explore": "antisite"}, "no compound"),
+        ({"tolerance": 0}, "--tolerance"),
+        ({"temperature": None}, "needs --temperature"),
+        ({"structure": None}, "nothing to learn"),
     ],
 )
 def test_bad_options_are_refused_before_any_label(options, words):
@@ -305,7 +314,13 @@ def test_a_model_with_holes_sends_no_absurd_structure(model, alloys):
 @pytest.mark.parametrize(("number", "is_whole"), [(0, False), (1, True)], ids=["solid", "melt"])
 def test_only_an_overheated_run_steps_back_from_a_breakdown(model, alloys, monkeypatch, number, is_whole):
     calls = iter(range(10**6))
-    monkeypatch.setattr(exploring, "has_run_away", lambda _: next(calls) == 30)
+    stepped = exploring.Bath.stepped
+
+    def failing_once(bath, *arguments):
+        frame, bath.has_run_away = stepped(bath, *arguments), next(calls) == 30
+        return frame
+
+    monkeypatch.setattr(exploring.Bath, "stepped", failing_once)
     explorer = exploring.Explorer(model, alloys, exploring.Conditions((300.0, 400.0), (0.0, 0.0)))
     (walk,) = explorer.walks([Material(bulk("Cu"), 8)], number, 1, np.random.default_rng(0))
     assert walk.is_whole == is_whole
@@ -336,4 +351,98 @@ def test_it_stops_when_a_round_without_breakdowns_teaches_little():
     ],
 )
 def test_the_model_is_a_small_etn_unless_the_options_name_another(given, added):
-    assert loop._with_model(given) == given | added
+    assert request._with_model(given) == given | added
+
+
+def test_the_summary_counts_each_situation_and_explore_chooses_them():
+    result = learn(explore="hops,interstitial", atoms=32)
+    situations = result.summary()["situations"]
+    assert situations.keys() == {"start", "hop", "interstitial"}
+    assert sum(each["labels"] for each in situations.values()) == 24
+    test = [
+        frame for frame in result.labels if "t" in frame.tags["label"] and frame.tags["config_type"] == "hop"
+    ]
+    assert situations["hop"]["force_rmse"] == pytest.approx(result.model.evaluate(test).force_rmse)
+    assert {len(frame) for frame in result.labels} == {26, 28, 32}
+    assert {"the melt", "surfaces", "vacancies"} <= set(result.not_explored)
+
+
+def test_a_hopping_atom_stays_between_its_sites(model, alloys):
+    explorer = exploring.Explorer(model, alloys, exploring.Conditions((50.0, 50.0), (0.0, 0.0)))
+    (walk,) = explorer.walks([Material(bulk("Cu"), 32, ["hop"])], 0, 1, np.random.default_rng(0))
+    sites = bulk("Cu").repeat(3).get_scaled_positions()
+    places = np.linalg.solve(walk.frames[-1].cell.T, walk.frames[-1].positions.T).T
+    gaps = np.linalg.norm(((places[:, None] - sites + 0.5) % 1 - 0.5) @ walk.frames[-1].cell, axis=2).min(
+        axis=1
+    )
+    assert (gaps > 0.7).sum() == 1
+    assert not walk.cell.has("held")
+
+
+def test_the_runs_with_the_largest_error_bars_are_labelled(model, alloys):
+    chooser = Chooser([Material(bulk("Cu"), 8)], exploring.Conditions((300.0, 1500.0), (0.0, 0.0)), None, 1)
+    rng, explorer = partial(np.random.default_rng, 0), exploring.Explorer(model, alloys, chooser.conditions)
+    ends = [walk.frames[-1] for walk in explorer.walks(chooser.materials, 0, RUNS, rng())]
+    (chosen,) = chooser.for_round(model, alloys, 0, 1, rng())
+    doubts = [np.mean(each.forces**4) for each in model.error_bars([chosen, *ends])]
+    assert doubts[0] == pytest.approx(max(doubts[1:]))
+
+
+def test_a_tolerance_stops_it_and_one_out_of_reach_blames_the_size(monkeypatch):
+    result = learn(labels=100, tolerance=5.0, explore="solid")
+    assert (result.stop, len(result.labels)) == ("tolerance", 32)
+    monkeypatch.setattr(loop, "_TAUGHT", 0.0)
+    result = learn(labels=100, tolerance=1e-5, explore="solid", resume=True)
+    assert result.stop == "size"
+    assert "--size medium" in result.summary()["stop_reason"]
+
+
+def particle(seed):
+    atoms = Octahedron("Cu", 7, 2)
+    atoms.rattle(0.06, seed=seed)
+    return atoms
+
+
+def test_a_model_is_mended_from_a_run_and_keeps_what_it_knew(capsys):
+    before = learn(explore="solid", labels=12, level=10, max_iter=8, atoms=16).model
+    tnmlip.write("run.extxyz", [particle(seed) for seed in range(4)])
+    line = "learn --start Cu.tnmlip --from run.extxyz --labeller emt --labels 9 --atoms 24 --untested -o new.tnmlip"
+    assert main([*line.split(), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["situations"]["own run"]["labels"] == 9
+    after, labels = tnmlip.load("new.tnmlip"), tnmlip.read("new-labels.extxyz")
+    assert len(labels) == 12 + 9
+    assert all(16 <= len(frame) <= 40 for frame in labels[12:])
+    (later := particle(9)).calc = EMT()
+    later.get_forces()
+    with warnings.catch_warnings(action="ignore"):
+        assert after.evaluate(later).force_rmse < before.evaluate(later).force_rmse / 2
+    assert after.evaluate(labels[:12]).force_rmse < 0.03
+
+
+def test_small_frames_are_labelled_once_as_they_are(model):
+    images = [bulk("Cu", cubic=True).repeat(2) for _ in range(5)]
+    for number, atoms in enumerate(images):
+        atoms.positions[0] += 0.1 * number
+        atoms.set_initial_magnetic_moments(np.full(32, 0.5))
+    options = {"labeller": "emt", "output": "Cu.tnmlip", "max_iter": 2, "untested": True}
+    result = tnmlip.learn(start=model, from_=images, **options)
+    assert (result.stop, result.test, result.model.species) == ("exhausted", None, model.species)
+    assert sorted(frame.positions[0, 0] for frame in result.labels) == pytest.approx(0.1 * np.arange(5))
+    assert all((frame.initial["initial_magmoms"] == 0.5).all() for frame in result.labels)
+    with pytest.raises(tnmlip.InputError, match="had the frames"):
+        tnmlip.learn(start=model, from_=images[:4], resume=True, **options)
+
+
+def test_a_model_to_start_from_explores_at_once(model):
+    result = tnmlip.learn(
+        "POSCAR",
+        start=model,
+        labeller="emt",
+        output="Cu.tnmlip",
+        temperature=500,
+        labels=9,
+        atoms=8,
+        max_iter=2,
+    )
+    assert "start" not in result.situations
+    assert result.model.record["started_from"] == model.digest

@@ -44,7 +44,9 @@ def test_files_copies_and_the_calculator_keep_the_charges(charged, salt, tmp_pat
         assert model.charges == charged.charges
         assert atoms.get_forces() == pytest.approx(expected.forces, abs=1e-9)
         assert atoms.get_potential_energies().sum() == pytest.approx(expected.energy)
-        assert atoms.calc.get_property("force_errors", atoms) == pytest.approx(charged.local.error_bars(atoms)[0].forces)
+        assert atoms.calc.get_property("force_errors", atoms) == pytest.approx(
+            charged.local.error_bars(atoms)[0].forces
+        )
     assert np.abs(charged.local.predict(atoms)[0].forces - expected.forces).max() > 0.01
 
 

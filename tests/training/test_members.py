@@ -119,11 +119,8 @@ def test_fine_tuning_says_when_it_got_worse(model, alloys):
         tnmlip.fit(other, valid=alloys, start=model, max_iter=2, untested=True)
 
 
-def test_a_start_cannot_gain_an_element(model, alloys, tmp_path):
+def test_a_file_whose_types_have_no_names_gains_no_element(model, alloys, tmp_path):
     silver = [replace(alloys[0], numbers=np.full(len(alloys[0]), 47))]
-    for species in (None, "Ni,Cu,Au,Ag"):
-        with pytest.raises(tnmlip.InputError, match="Ag is new to the model, and --start cannot add"):
-            tnmlip.fit(silver, start=model, species=species, untested=True)
     model.export(tmp_path / "a.mtp")
     with (
         pytest.warns(tnmlip.TnmlipWarning),

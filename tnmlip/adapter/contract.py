@@ -226,6 +226,12 @@ class Potential(ABC):
         """The same for some of its elements, in that order. Adds `export --species`."""
         raise NotImplementedError
 
+    def widened(self, species: tuple[str, ...], like: Indices) -> Self:
+        """The form for more elements, each of which is to begin as the present one of that index. tnmlip copies the
+        parameters. Override it if the settings have tables by element. Lets a model gain elements.
+        """
+        return self.from_settings(species, self.settings())
+
     @classmethod
     def recognises(cls, head: str) -> bool:
         """Whether a file that begins so is its own. `read` then takes it by that, and never by its name."""

@@ -8,8 +8,8 @@ from tnmlip.cli import DONE, options
 from tnmlip.cli.output import print_json
 from tnmlip.deploy import library
 from tnmlip.deploy.quoting import naming
-from tnmlip.exporting import cut_down
 from tnmlip.model import Model, load
+from tnmlip.model.elements import cut_down
 
 
 def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:

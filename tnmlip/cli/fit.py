@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import partial
 
 from tnmlip.cli import options
@@ -10,9 +9,9 @@ from tnmlip.cli.running import check_model_outputs, run_and_save
 from tnmlip.data import Dataset
 from tnmlip.errors import InputError
 from tnmlip.model import load
+from tnmlip.model.elements import gaining_elements
 from tnmlip.model.loading import is_model_file
 from tnmlip.training import fit
-from tnmlip.training.inputs import refusing_new_elements
 
 _OWN = ("potential", "cutoff", "ensemble", "mfra_start", "mfra_increment", "mfra_interval")
 
@@ -40,9 +39,13 @@ def run(arguments: argparse.Namespace) -> int:
         )
     check_model_outputs(arguments, arguments.train, arguments.ensemble or 1)
     start = load(arguments.start, arguments.species) if arguments.start else None
-    with refusing_new_elements() if start else nullcontext():
-        data = options.read_data(arguments, arguments.train, start.species if start else None)
-        data, valid = options.with_valid(arguments, Dataset(data, start.species) if start else data)
+
+    def reading(species: tuple[str, ...] | None) -> Dataset:
+        frames = options.read_data(arguments, arguments.train, species)
+        return Dataset(frames, species) if species else frames
+
+    start, data = gaining_elements(start, reading) if start else (None, reading(None))
+    data, valid = options.with_valid(arguments, data)
     keywords = options.given(
         arguments, [*_OWN, *options.SIZE, *options.SEARCH, *options.SAFETY]
     ) | options.adapter_options(arguments)

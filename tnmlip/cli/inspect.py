@@ -67,9 +67,27 @@ def _print_model(model: Any) -> None:
         **record,
     }
     print_table(["", ""], facts.items(), left=2)
+    rows = [
+        [
+            name,
+            *(" × ".join(map(str, each[key])) for key in ("shape", "folding")),
+            _relative(each["singular_values"]),
+        ]
+        for name, each in model["blocks"].items()
+    ]
+    if rows:
+        print_table(
+            ["radial block", "shape", "as a matrix", "singular values, over the largest"], rows, left=4
+        )
     print_compared(compared)
     if errors:
         print_table(["", *ERROR_HEADINGS], [[name, *error_cells(each)] for name, each in errors.items()])
+
+
+def _relative(values: Sequence[float]) -> str:
+    return " ".join(f"{each / (values[0] or 1):.2g}" for each in values[:_MOST_ROWS]) + " …" * (
+        len(values) > _MOST_ROWS
+    )
 
 
 def _print_data(data: Any) -> None:

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from tnmlip.cli import DONE, options
 from tnmlip.cli.label import add_timeout
 from tnmlip.cli.output import note, print_json, print_table
+from tnmlip.data import Dataset
 from tnmlip.labellers.finding import FORMS
 from tnmlip.learning import learn
 from tnmlip.learning.cells import SITUATIONS
 from tnmlip.model import load
+from tnmlip.model.elements import gaining_elements
 
 _OWN = (
     *("labeller", "temperature", "pressure", "labels", "atoms", "explore", "start", "tolerance"),
@@ -53,13 +55,17 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
 
 
 def run(arguments: argparse.Namespace) -> int:
-    types = arguments.start and load(arguments.start, arguments.species).species
-    structures, frames, data = (
-        options.read_data(arguments, paths, types, random_alloy=paths is arguments.structures)
-        if paths
-        else None
-        for paths in (arguments.structures, arguments.frames, arguments.data)
-    )
+
+    def reading(types: tuple[str, ...] | None) -> list[Dataset | None]:
+        return [
+            options.read_data(arguments, paths, types, random_alloy=paths is arguments.structures)
+            if paths
+            else None
+            for paths in (arguments.structures, arguments.frames, arguments.data)
+        ]
+
+    start = arguments.start and load(arguments.start, arguments.species)
+    structures, frames, data = gaining_elements(start, reading)[1] if start else reading(None)
     names = [*_OWN, "potential", "cutoff", *options.SIZE, *options.SEARCH, *options.SAFETY]
     try:
         result = learn(

@@ -163,7 +163,7 @@ def lammps_lines(file_name: str, potential: Potential, arrays: Arrays, *, grades
             *(f"set type {number} charge {each:.9f}" for number, each in values),
             "variable tnmlip_charge atom q-$(charge(all)/atoms)",
             "set group all charge v_tnmlip_charge",
-            "kspace_style pppm 1e-6",
+            "kspace_style pppm 3e-5",
             f"kspace_modify gewald {term.ewald:.9f}",
         ]
     return (

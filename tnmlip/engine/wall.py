@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from ase.data import covalent_radii
 
 from tnmlip.arrays import Array, Indices
 from tnmlip.data import Dataset, Frame, neighbour_list, type_table
@@ -66,6 +67,20 @@ class Wall:
         alike = np.tile(np.eye(2), (size // 2, 1))
         mean = _solved(alike.T @ matrix @ alike, alike.T @ right, np.array([_ALPHAS[0], 0.0]))
         return cls(data.species, cutoff, _solved(matrix, right, alike @ mean).reshape(-1, 2)[kinds])
+
+    def widened(self, species: tuple[str, ...], like: Indices) -> Self:
+        """For more elements. At the length of a bond, each pair's wall is that of the pair which it is `like`."""
+        blank, pairs = (
+            type(self)(species, self.cutoff, np.zeros((len(like), len(like), 2))),
+            np.ix_(like, like),
+        )
+        radii = covalent_radii[[NUMBERS[symbol] for symbol in species]]
+        bonds = np.minimum(radii[:, None] + radii, 0.7 * self.cutoff)
+        old, new = (
+            np.dstack(_terms(bonds, *np.moveaxis(each, 2, 0)[:3]))
+            for each in (self.constants()[pairs], blank.constants())
+        )
+        return type(self)(species, self.cutoff, self.factors[pairs] * old / new)
 
     def constants(self) -> Array:
         """For `_Basis`, shape (species, species, any). Each pair is met from both ends, so each gets half."""

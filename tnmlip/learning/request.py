@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from tnmlip.active.cutting import CUT_ATOMS, MOST_ATOMS
 from tnmlip.crystals.structures import without_results
 from tnmlip.data import Dataset, Source, frame_from_atoms, read, read_structures
 from tnmlip.data.species import MANY_SPECIES
 from tnmlip.errors import InputError
-from tnmlip.exporting import cut_down
 from tnmlip.files import PathLike, check_writable
 from tnmlip.labellers import find_labeller
 from tnmlip.labellers.working import Crew
@@ -28,6 +28,7 @@ from tnmlip.learning.mining import Miner
 from tnmlip.learning.notebook import Notebook
 from tnmlip.learning.result import LearnResult
 from tnmlip.model import Model, load
+from tnmlip.model.elements import cut_down, gaining_elements
 from tnmlip.training import fit
 from tnmlip.training.inputs import default_potential
 
@@ -96,10 +97,19 @@ def learn(
     found = None if isinstance(labeller, str) and labeller == "files" else find_labeller(labeller, species)
     name = found.name if found else "files"
     model = start if start is None or isinstance(start, Model) else load(start, species)
-    types = species or (model.species if model else None)
-    given = [] if structures is None else list(map(without_results, read_structures(structures, types)))
-    own = None if from_ is None else read(from_, types).unlabelled()
-    known = _labels_beside(start, name) if data is None else read(data, types)
+
+    def reading(types: Any) -> tuple[list[Atoms], Dataset | None, Dataset | None]:
+        given = (
+            []
+            if structures is None
+            else list(map(without_results, read_structures(structures, species or types)))
+        )
+        own = None if from_ is None else read(from_, species or types).unlabelled()
+        known = _labels_beside(start, name) if data is None else read(data, species or types)
+        Dataset([*map(frame_from_atoms, given), *(own or ()), *(known or ())], types)
+        return given, own, known
+
+    model, (given, own, known) = gaining_elements(model, reading) if model else (None, reading(None))
     check_writable(path, overwrite=True)
     materials = [Material(each, atoms or _ATOMS, parse_situations(explore)) for each in given]
     threads, bare = options.get("threads"), [*map(frame_from_atoms, given), *(own or ()), *(known or ())]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tnmlip.adapter import Potential
+from tnmlip.adapter import Block, Potential
 from tnmlip.arrays import VOIGT, Array, Arrays
 from tnmlip.data import Dataset, Frame, Source, read
 from tnmlip.deploy import library
@@ -301,15 +301,16 @@ class Model:
         Returns:
             In single precision, the largest error that this gave a force on some sample cells, in eV/Å.
         """
-        from tnmlip.exporting import cut_down, export
+        from tnmlip.exporting import export
 
         return export(
-            cut_down(self, species),
+            self,
             path,
             drop_core=drop_core,
             cpu=cpu,
             grades=grades,
             precision=precision,
+            species=species,
             unsafe=unsafe,
         )
 
@@ -325,6 +326,11 @@ class Model:
             "dispersion": self.dispersion,
             "distances": None if self.distances is None else self.distances.tolist(),
             "settings": dict(self.potential.summary()),
+            "blocks": {
+                name: _spectrum(block, self.arrays[name])
+                for name, block in self.potential.blocks.items()
+                if block.radial
+            },
             "method": self.method,
             "ranks": {name: list(ranks) for name, ranks in self.ranks.items()},
             "parameters": asdict(self.counts)
@@ -347,6 +353,13 @@ class Model:
     def require_finite(self, path: PathLike) -> None:
         if not np.isfinite(self.parameters).all():
             raise FitError(f"{path}: not written, since the model has non-finite parameters")
+
+
+def _spectrum(block: Block, array: Array) -> dict[str, Any]:
+    """Its shape, and the singular values of the matrix that the matrix methods factorise."""
+    matrix = array.reshape(block.folding or (int(np.prod(block.shape[: len(block.shape) // 2])), -1))
+    values = np.linalg.svd(np.nan_to_num(matrix), compute_uv=False)
+    return {"shape": list(block.shape), "folding": list(matrix.shape), "singular_values": values.tolist()}
 
 
 def spell_ranks(ranks: Mapping[str, tuple[int, ...]]) -> str:

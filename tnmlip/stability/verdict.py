@@ -129,6 +129,16 @@ class Examiner:
         starts = starts_from([frames[number % len(frames)] for number in range(count)], count, atoms)
         dynamics = Dynamics(model, self.reference, np.linspace(first, self._top, steps), np.ones(steps))
         heated = dynamics.runs(starts, rng, self._threads)
+        if (
+            not self.grounds
+        ):  # a molecule cannot be squeezed, and its holes are so shallow that heat hides them
+            starts = starts_from(
+                [frames[-number % len(frames)] for number in range(2 * count)], 2 * count, atoms
+            )
+            warm = np.full(steps // 2, min(1.5 * first, self._top))
+            heated += Dynamics(model, self.reference, warm, np.ones(len(warm))).runs(
+                starts, rng, self._threads
+            )
         starts = starts_from(self.grounds, count, atoms)
         pressed = self._pressing(model, steps).runs(starts, rng, self._threads)
 

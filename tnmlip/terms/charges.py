@@ -141,4 +141,5 @@ def formal_charges(data: Dataset) -> Array:
         return (shares @ columns - columns) / 20
     gained = np.where(numbers == 1, 1, 18 - columns) * is_anion
     lost = np.select([columns <= 5, columns <= 12], [columns, 2], columns - 10) * ~is_anion
+    lost = np.where(np.isin(numbers, [NUMBERS[each] for each in ("Ce", "Th", "U", "Pu")]), 4, lost)
     return lost * (shares @ gained) / (shares @ lost) - gained

@@ -2,21 +2,23 @@
 
 import time
 from dataclasses import asdict, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 from tnmlip.adapter import Potential
-from tnmlip.data import Source
+from tnmlip.data import Dataset, Source, read
 from tnmlip.errors import ClusterError, InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
 from tnmlip.model.checks import warn
+from tnmlip.model.elements import gaining_elements
 from tnmlip.optimize import Stop
 from tnmlip.terms import local_part
 from tnmlip.training.diagnostics import check_data
 from tnmlip.training.finish import finished, result_of
 from tnmlip.training.guard import Guard
-from tnmlip.training.inputs import Inputs, Species, inputs_from, new_inputs, refusing_new_elements
+from tnmlip.training.inputs import Inputs, Species, inputs_from, new_inputs
 from tnmlip.training.options import FitOptions
 from tnmlip.training.plan import let_go, make_plan, repaired, run_stages
 from tnmlip.training.reduce.holding import holding
@@ -60,7 +62,7 @@ def fit(
             small ETN, unless `level`, `min_dist` or `prior="off"` asks for an MTP.
         cutoff: In Å. An ETN of some `size` takes it from the data, and the others take 5.
         start: A model or its file, to fine-tune. It sets the potential and, unless they are given, the ranks and the
-            loss's weights. The fit keeps what that model knows and the frames do not show.
+            loss's weights. The fit keeps what that model knows and the frames do not show, and adds any new element.
         method: "dense", "mf", "mfra", "r-mf", "tf", "r-tf", "tucker", "cp", "sparse", a sum such as "mf+sparse", or
             a network's einsum such as "ia,jb,abmn->ijmn".
         rank: 5, (4, 8, 4), "2/2/1" for three blocks, or "auto" for the least held-out loss that saves a fifth.
@@ -99,8 +101,8 @@ def fit(
             )
         model = start if isinstance(start, Model) else load(start, species)
         settings = FitOptions.of(shared, model.recipe)
-        with refusing_new_elements():
-            inputs = inputs_from(model, data, valid, species, settings, **asked)
+        model, data = gaining_elements(model, partial(_frames_of, data, species))
+        inputs = inputs_from(model, data, valid, species, settings, **asked)
     if method is rank is keep is None and not inputs.start.is_dense:
         size = Size(inputs.start.formats)
     else:
@@ -109,6 +111,10 @@ def fit(
     with working(holding(inputs, settings), settings, open_checkpoint(settings, inputs.request)) as work:
         result = fit_members(work, size, ensemble)
     return compared(result, model, inputs, settings, must_gain=True) if model else result
+
+
+def _frames_of(data: Source, names: Species, species: tuple[str, ...]) -> Dataset:
+    return Dataset(read(data, names or species), species)
 
 
 def fit_model(work: Work, size: Size, name: str = "fit", acceptance: Acceptance | None = None) -> FitResult:

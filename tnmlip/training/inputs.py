@@ -1,7 +1,6 @@
 """Reads the data of a fit, and makes its potential and its start, or takes them from a model."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from tnmlip.adapter import Potential, find_adapter
 from tnmlip.data import Dataset, Frame, Source, pair_statistics, read
 from tnmlip.data.magnitudes import suspect_units
 from tnmlip.data.sampling import hold_out
-from tnmlip.errors import InputError, UnlistedElementError
+from tnmlip.errors import InputError
 from tnmlip.model import Model
 from tnmlip.model.checks import warn
 from tnmlip.model.factors import Factors
@@ -136,18 +135,6 @@ def inputs_from(
 def plain(potential: Potential) -> Potential:
     """Without a core or bounds."""
     return (potential if potential.core is None else potential.with_core(None)).without_bounds()
-
-
-@contextmanager
-def refusing_new_elements() -> Iterator[None]:
-    """Around the reading of frames for `--start`."""
-    try:
-        yield
-    except UnlistedElementError as error:
-        raise InputError(
-            f"{error.place}: {error.symbol} is new to the model, and --start cannot add an element; "
-            f"fit without --start, or leave out the frames with {error.symbol}"
-        ) from None
 
 
 def _fitted_frames(data: Dataset, weights: Weights) -> Dataset:

@@ -25,13 +25,16 @@ _MOST_ELEMENTS = 5
 def self_labelled(model: Model, data: Dataset, rng: np.random.Generator) -> Iterator[Anchor | None]:
     """The data's frames, shaken and strained, with the elements and mixtures that the data lacks put in.
 
-    A structure with far larger forces than the data's lies where the model knows nothing, and is left out.
+    A structure with far larger forces than the data's lies where the model knows nothing, and is left out. Nor
+    does it know the elements that it has only just gained.
     """
     largest = max((np.abs(frame.forces).max() for frame in data if frame.forces is not None), default=np.inf)
-    lacks = richest_mixture(data) < len(model.species)
+    gained = {NUMBERS[new]: NUMBERS[old] for new, old in model.record.get("gained", {}).items()}
+    lacks = bool(gained) or richest_mixture(data) < len(model.species)
     for frame in cycle(varied_frames(data, rng)):
         frame = enlarged(frame, ATOMS_A_PUSH)
-        frame = _substituted(frame, model, rng) if lacks else frame
+        frame = replace(frame, numbers=np.array([gained.get(each, each) for each in frame.numbers.tolist()]))
+        frame = _substituted(frame, model, len(model.species) - len(gained), rng) if lacks else frame
         strain = np.eye(3) + _STRAIN / 3 * rng.normal(size=(3, 3))
         noise = (
             rng.uniform(0, RATTLE[0]) * covalent_radii[frame.numbers, None] * rng.normal(size=(len(frame), 3))
@@ -48,9 +51,9 @@ def self_labelled(model: Model, data: Dataset, rng: np.random.Generator) -> Iter
         yield Anchor(replace(frame, weights=_WEIGHTS), doubt=0.0, is_wall=False) if is_sane else None
 
 
-def _substituted(frame: Frame, model: Model, rng: np.random.Generator) -> Frame:
-    """Each of some random elements takes places of the frame's element that is most like it."""
-    count, types = len(model.species), type_table(model.species)[frame.numbers]
+def _substituted(frame: Frame, model: Model, count: int, rng: np.random.Generator) -> Frame:
+    """Each of some of the model's first `count` elements takes places of the frame's element that is most like it."""
+    types = type_table(model.species)[frame.numbers]
     guests = rng.choice(count, 1 + rng.integers(min(count, _MOST_ELEMENTS)), replace=False)
     present, numbers = np.unique(types), np.array([NUMBERS[symbol] for symbol in model.species])
     hosts, mixed = present[likeness(model.species)[guests][:, present].argmax(axis=1)], types.copy()

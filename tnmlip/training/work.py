@@ -114,12 +114,10 @@ class Work:
 
     @cached_property
     def prior(self) -> Prior:
-        arrays = self.inputs.start.arrays
-        return (
-            Nearness(self.potential, arrays)
-            if self.falls_back
-            else self.potential.prior(arrays, self.inputs.data)
-        )
+        arrays, original = self.inputs.start.arrays, self.inputs.original
+        if original and self.falls_back:
+            return Nearness(self.potential, arrays, len(original.record.get("gained", ())))
+        return self.potential.prior(arrays, self.inputs.data)
 
     def stream(self, purpose: str) -> np.random.Generator:
         return stream(self.options.seed, purpose)

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cerrno>
 #include <cmath>
+#include <cstdio>
 #include <cstdlib>
 #include <cstring>
 #include <fstream>
@@ -14,6 +15,7 @@
 #include "comm.h"
 #include "error.h"
 #include "force.h"
+#include "group.h"
 #include "kspace.h"
 #include "memory.h"
 #include "neigh_list.h"
@@ -28,6 +30,14 @@ using std::to_string;
 
 static const string STYLE = "pair_style tnmlip: ";
 static const int GROUP_ALL = 1;    // its bit in an atom's mask
+static const double CHARGE_ROUNDING = 1e-6;
+
+static string precisely(double value)
+{
+  char text[32];
+  snprintf(text, sizeof text, "%.9g", value);
+  return text;
+}
 
 // Loads a copy of a library, made in `folder` and deleted at once. Given the file itself, the loader would return
 // whatever it already holds under that name, and writing over the file would change a running model.
@@ -172,25 +182,23 @@ void PairTnmlip::check_terms()
   if (!atom->q_flag || !sum || !sum->compute_flag || !(sum->pppmflag || sum->ewaldflag) || force->dielectric != 1)
     error->all(FLERR, STYLE + "this model has charges, so it needs atoms that have them, and kspace_style pppm" + way_out);
   if (std::abs(sum->g_ewald / terms.ewald - 1) > 1e-6)
-    error->all(FLERR, STYLE + "this model's charges need `kspace_modify gewald " + fmt::format("{:.8f}", terms.ewald) + "`");
+    error->all(FLERR, STYLE + "this model's charges need `kspace_modify gewald " + precisely(terms.ewald) + "`");
 }
 
-// Every rank takes part. Types and their numbers may have changed since the last step.
+// The charges are right if the cell is neutral, and each differs from its species' by the same. Ghosts tie the ranks.
 void PairTnmlip::check_charges()
 {
-  double own[2] = {0, 0}, all[2];
-  for (int index = 0; index < atom->nlocal; index++)
-    if (const int kind = species_of_type[atom->type[index]]; kind >= 0) own[0] += terms.charges[kind], own[1]++;
-  MPI_Allreduce(own, all, 2, MPI_DOUBLE, MPI_SUM, world);
-  for (int index = 0; index < atom->nlocal; index++) {
-    const int kind = species_of_type[atom->type[index]];
-    if (kind < 0) continue;
-    const double wanted = terms.charges[kind] - all[0] / all[1];
-    if (std::abs(atom->q[index] - wanted) > 1e-6)
-      error->one(FLERR, STYLE + fmt::format("atom {} has the charge {:.7f}, but in this cell the model's {} has {:.7f}",
-                                            atom->tag[index], atom->q[index], model->species[kind], wanted) +
-                     "; once the atoms are made, repeat the `set` lines that `tnmlip export` printed");
-  }
+  const string way_out = "; once the atoms are made, repeat the `set` lines that `tnmlip export` printed";
+  if (const double total = group->charge(0); std::abs(total) > CHARGE_ROUNDING * atom->natoms)
+    error->all(FLERR, STYLE + "the cell has the charge " + precisely(total) + ", and must be neutral" + way_out);
+  double lowest = INFINITY, highest = -INFINITY;
+  for (int index = 0; index < atom->nlocal + atom->nghost; index++)
+    if (const int kind = species_of_type[atom->type[index]]; kind >= 0) {
+      lowest = std::min(lowest, atom->q[index] - terms.charges[kind]);
+      highest = std::max(highest, atom->q[index] - terms.charges[kind]);
+    }
+  if (highest - lowest > CHARGE_ROUNDING)
+    error->one(FLERR, STYLE + "an atom has the charge of none of the model's elements" + way_out);
 }
 
 double PairTnmlip::init_one(int first, int second)
@@ -286,9 +294,12 @@ void PairTnmlip::find_errors()
 
 void PairTnmlip::warn_if_far()
 {
-  double own[2] = {0, double(centres.size())}, all[2];
+  double own[2] = {0, double(centres.size())}, all[2] = {};
   for (int index : centres) own[0] += errors[index] > bars->far;
-  MPI_Allreduce(own, all, 2, MPI_DOUBLE, MPI_SUM, world);
+  const auto add = [](int, char *theirs, void *sums) {
+    for (int entry : {0, 1}) static_cast<double *>(sums)[entry] += reinterpret_cast<double *>(theirs)[entry];
+  };
+  comm->ring(2, sizeof(double), own, 0, add, nullptr, all);    // a call to MPI would tie the plugin to one MPI library
   has_warned = all[0] > bars->far_share * all[1];
   if (has_warned && comm->me == 0)
     error->warning(FLERR, STYLE + "step " + to_string(update->ntimestep) + ": the model is far outside its data: " +

@@ -1,7 +1,7 @@
 """The prior of a fit that starts from a model, and any prior's Gauss-Newton model in the coordinates of a fit."""
 
 from collections.abc import Collection, Mapping
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -16,22 +16,34 @@ from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points, through_storage
 from tnmlip.terms import CHARGES
 from tnmlip.training.objective.offsets import species_block
+from tnmlip.training.search.size import PAIR_AXES
+
+_KNOWN = 1e4  # times as firmly as a gained element's parameters
 
 
 class Nearness(Prior):
-    """Σ (θ − θ₀)², each block in units of its own size at θ₀. The elements' energies and charges go free."""
+    """Σ (θ − θ₀)², each block in units of its own size at θ₀. The elements' energies and charges go free.
 
-    def __init__(self, potential: Potential, arrays: Arrays) -> None:
-        self._first, self._blocks, free = (
-            potential.flatten(arrays),
-            potential.blocks,
-            species_block(potential),
-        )
-        self._weights = {
-            name: (name not in (free, CHARGES)) / (np.mean(arrays[name] ** 2) or 1.0)
-            for name in potential.blocks
-        }
-        self._ridge = np.repeat([*self._weights.values()], [block.size for block in self._blocks.values()])
+    Args:
+        gained: How many elements, at the end, are only copies so far. What belongs to them is held far less.
+    """
+
+    def __init__(self, potential: Potential, arrays: Arrays, gained: int = 0) -> None:
+        self._first, free = potential.flatten(arrays), (species_block(potential), CHARGES)
+        self._products, ridges = {}, []
+        for name, block in potential.blocks.items():
+            weight, everywhere = (name not in free) / (np.mean(arrays[name] ** 2) or 1.0), [*map(np.ones, block.shape)]
+            known = [
+                ones * (np.arange(len(ones)) < len(ones) - gained) if axis in PAIR_AXES and len(ones) > 1 else ones
+                for axis, ones in zip(block.axes, everywhere, strict=True)
+            ]
+            terms = [(weight, everywhere), *[(_KNOWN * weight, known)] * (gained > 0)]
+            ridges.append(sum(factor * reduce(np.multiply.outer, sides) for factor, sides in terms))
+            if block.radial:
+                self._products[name] = [
+                    [2 * factor * np.diag(first), *map(np.diag, others)] for factor, (first, *others) in terms
+                ]
+        self._ridge = np.concatenate(ridges, axis=None)
 
     def penalty(self, vector: Array) -> tuple[float, Array]:
         pull = self._ridge * (vector - self._first)
@@ -41,12 +53,7 @@ class Nearness(Prior):
         return 2 * self._ridge * directions
 
     def structured_curvature(self, vector: Array, blocks: Mapping[str, Indices]) -> Curvature:
-        products = {
-            name: [[2 * self._weights[name] * np.eye(block.shape[0]), *map(np.eye, block.shape[1:])]]
-            for name, block in self._blocks.items()
-            if block.radial
-        }
-        return Curvature(products, 2 * self._ridge, *np.zeros((2, 1, len(vector))))
+        return Curvature(self._products, 2 * self._ridge, *np.zeros((2, 1, len(vector))))
 
 
 def prior_model(potential: Potential, prior: Prior, space: Space, points: Points) -> Quadratic:
