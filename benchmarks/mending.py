@@ -2,7 +2,7 @@
 
     python benchmarks/mending.py defects oxide own pretrained --folder runs
 
-`oxide` needs chgnet. `pretrained` needs sevenn, and GPUMD's NEP89 as nep89.txt in the folder.
+`oxide` needs chgnet. `pretrained` needs it too, sevenn, and GPUMD's NEP89 as nep89.txt in the folder.
 """
 
 import argparse
@@ -148,7 +148,9 @@ def pretrained(folder, seeds):
 
     def measure(seed):
         options, nep = {"labeller": teacher, "temperature": (300, 2200)}, folder / "nep89.txt"
-        ways = {"fresh24": (24, None), "fresh48": (48, None), "nep24": (24, nep)}
+        cheap = options | {"labeller": in_process("chgnet"), "labels": 96}
+        student = learned(folder / f"Si-student-{seed}.tnmlip", seed, silicon, **cheap).model
+        ways = {"fresh24": (24, None), "fresh48": (48, None), "nep24": (24, nep), "student24": (24, student)}
         models = [
             learned(
                 folder / f"Si-{name}-{seed}.tnmlip", seed, silicon, labels=labels, start=start, **options
@@ -158,7 +160,7 @@ def pretrained(folder, seeds):
         return [1000 * each.evaluate(test).force_rmse for each in models]
 
     found = [kept(folder / f"pretrained-{seed}.json", partial(measure, seed)) for seed in seeds]
-    print_table(["24 labels, meV/Å", "48 labels", "24 labels, from NEP89"], [cells(found, (0,) * 3)])
+    print_table(["24 labels, meV/Å", "48 labels", "24, from NEP89", "24, from CHGNet's student"], [cells(found, (0,) * 4)])
 
 
 PARTS = {"defects": defects, "oxide": oxide, "own": own, "pretrained": pretrained}

@@ -41,8 +41,6 @@ class Guard:
         if original is None or work.options.prior == "off" or work.options.max_iter == 0:
             return draft
         kept = probes.first_of(self_labelled(original, data, work.stream("kept")), ATOMS[1])
-        if "gained" in original.record:  # its misses on the data say nothing of the elements that it knows
-            return work.anchored(draft, kept, 0.0, KEPT_SHARE)
         sample = sample_frames(data)
         sums = LocalSums(original.potential, sample, work.options.weights, work.threads)
         error = work.as_force_error(Errors.of(sums.error_sums(original.arrays)), sample)

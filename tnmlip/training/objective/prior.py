@@ -18,7 +18,7 @@ from tnmlip.terms import CHARGES
 from tnmlip.training.objective.offsets import species_block
 from tnmlip.training.search.size import PAIR_AXES
 
-_KNOWN = 1e4  # times as firmly as a gained element's parameters
+_KNOWN = 1e7  # times as firmly as a gained element's parameters
 
 
 class Nearness(Prior):
