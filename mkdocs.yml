@@ -27,6 +27,7 @@ plugins:
             docstring_options: { warnings: false }
             docstring_section_style: list
             filters: ["!^_"]
+            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true

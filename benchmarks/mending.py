@@ -160,7 +160,10 @@ def pretrained(folder, seeds):
         return [1000 * each.evaluate(test).force_rmse for each in models]
 
     found = [kept(folder / f"pretrained-{seed}.json", partial(measure, seed)) for seed in seeds]
-    print_table(["24 labels, meV/Å", "48 labels", "24, from NEP89", "24, from CHGNet's student"], [cells(found, (0,) * 4)])
+    print_table(
+        ["24 labels, meV/Å", "48 labels", "24, from NEP89", "24, from CHGNet's student"],
+        [cells(found, (0,) * 4)],
+    )
 
 
 PARTS = {"defects": defects, "oxide": oxide, "own": own, "pretrained": pretrained}

@@ -10,7 +10,7 @@ import numpy as np
 
 import tnmlip
 from tnmlip.files import write_atomic
-from tnmlip.model.model import spell_ranks
+from tnmlip.model.parameters import spell_ranks
 from tnmlip.training.options import digest
 
 ERROR_HEADINGS = ["Loss × 1000", "Energy, meV/atom", "Force, meV/Å"]

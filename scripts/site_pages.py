@@ -1,4 +1,4 @@
-"""MkDocs hooks for the pages that only the site has: the README as its front page, the changelog, and the API reference."""
+"""MkDocs hooks for the pages from outside docs: the README as its front page, the changelog, and the API reference."""
 
 from importlib import import_module
 from pathlib import Path

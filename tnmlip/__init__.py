@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from tnmlip.inspection import inspect
     from tnmlip.learning import LearnResult, label, learn
     from tnmlip.model import Ensemble, Errors, Model, load
-    from tnmlip.model.elements import with_elements
     from tnmlip.optimize import least_squares, minimize
     from tnmlip.reporting import report
     from tnmlip.stability import Stability, check_stability
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
     from tnmlip.training.compress import compress
     from tnmlip.training.fit import fit
     from tnmlip.training.prune import prune
+    from tnmlip.uncertainty.calibration import calibrate
 
 __version__ = "0.3.0"
 
@@ -43,7 +43,7 @@ _HOMES = {
     **dict.fromkeys(["Properties", "properties"], "tnmlip.crystals"),
     **dict.fromkeys(["LearnResult", "label", "learn"], "tnmlip.learning"),
     "inspect": "tnmlip.inspection",
-    "with_elements": "tnmlip.model.elements",
+    "calibrate": "tnmlip.uncertainty.calibration",
     **dict.fromkeys(["least_squares", "minimize"], "tnmlip.optimize"),
     "report": "tnmlip.reporting",
 }
@@ -65,6 +65,7 @@ __all__ = [
     "Stability",
     "TnmlipError",
     "TnmlipWarning",
+    "calibrate",
     "check_stability",
     "compress",
     "fit",
@@ -80,7 +81,6 @@ __all__ = [
     "report",
     "scan_ranks",
     "select",
-    "with_elements",
     "write",
 ]
 

@@ -11,9 +11,9 @@ from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, type_table
 from tnmlip.engine import Description, Wall, with_wall
 from tnmlip_etn.invariants import invariants
-from tnmlip_etn.potential import ETN
 from tnmlip_etn.radial import bounded_basis
 from tnmlip_etn.readout import ReadoutETN
+from tnmlip_etn.sizes import chosen
 from tnmlip_etn.train import Train
 
 _INNER = 0.85
@@ -39,8 +39,9 @@ class BoundedETN(ReadoutETN):
     is_held = False
 
     @classmethod
-    def for_data(cls, data: Dataset, train: Train, neurons: int, cutoff: float) -> Self:
+    def create(cls, data: Dataset, cutoff: float, **options: Any) -> Self:
         """Scaled so that Σ_j Q_0 is of order 1."""
+        train, neurons = chosen(options)
         inner, wall = _INNER * cls.shortest_distance(data, cutoff), Wall.fit(data, cutoff)
 
         def made(train: Train, neurons: int, scale: float) -> Any:
@@ -49,21 +50,20 @@ class BoundedETN(ReadoutETN):
 
         probe = made(Train((1,), (1,), (1,), 2), 0, 1.0)
         densities = probe.sample_densities(probe.unflatten(np.ones(probe.parameter_count)), data)[:, 0]
-        return made(train, neurons, 1 / (np.sqrt(np.mean(densities**2)) or 1.0))
+        return made(train, neurons or 0, 1 / (np.sqrt(np.mean(densities**2)) or 1.0))
 
     @classmethod
-    def restored(cls, form: ETN, tables: Mapping[str, np.ndarray]) -> Self:
-        """From a file's tables, and the readout that its settings describe."""
-        count, wall, bounds = len(form.species), tables["wall"], tables.get("bounds", tables.get("lifted"))
+    def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
+        count, tables = len(species), settings.tables
+        wall, bounds = tables["wall"], tables.get("bounds", tables.get("lifted"))
         shapes = [(wall, (count, count, 2))] + ([] if bounds is None else [(bounds, (count, 3))])
-        if not (
-            isinstance(form, ReadoutETN) and all(a.shape == b and np.isfinite(a).all() for a, b in shapes)
-        ):
+        is_sound = all(table.shape == shape and np.isfinite(table).all() for table, shape in shapes)
+        if settings.values.get("neurons") is None or not is_sound:
             raise InputError(
                 "a bounded ETN needs neurons, a finite wall for each pair and bounds for each element"
             )
-        made = cls(form.species, form.train, form.cutoff, form.min_distance, form.scale, form.kept)
-        return made._beside(Wall(form.species, form.cutoff, wall), bounds, is_held="bounds" in tables)
+        made = super().from_settings(species, settings)
+        return made._beside(Wall(species, made.cutoff, wall), bounds, is_held="bounds" in tables)
 
     def _beside(self, wall: Wall, bounds: Array | None, *, is_held: bool) -> Self:
         self.wall, self.bounds, self.is_held = wall, bounds, is_held

@@ -13,14 +13,14 @@ from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset
 from tnmlip.engine import Description, Harmonics, Polynomial
 from tnmlip_etn.invariants import invariants, slots_of
-from tnmlip_etn.potential import ETN
+from tnmlip_etn.published import PublishedETN
 from tnmlip_etn.radial import chebyshev_basis
 from tnmlip_etn.train import Train
 
 _UNLIKE = 1e-3  # eV in each term at the start, since a low-rank tensor cannot grow from zero
 
 
-class ReadoutETN(ETN):
+class ReadoutETN(PublishedETN):
     """With the invariants B of the densities v:
 
         E_i = species[z] + Σ_α w[z, α] · B_α + Σ_h (1 eV + o[z, h]) · tanh(b[z, h] + Σ_α hidden[h, α] · B_α)

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tnmlip
-from tnmlip.active.maxvol import BOUND, Rows, maxvol
 from tnmlip.adapter import find_adapter
 from tnmlip.data.emt import emt_alloys
 from tnmlip.lowrank import Point
 from tnmlip.model.factors import Factors
+from tnmlip.model.grading.maxvol import BOUND, Rows, maxvol
 
 
 @pytest.fixture(scope="module")

@@ -287,3 +287,17 @@ def test_the_atoms_of_another_style_may_have_bonds(model, library, lammps):
     setup += "pair_coeff * * zero\n" + chain(kept.argmax() + 1, *np.flatnonzero(~kept)[:3] + 1)
     _, forces = lammps.measure(atoms, setup, "pe", "fx fy fz", bonds=True)
     assert_equal(forces[kept], model.predict(atoms[np.flatnonzero(kept)])[0].forces)
+
+
+def test_the_calculator_has_the_pair_styles_stress_for_each_atom(model, library, lammps):
+    atoms, columns = crystal(), " ".join(f"c_own[{k}]" for k in (1, 2, 3, 6, 5, 4))
+    _, theirs = lammps.measure(atoms, style(library) + "compute own all stress/atom NULL pair", "pe", columns)
+    atoms.calc = model.calculator()
+    stresses = atoms.calc.get_property("stresses", atoms)
+    assert_equal(stresses, theirs / BAR / atoms.get_volume())
+    assert_equal(stresses.sum(axis=0), atoms.get_stress())
+
+
+def test_a_low_rank_model_exports_in_single_precision(model, compilers, tmp_path):
+    assert model.ranks
+    assert 0 < model.export(tmp_path / "single.so", precision="single") < 1e-3

@@ -22,15 +22,19 @@ def test_old_elements_keep_their_predictions_and_a_new_one_begins_as_its_neighbo
     data = emt_alloys(6, species)
     options = FORMS[form] | ({"rank": None} if len(species) == 1 else {})
     model = tnmlip.fit(data, species=species, **QUICK, **options).model
-    tnmlip.with_elements(model, "Pt,Ag").save(tmp_path / "wider.tnmlip")
+    model.with_elements("Pt,Ag").save(tmp_path / "wider.tnmlip")
     wider = tnmlip.load(tmp_path / "wider.tnmlip")
     assert (wider.species, wider.method) == ((*species, "Pt", "Ag"), model.method)
     assert wider.record["gained"]["Pt"] == species[-1]
     for old, new in zip(model.predict(data), wider.predict(data), strict=True):
         assert (new.energy, new.forces) == (pytest.approx(old.energy), pytest.approx(old.forces, abs=1e-9))
     if "Au" in species:  # a wall or a core is the new element's own, so only a near neighbour is a near copy
-        (copied,) = wider.predict(replace(data[0], numbers=np.where(data[0].numbers == 79, 78, data[0].numbers)))
-        assert copied.forces == pytest.approx(model.predict(data[0])[0].forces, abs=0.1 * np.abs(data[0].forces).max())
+        (copied,) = wider.predict(
+            replace(data[0], numbers=np.where(data[0].numbers == 79, 78, data[0].numbers))
+        )
+        assert copied.forces == pytest.approx(
+            model.predict(data[0])[0].forces, abs=0.1 * np.abs(data[0].forces).max()
+        )
     with pytest.raises(tnmlip.InputError, match="has not been fitted to Pt"):
         wider.export(tmp_path / "wider.so")
 
@@ -45,7 +49,7 @@ def test_a_fit_from_a_model_learns_a_new_element_and_keeps_the_old(model, alloys
     assert new.species == (*model.species, "Ag")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("tnmlip.model.model.warn_of_short_distances", lambda *_: None)
-        copied = tnmlip.with_elements(model, "Ag").evaluate(silver[10:]).force_rmse
+        copied = model.with_elements("Ag").evaluate(silver[10:]).force_rmse
         assert new.evaluate(silver[10:]).force_rmse < copied / 2
     assert new.evaluate(alloys).force_rmse < 1.5 * model.evaluate(alloys).force_rmse
 
@@ -53,7 +57,7 @@ def test_a_fit_from_a_model_learns_a_new_element_and_keeps_the_old(model, alloys
 def test_an_ace_gains_none(alloys):
     ace = tnmlip.fit(alloys[:5], potential="ace", n_max=(2, 1), l_max=(1, 1), prior="off", max_iter=0).model
     with pytest.raises(tnmlip.InputError, match="Ag is new to the model: an ACE"):
-        tnmlip.with_elements(ace, "Ag")
+        ace.with_elements("Ag")
 
 
 def test_inspect_shows_each_radial_blocks_singular_values(model):

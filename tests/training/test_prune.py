@@ -158,3 +158,19 @@ def test_a_published_ace_with_an_embedding_is_pruned(public_data, tmp_path):
     ):
         assert ours.forces == pytest.approx(theirs.forces, rel=1e-8, abs=1e-8)
     assert len(smaller.expansion.functions) < len(potential.expansion.functions) / 2
+
+
+@pytest.mark.parametrize("command", [tnmlip.prune, tnmlip.compress])
+def test_a_size_distils_any_model_into_an_etn_without_labels(model, alloys, command, monkeypatch):
+    monkeypatch.setattr("tnmlip.training.distil._LEAST_ATOMS", 600)
+    bare, options = (
+        alloys.unlabelled(),
+        {"channels": (2, 2, 1), "neurons": 0, "max_iter": 5, "untested": True},
+    )
+    result = command(model, bare[:20], valid=bare[20:], size="small", **options)
+    forces = np.concatenate([frame.forces for frame in alloys[20:]])
+    assert (result.model.potential.name, result.model.species) == ("etn", model.species)
+    assert result.before["valid"].force_rmse < 1e-9 < result.valid.force_rmse < 0.05 * forces.std()
+    assert result.model.record["frames"] > 20
+    with pytest.raises(tnmlip.InputError, match="takes no --tolerance"):
+        command(model, bare, size="small", tolerance=0.1)

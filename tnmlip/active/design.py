@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from tnmlip.active.active_set import checked_tangent
 from tnmlip.arrays import Array, Indices
 from tnmlip.data import Dataset, Frame
 from tnmlip.model import Model
+from tnmlip.model.grading.grades import checked_tangent
 from tnmlip.model.shard import MULTIPLICITY, Weights
 from tnmlip.model.sums import shard_indices
 from tnmlip.threads import map_in_order, thread_count

@@ -4,13 +4,14 @@ from numbers import Integral
 
 import numpy as np
 
-from tnmlip.active.active_set import NEW, ActiveSet, one_blas_thread
+from tnmlip.active.active_set import ActiveSet
 from tnmlip.active.design import Design
 from tnmlip.arrays import Indices
 from tnmlip.data import Dataset, Source, read
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Model, load
+from tnmlip.model.grading.grades import NEW, one_blas_thread
 from tnmlip.model.shard import Weights
 
 

@@ -74,11 +74,7 @@ def command_parser(name: str, words: Sequence[str] = ()) -> Parser:
     parser = Parser(prog=f"tnmlip {name}", description=f"{text[0].upper()}{text[1:]}.", epilog=epilog(name))
     import_module(f"tnmlip.cli.{name}").add_arguments(parser, words)
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress and no notes")
-    positional = [f"{each.metavar}{'...' * (each.nargs == '+')}" for each in parser._get_positional_actions()]
-    required = [
-        f"{each.option_strings[0]} {each.metavar}" for each in parser._get_optional_actions() if each.required
-    ]
-    parser.usage = " ".join([parser.prog, *positional, *required, "[options]"])
+    parser.shorten_usage()
     return parser
 
 

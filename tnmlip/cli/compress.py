@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
     size.add_argument(
         "--tolerance", type=float, metavar="F", help="the smallest size whose error rises by at most F"
     )
+    options.add_student(parser)
     options.add_fitting(parser)
 
 
@@ -22,5 +23,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_model_outputs(arguments, arguments.data)
     model, data = options.load_model_and_data(arguments)
     data, valid = options.with_valid(arguments, data)
-    keywords = options.given(arguments, ["tolerance", *options.SIZE, *options.SEARCH, *options.SAFETY])
+    keywords = options.given(
+        arguments, ["tolerance", "size", *options.SIZE, *options.SEARCH, *options.SAFETY]
+    )
     return run_and_save(arguments, partial(compress, model, **keywords), data, valid)

@@ -11,7 +11,7 @@ from tnmlip.cli.progress import progress_display
 from tnmlip.data import write
 from tnmlip.data.emt import emt_alloys
 from tnmlip.errors import InputError
-from tnmlip.model.model import spell_ranks
+from tnmlip.model.parameters import spell_ranks
 from tnmlip.training import fit
 
 _TRAIN, _VALID, _LEVEL, _ITERATIONS = 80, 30, 12, 15

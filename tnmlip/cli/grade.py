@@ -16,6 +16,7 @@ from tnmlip.data.writing import write_text, written_format
 from tnmlip.errors import InputError
 from tnmlip.model import Model
 from tnmlip.model.committee import COVERAGE, NO_BARS
+from tnmlip.uncertainty.calibration import calibrate
 
 _BANDS = (0, 1.01, 2, 10)
 _WORST = 10
@@ -56,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         options.check_outputs([arguments.calibrate], arguments.data, overwrite=arguments.force)
     model, data = options.load_model_and_data(arguments)
     if arguments.calibrate:
-        (model := model.with_error_bars(data, threads=arguments.threads)).save(arguments.calibrate)
+        (model := calibrate(model, data, threads=arguments.threads)).save(arguments.calibrate)
         note(f"Wrote the model with its error bars to {arguments.calibrate}.")
     (_show_grades if arguments.train else _show_bars)(arguments, model, data)
     return DONE

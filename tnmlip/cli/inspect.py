@@ -17,7 +17,7 @@ from tnmlip.cli.output import (
 from tnmlip.errors import InputError
 from tnmlip.inspection import inspect
 from tnmlip.model.loading import is_model_file
-from tnmlip.model.model import spell_ranks
+from tnmlip.model.parameters import spell_ranks
 
 _MOST_ROWS = 12
 _MOST_PAIRS = 28  # of seven elements

@@ -18,6 +18,8 @@ from tnmlip.optimize import OPTIMIZERS
 from tnmlip.training.inputs import default_potential
 
 Parser = argparse.ArgumentParser
+Group = Any
+"""What `add_argument_group` returns, which has no public name."""
 _READING = (
     *("energy_key", "force_key", "stress_key", "virial_key", "cfg_stress", "cfg_types"),
     *(
@@ -62,7 +64,7 @@ def add_json(parser: Parser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object instead of tables")
 
 
-def add_species(parser: Parser | argparse._ArgumentGroup) -> None:
+def add_species(parser: Parser | Group) -> None:
     parser.add_argument(
         "--species", metavar="A,B", help="the elements in type order, for .cfg and .mtp files"
     )
@@ -177,7 +179,7 @@ def add_threads(parser: Parser) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default OMP_NUM_THREADS, else all cores")
 
 
-def add_size(parser: Parser) -> argparse._ArgumentGroup:
+def add_size(parser: Parser) -> Group:
     group = parser.add_argument_group("the size of the radial tensors")
     group.add_argument(
         "--method",
@@ -189,13 +191,21 @@ def add_size(parser: Parser) -> argparse._ArgumentGroup:
     return group
 
 
+def add_student(parser: Parser) -> None:
+    parser.add_argument(
+        "--size",
+        metavar="SIZE",
+        help="small, medium or large: distil the model into a new ETN of that size instead",
+    )
+
+
 def _prior(text: str) -> str | float:
     with suppress(ValueError):
         return float(text)
     return text
 
 
-def add_search(parser: Parser, *, validates: bool = True) -> argparse._ArgumentGroup:
+def add_search(parser: Parser, *, validates: bool = True) -> Group:
     if validates:
         parser.add_argument(
             "--valid",
@@ -230,7 +240,7 @@ def add_search(parser: Parser, *, validates: bool = True) -> argparse._ArgumentG
     return group
 
 
-def add_fitting(parser: Parser, *, validates: bool = True) -> argparse._ArgumentGroup:
+def add_fitting(parser: Parser, *, validates: bool = True) -> Group:
     """What `fit`, `compress`, `prune` and `learn` share."""
     add_output(parser, "MODEL", "the .tnmlip file to write")
     add_json(parser)

@@ -6,6 +6,7 @@ import shutil
 import textwrap
 from collections.abc import Collection, Sequence
 from difflib import get_close_matches
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,24 +14,27 @@ from typing import Any, NoReturn
 _SYMBOLS = re.compile(r",?[A-Z][a-z]?(,[A-Z][a-z]?)*,?")
 
 
-class _Formatter(argparse.HelpFormatter):
-    """Wraps paragraphs, and leaves those with indented lines as they are."""
-
-    def _fill_text(self, text: str, width: int, indent: str) -> str:
-        return "\n\n".join(
-            part
-            if "\n  " in part
-            else textwrap.fill(part, width, initial_indent=indent, subsequent_indent=indent)
-            for part in text.split("\n\n")
-        )
-
-
 class Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         width = min(shutil.get_terminal_size().columns - 2, 110)
-        super().__init__(
-            **settings, allow_abbrev=False, formatter_class=lambda prog: _Formatter(prog, width=width)
-        )
+        for name in settings.keys() & {
+            "description",
+            "epilog",
+        }:  # paragraphs with indented lines stay as they are
+            parts = settings[name].split("\n\n")
+            settings[name] = "\n\n".join(
+                part if "\n  " in part else textwrap.fill(part, width) for part in parts
+            )
+        formatter = partial(argparse.RawDescriptionHelpFormatter, width=width)
+        super().__init__(**settings, allow_abbrev=False, formatter_class=formatter)
+
+    def shorten_usage(self) -> None:
+        """To the positional arguments and the flags that are required. Call it once they are all added."""
+        words = " ".join(self.format_usage().split()).removeprefix(f"usage: {self.prog}")
+        needed = re.sub(r"\[-[^][]*(\[[^][]*\])?\]", "", words)
+        needed = re.sub(r"(\S+) \[\1 \.\.\.\]", r"\1...", needed)
+        flags, positional = re.findall(r"-\S+ \S+", needed), re.sub(r"-\S+ \S+", "", needed).split()
+        self.usage = " ".join([self.prog, *positional, *flags, "[options]"])
 
     def error(self, message: str) -> NoReturn:
         usage = f"; usage: {self.usage}" if self.usage and "arguments" in message else ""
@@ -45,7 +49,8 @@ class Parser(argparse.ArgumentParser):
         return self.parse_intermixed_args(_with_signed_units(words))
 
     def _check_flags(self, words: Sequence[str]) -> None:
-        flags = self._option_string_actions
+        listed = " ".join(re.findall(r"(?m)^  (-\S+(?: \S+)?(?:, -\S+| -\S+)?)", self.format_help()))
+        flags = re.findall(r"(?<!\S)--?[a-z][\w-]*", listed)
         for word in words:
             flag = word.partition("=")[0]
             if flag in flags or not re.fullmatch(r"--[\w-]+|-[a-z][\w-]{2,}", flag):

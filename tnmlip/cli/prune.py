@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
         "--tolerance", type=float, metavar="F", help="stop before the error rises by more than F"
     )
     options.add_size(parser)
+    options.add_student(parser)
     options.add_fitting(parser)
 
 
@@ -25,6 +26,6 @@ def run(arguments: argparse.Namespace) -> int:
     model, data = options.load_model_and_data(arguments)
     data, valid = options.with_valid(arguments, data)
     keywords = options.given(
-        arguments, ["speedup", "tolerance", *options.SIZE, *options.SEARCH, *options.SAFETY]
+        arguments, ["speedup", "tolerance", "size", *options.SIZE, *options.SEARCH, *options.SAFETY]
     )
     return run_and_save(arguments, partial(prune, model, **keywords), data, valid)

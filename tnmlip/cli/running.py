@@ -27,7 +27,7 @@ from tnmlip.cli.progress import progress_display
 from tnmlip.data import Dataset
 from tnmlip.errors import ClusterError, FitError, InputError, TnmlipError
 from tnmlip.model.loading import is_foreign_name
-from tnmlip.model.model import spell_ranks
+from tnmlip.model.parameters import spell_ranks
 from tnmlip.optimize import Stop
 from tnmlip.training import FitResult, Progress
 from tnmlip.training.options import FitOptions

@@ -19,12 +19,12 @@ from tnmlip.model.shard import Weights
 from tnmlip.model.sums import LocalSums, Quadratic, add_up, shard_indices
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
+from tnmlip.terms import local_part, restored
 
 _WORKER_PATIENCE = 600  # seconds; a batch queue may be slow to start the first
 _LOSS_PATIENCE = 60  # seconds; a worker that was restarted is back by then
 _POLL = 1.0
 _PARTS_PER_THREAD = 2
-from tnmlip.terms import local_part, restored
 
 logger = logging.getLogger(__name__)
 

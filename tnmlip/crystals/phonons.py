@@ -84,6 +84,6 @@ def phonons(crystal: Crystal) -> Phonons:
     if charges is None:
         return found
     with warnings.catch_warnings(action="ignore"):
-        work.run_qpoints([np.zeros(3), *points[~path.kpts.any(axis=1)]])
+        work.run_qpoints(np.vstack([np.zeros(3), points[~path.kpts.any(axis=1)]]))
     assert work.qpoints is not None
     return found._replace(splitting=float((work.qpoints.frequencies - work.qpoints.frequencies[0]).max()))

@@ -1,1 +1,1 @@
-"""Models outside Python: the compiled library, the LAMMPS pair style, and LAMMPS driven from Python."""
+"""Models outside Python: the compiled library, and the LAMMPS pair style."""

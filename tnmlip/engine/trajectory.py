@@ -63,6 +63,15 @@ class Follower:
             self._check(frame, self._types, listing.pairs(frame, self._cutoff))
         return prediction
 
+    def site_virials(self, frame: Frame) -> Array:
+        """Each atom's share of the virial, shape (atoms, 3, 3), as LAMMPS's `compute stress/atom` has it."""
+        listing = self._covering(frame)
+        self._points[:], virials = listing.points(frame), np.zeros((len(frame), 3, 3))
+        share = _Share(self._model, listing, self._points, self._species, listing.centres, by_site=True)
+        self._kernel(self._tables, share.system)
+        np.add.at(virials, listing.owners, share.site_virials)
+        return (virials + virials.swapaxes(1, 2)) / 2
+
     def prepare_long_run(self) -> None:
         """Compile even long tables. It happens by itself once enough work has been done."""
         if not self._is_eager:
@@ -96,7 +105,7 @@ class Follower:
     def _list(self, frame: Frame) -> Listing:
         self._listing, self._shares, self._types = None, [], self._types_of(frame)
         listing = Listing(frame, self._reach)
-        species = self._types.astype(np.int32)[listing.owners]
+        self._species = species = self._types.astype(np.int32)[listing.owners]
         self._points = np.empty((len(species), 3))
         self._force_places = (3 * listing.owners[:, None] + np.arange(3)).ravel()
         threads = min(self._threads, 1 + len(frame) // _ATOMS_FOR_A_THREAD)
@@ -129,10 +138,17 @@ class _Share:
     """What one thread's kernel reads and writes. Packing it costs a small cell more than the kernel, so it is kept."""
 
     def __init__(
-        self, model: FrozenModel, listing: Listing, points: Array, species: Indices, centres: Indices
+        self,
+        model: FrozenModel,
+        listing: Listing,
+        points: Array,
+        species: Indices,
+        centres: Indices,
+        by_site: bool = False,
     ) -> None:
         count, capacity = len(points), int(listing.counts.max()) + 1
-        self.sums, self.closest = np.empty(4 * count + 7), np.empty(model.simd.width)
+        self.sums, self.closest = np.zeros(4 * count + 7), np.zeros(model.simd.width)
+        self.site_virials = np.zeros((count * by_site, 3, 3))
         self.forces, self.site_energies = self.sums[: 3 * count], self.sums[3 * count : -7]
         self.totals = self.sums[-7:]
         self.system = System.pack(
@@ -146,8 +162,8 @@ class _Share:
             capacity=capacity,
             room=empty_vectors(model.simd, model.value_count + capacity * model.room_rows),
             wants_site_energies=0,
-            wants_site_virials=-1,
-            site_virials=[],
+            wants_site_virials=by_site - 1,
+            site_virials=self.site_virials,
             forces=self.forces,
             site_energies=self.site_energies,
             totals=self.totals,

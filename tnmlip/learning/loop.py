@@ -195,7 +195,7 @@ class Run:
             notebook.reread()
 
     def _refit(self, number: int, data: Dataset) -> Model:
-        """A few steps of each stage. It is tested only when the rounds have doubled, since the next runs test it too."""
+        """A few steps of each stage. The next runs test it, so its own test comes only as the rounds double."""
         options = dict(self._options)
         options["untested"] = options.get("untested") or (number + 1).bit_count() > 1 or bool(self._start)
         options["max_iter"] = min(_STEPS, options.get("max_iter") or _STEPS)

@@ -9,7 +9,7 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from ase.outputs import Properties, all_outputs
 
 from tnmlip.adapter import Potential, Prediction
-from tnmlip.arrays import Array, Arrays
+from tnmlip.arrays import VOIGT, Array, Arrays
 from tnmlip.data import Frame, frame_from_atoms
 from tnmlip.engine.trajectory import Follower
 from tnmlip.errors import InputError
@@ -46,13 +46,17 @@ class Predictor:
         whole, *_, members = self._recipe
         potential, predict, beside = local_part(whole)[0], self._predict, []
         if isinstance(predict, TermsPredictor):  # the members share the terms
-            predict, beside = predict.local, predict.beside(frame)
+            beside, predict = predict.beside(frame), predict.local
         if isinstance(predict, Follower):
             found = predict.others(frame, map(potential.flatten, members))
         else:
             batch = potential.prepare([frame])
             found = [potential.predict(arrays, batch) for arrays in members]
         return [added(each, *beside) for each in found] if beside else found
+
+    def site_virials(self, frame: Frame) -> Array | None:
+        """None off the engine, and with charges or dispersion."""
+        return self._predict.site_virials(frame) if isinstance(self._predict, Follower) else None
 
     def charges(self, frame: Frame) -> Array | None:
         """Of its atoms; None for a model without any."""
@@ -65,7 +69,7 @@ class Predictor:
 
 
 class ModelCalculator(Calculator):
-    """Energy, forces, stress and site energies, all from one pass. `Model.calculator` makes it.
+    """Energy, forces, stress and site energies, all from one pass; per-atom stresses take another.
 
     With a committee, `get_property` also gives "force_errors" and "energy_error", which take nine passes. It looks at
     those by itself on the first call, when the forces have doubled, and now and then, until it has had to warn.
@@ -73,7 +77,7 @@ class ModelCalculator(Calculator):
 
     def __init__(self, predict: Predictor, committee: Committee | None = None) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self.implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]
+        self.implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "stresses"]
         self.implemented_properties += sorted(_BARS) if committee else []
         self._predict, self._committee = predict, committee
         self._calls_to_look, self._alarming_force = 0.0, 0.0
@@ -102,8 +106,17 @@ class ModelCalculator(Calculator):
         self.results = self._results(frame := frame_from_atoms(self.atoms))
         if self._committee and len(frame):
             self._watch(self._committee, frame, is_asked=not _BARS.isdisjoint(properties))
-        if "stress" in properties and "stress" not in self.results:
+        if {"stress", "stresses"} & {*properties} and "stress" not in self.results:
             raise PropertyNotImplementedError("the structure has no volume, and so no stress; give it a cell")
+        if "stresses" in properties:
+            self.results["stresses"] = self._site_stresses(frame)
+
+    def _site_stresses(self, frame: Frame) -> Array:
+        if (virials := self._predict.site_virials(frame)) is None:
+            raise PropertyNotImplementedError(
+                "only a potential on the engine, without charges or dispersion, has a stress for each atom"
+            )
+        return -virials[:, *VOIGT] / frame.volume
 
     def _watch(self, committee: Committee, frame: Frame, *, is_asked: bool) -> None:
         forces = self.results["forces"]
@@ -139,6 +152,7 @@ class EnsembleCalculator(ModelCalculator):
 
     def __init__(self, members: Sequence[Predictor]) -> None:
         super().__init__(members[0])
+        self.implemented_properties.remove("stresses")
         self.implemented_properties += ["energy_std", "forces_std", "stress_std"]
         self._members = members
 

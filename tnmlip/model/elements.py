@@ -14,13 +14,14 @@ from tnmlip.errors import InputError, UnlistedElementError
 from tnmlip.lowrank.methods import make
 from tnmlip.model.committee import NUDGE
 from tnmlip.model.factors import Factors
-from tnmlip.model.model import Model
+from tnmlip.model.parameters import Parametrised
 from tnmlip.terms import CHARGES, Charges, beside, local_part
 
 T = TypeVar("T")
+M = TypeVar("M", bound=Parametrised)
 
 
-def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
+def cut_down(model: M, species: str | Iterable[str] | None) -> M:
     """To those elements."""
     if species is None or (names := parse_species(species)) == model.species:
         return model
@@ -42,14 +43,11 @@ def cut_down(model: Model, species: str | Iterable[str] | None) -> Model:
             for name, own in arrays.items()
         }
         committee = replace(committee, changes=changes)
-    return Model(potential, Factors.dense(potential, arrays), verdict, committee)
+    return type(model)(potential, Factors.dense(potential, arrays), verdict, committee)
 
 
-def with_elements(model: Model, elements: str | Iterable[str]) -> Model:
-    """The model with those elements too, after its own. What it predicts for the old ones does not change.
-
-    Each new one begins as a copy of its nearest neighbour in the periodic table, so fit it before you use it.
-    """
+def with_elements(model: M, elements: str | Iterable[str]) -> M:
+    """As `Model.with_elements`."""
     if not (new := [symbol for symbol in parse_species(elements) if symbol not in model.species]):
         return model
     (local, terms), count, species = local_part(model.potential), len(model.species), (*model.species, *new)
@@ -61,7 +59,7 @@ def with_elements(model: Model, elements: str | Iterable[str]) -> Model:
     if term := terms.get(CHARGES):
         given = None if term.given is None else term.given[like]
         terms[CHARGES] = Charges(species, term.width, given, np.pad(term.shares, (0, len(new))).tolist())
-    potential, arrays = beside(potential, terms.values()), {}
+    potential, arrays = beside(potential, terms.values()), dict[str, Any]()
     for name, block in potential.blocks.items():
         arrays[name] = model.arrays.get(name, np.zeros(block.shape))
         for axis in np.flatnonzero(np.not_equal(arrays[name].shape, block.shape)):
@@ -86,10 +84,12 @@ def with_elements(model: Model, elements: str | Iterable[str]) -> Model:
     }
     if model.distances is not None:
         record["distances"] = np.pad(model.distances, (0, len(new)), constant_values=model.cutoff).tolist()
-    return Model(potential, Factors.decomposed(potential, formats if keeps_formats else {}, arrays), record)
+    return type(model)(
+        potential, Factors.decomposed(potential, formats if keeps_formats else {}, arrays), record
+    )
 
 
-def gaining_elements(model: Model, reading: Callable[[tuple[str, ...]], T]) -> tuple[Model, T]:
+def gaining_elements(model: M, reading: Callable[[tuple[str, ...]], T]) -> tuple[M, T]:
     """The model with any elements that `reading` meets, given its species, and what that returns."""
     species = model.species
     while True:

@@ -59,6 +59,13 @@ class Factors:
     def is_dense(self) -> bool:
         return all(isinstance(kind, Dense) for kind in self.formats.values())
 
+    def over(self, other: "Factors") -> Self:
+        """The other's blocks, with these in the place of those that both have."""
+        return type(self)(
+            {name: self.formats.get(name, each) for name, each in other.formats.items()},
+            {name: self.points.get(name, each) for name, each in other.points.items()},
+        )
+
     def with_block(self, name: str, values: Array) -> Self:
         """With other values in a dense block."""
         return replace(self, points={**self.points, name: Point(values.shape, (values,))})

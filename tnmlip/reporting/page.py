@@ -15,7 +15,7 @@ from tnmlip.errors import InputError
 from tnmlip.files import PathLike, check_writable, write_atomic
 from tnmlip.model import Model, load
 from tnmlip.model.metrics import beside_bars, coverage
-from tnmlip.model.model import spell_ranks
+from tnmlip.model.parameters import spell_ranks
 from tnmlip.model.shard import Weights
 from tnmlip.reporting import figures
 from tnmlip.reporting.comparison import (

@@ -101,11 +101,11 @@ class WithTerms(Potential):
         prediction, local = self.local.linearize(arrays, batch[0])
 
         def pull_back(cotangents: Prediction) -> Arrays:
-            own = {
-                name: sum(np.tensordot(a, b, a.ndim) for a, b in zip(cotangents[:3], rows[1:], strict=True))  # type: ignore[arg-type]
-                for name, rows in self._rows(arrays, batch, self.blocks).items()
-            }
-            return {**local(cotangents), **own}  # type: ignore[dict-item]
+            gradients: dict[str, Any] = dict(local(cotangents))
+            for name, rows in self._rows(arrays, batch, self.blocks).items():
+                pairs: Any = zip(cotangents[:3], rows[1:], strict=True)
+                gradients[name] = sum(np.tensordot(a, b, a.ndim) for a, b in pairs)
+            return gradients
 
         return self._total(prediction, arrays, batch), pull_back
 
@@ -120,10 +120,12 @@ class WithTerms(Potential):
         own = [name for name in names if name in self.local.blocks]
         found = self.local.steering_jacobian(arrays, batch[0], own, virials, rough)
         for name, rows in self._rows(arrays, batch, names).items():
-            pairs = zip(found, rows._replace(columns=rows.columns + self.slices[name].start), strict=True)
-            found = Jacobian(
-                *(a if a is None else np.concatenate([a, b], -1, dtype=a.dtype) for a, b in pairs)
-            )  # type: ignore[arg-type]
+            pairs: Any = zip(
+                found, rows._replace(columns=rows.columns + self.slices[name].start), strict=True
+            )
+            found = Jacobian._make(
+                a if a is None else np.concatenate([a, b], -1, dtype=a.dtype) for a, b in pairs
+            )
         return found
 
     def _rows(self, arrays: Arrays, batch: Any, names: Collection[str]) -> dict[str, Jacobian]:
@@ -220,4 +222,4 @@ class _LocalPrior(Prior):
     def structured_curvature(self, vector: Array, blocks: Mapping[str, Indices]) -> Curvature | None:
         own = {name: places for name, places in blocks.items() if places.min() < self._count}
         found = structured_curvature(self._local, vector[: self._count], own)
-        return found and Curvature(found.products, *map(self._padded, found[1:]))  # type: ignore[arg-type]
+        return found and Curvature(found.products, *map(self._padded, found[1:]))

@@ -54,7 +54,7 @@ class Charges(Term):
         self.given = None if given is None else np.array(given, dtype=float)
         self.shares = np.zeros(len(species)) if shares is None else np.array(shares, dtype=float)
         self.size = len(species) * (given is None)
-        lists = [self.shares, *[self.given] * (self.given is not None)]
+        lists = [self.shares] if self.given is None else [self.shares, self.given]
         if not (
             0.1 <= self.width < np.inf and all(np.isfinite(each).sum() == len(species) for each in lists)
         ):

@@ -1,6 +1,7 @@
 """The sum over Gaussian charges, whose pairs have the energy q q′ erf(r / √2 σ) / r. It needs no sum in real space."""
 
-from typing import NamedTuple
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import units
@@ -122,21 +123,21 @@ class _Fast:
     """The same in N log N."""
 
     def __init__(self, phases: Array, orders: list[np.ndarray]) -> None:
+        self._library = import_module("finufft")
         self._phases, self._shape = np.ascontiguousarray(phases.T % (2 * np.pi)), tuple(map(len, orders))
         self._shift = np.exp(
             1j * (len(orders[2]) // 2) * phases[:, 2]
         )  # the library's orders lie around zero
-        self._options = {"isign": 1, "eps": 1e-8, "nthreads": 1}
+        self._options: dict[str, Any] = {"isign": 1, "eps": 1e-8, "nthreads": 1}
 
     def over_atoms(self, charges: Array) -> np.ndarray:
-        from finufft import nufft3d1
-
         sources = np.ascontiguousarray(charges.T * self._shift)
-        return nufft3d1(*self._phases, sources, self._shape, **self._options).reshape(len(sources), -1)
+        return self._library.nufft3d1(*self._phases, sources, self._shape, **self._options).reshape(
+            len(sources), -1
+        )
 
     def over_waves(self, amplitudes: np.ndarray) -> Array:
-        from finufft import nufft3d2
-
         return (
-            nufft3d2(*self._phases, amplitudes.reshape(-1, *self._shape), **self._options) * self._shift
+            self._library.nufft3d2(*self._phases, amplitudes.reshape(-1, *self._shape), **self._options)
+            * self._shift
         ).real.T

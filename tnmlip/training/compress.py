@@ -10,6 +10,7 @@ from tnmlip.data import Source
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike
 from tnmlip.model import Errors, Model, load
+from tnmlip.training.distil import distil
 from tnmlip.training.fit import compared, fit_members
 from tnmlip.training.inputs import Inputs, Species, inputs_from
 from tnmlip.training.options import FitOptions
@@ -29,6 +30,7 @@ def compress(
     method: str | None = None,
     rank: Rank | None = None,
     keep: float | None = None,
+    size: str | None = None,
     tolerance: float | None = None,
     **options: Any,
 ) -> FitResult:
@@ -40,12 +42,16 @@ def compress(
     Args:
         tolerance: Take the smallest ranks at which the error on `data` rises by at most this fraction.
             With no labels at all, the force error against the original may be this fraction of its forces.
+        size: Make a new ETN of that size instead, "small", "medium" or "large", which learns from the model.
     """
+    model = model if isinstance(model, Model) else load(model, species)
+    if size is not None:
+        asked = {"method": method, "rank": rank, "keep": keep, "tolerance": tolerance}
+        return distil(model, data, valid, species, size, options | asked)
     if method == "dense":
         raise InputError("--method dense compresses nothing; choose another, or fine-tune with `fit --start`")
     keep = DEFAULT_KEEP if keep is rank is tolerance is None else keep
-    model = model if isinstance(model, Model) else load(model, species)
-    settings, size = (
+    settings, wanted = (
         FitOptions.of(options, model.recipe),
         parse_size(model.potential, method, rank, keep, tolerance),
     )
@@ -54,7 +60,7 @@ def compress(
     )
     accepting = None if tolerance is None else partial(acceptance, inputs, tolerance)
     with working(holding(inputs, settings), settings, open_checkpoint(settings, inputs.request)) as work:
-        return compared(fit_members(work, size, acceptance=accepting), model, inputs, settings)
+        return compared(fit_members(work, wanted, acceptance=accepting), model, inputs, settings)
 
 
 def acceptance(inputs: Inputs, tolerance: float, before: Errors) -> Callable[[Errors], bool]:

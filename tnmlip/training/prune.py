@@ -19,6 +19,7 @@ from tnmlip.model.checks import warn
 from tnmlip.optimize import Stop
 from tnmlip.training.compress import acceptance
 from tnmlip.training.diagnostics import check_data
+from tnmlip.training.distil import distil
 from tnmlip.training.finish import result_of
 from tnmlip.training.fit import errors_of, fit_model
 from tnmlip.training.guard import Guard
@@ -51,6 +52,7 @@ def prune(
     method: str | None = None,
     rank: Rank | None = None,
     keep: float | None = None,
+    size: str | None = None,
     **options: Any,
 ) -> FitResult:
     """Make a model faster, by dropping basis functions in stages and refitting the rest.
@@ -63,17 +65,24 @@ def prune(
         tolerance: Stop before the errors on `data` rise by more than this fraction. With no labels at all, the
             force error against the original may be this fraction of its forces.
         method: With `rank` and `keep`, the size of the pruned model's radial tensors; by default as before.
+        size: Make a new ETN of that size instead, "small", "medium" or "large", which learns from the model.
     """
-    began, model = time.perf_counter(), model if isinstance(model, Model) else load(model, species)
+    model = model if isinstance(model, Model) else load(model, species)
+    if size is not None:
+        asked = {"method": method, "rank": rank, "keep": keep, "tolerance": tolerance, "speedup": speedup}
+        return distil(model, data, valid, species, size, options | asked)
+    began = time.perf_counter()
     settings, potential = FitOptions.of(options, model.recipe), model.potential
     if lacking := [name for name in ("costs", "without", "jacobian") if not potential.provides(name)]:
         raise InputError(f"a {potential.name} cannot be pruned: its adapter needs {' and '.join(lacking)}")
     parse_size(potential, None, None, None, tolerance)
     parse_size(potential, method, rank, keep)
-    size = {"method": method, "rank": rank, "keep": keep}
-    inputs = inputs_from(model, data, valid, species, settings, speedup=speedup, tolerance=tolerance, **size)
+    formats = {"method": method, "rank": rank, "keep": keep}
+    inputs = inputs_from(
+        model, data, valid, species, settings, speedup=speedup, tolerance=tolerance, **formats
+    )
     pruner = _Pruner(inputs, settings, errors_of(model, inputs, settings))
-    result = pruner.run(DEFAULT_SPEEDUP if speedup is tolerance is None else speedup, tolerance, size)
+    result = pruner.run(DEFAULT_SPEEDUP if speedup is tolerance is None else speedup, tolerance, formats)
     measured = measure_speedup(model, result.model, pruner.sample)
     return replace(
         result,

@@ -12,7 +12,7 @@ from tnmlip.files import PathLike
 from tnmlip.lowrank.methods import METHODS, check_method
 from tnmlip.model import Errors, Model
 from tnmlip.model.factors import Factors
-from tnmlip.model.model import spell_ranks
+from tnmlip.model.parameters import spell_ranks
 from tnmlip.training.diagnostics import check_data
 from tnmlip.training.inputs import Species, new_inputs
 from tnmlip.training.options import FitOptions

@@ -43,13 +43,10 @@ def with_terms(
     if terms == local_part(whole)[1]:
         return whole, starts
     potential = beside(local, terms.values())
-
-    def completed(start: Factors) -> Factors:
-        dense = Factors.dense(potential, {**start.arrays, **first})
-        pairs = (start.formats, dense.formats), (start.points, dense.points)
-        return Factors(*({name: own.get(name, each) for name, each in other.items()} for own, other in pairs))
-
-    return potential, list(map(completed, starts))
+    arrays = [{name: (first | dict(each.arrays))[name] for name in potential.blocks} for each in starts]
+    return potential, [
+        start.over(Factors.dense(potential, each)) for start, each in zip(starts, arrays, strict=True)
+    ]
 
 
 def with_added_dispersion(data: Dataset, options: FitOptions) -> Dataset:

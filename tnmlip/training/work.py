@@ -108,7 +108,9 @@ class Work:
         if not (self.falls_back or self.potential.provides("prior")):
             return 0.0
         if self.options.strength is None and self.inputs.original and "gained" in self.inputs.original.record:
-            return Potential.first_strength  # the new frames cannot tell how firmly the old elements should be held
+            return (
+                Potential.first_strength
+            )  # the new frames cannot tell how firmly the old elements should be held
         if self.options.strength is None and self.inputs.original and not self.falls_back:
             recorded = self.inputs.original.record.get("prior")
             return recorded if isinstance(recorded, float) and 0 < recorded < np.inf else None

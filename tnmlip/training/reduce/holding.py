@@ -42,8 +42,7 @@ def released(potential: Potential, factors: Factors) -> tuple[Potential, Factors
     """With the held blocks again, if there are any."""
     if not isinstance(potential, Holding):
         return potential, factors
-    dense = Factors.dense(potential.whole, potential.completed(factors.arrays))
-    return potential.whole, Factors({**dense.formats, **factors.formats}, {**dense.points, **factors.points})
+    return potential.whole, factors.over(Factors.dense(potential.whole, potential.completed(factors.arrays)))
 
 
 class Holding(Potential):

@@ -20,7 +20,7 @@ from tnmlip.lowrank.ladder import Rung, even_ladder
 from tnmlip.lowrank.methods import takes_matrix_folding
 from tnmlip.model import Errors
 from tnmlip.model.factors import Factors, Formats, space_of, storage_of
-from tnmlip.model.model import spell_ranks
+from tnmlip.model.parameters import spell_ranks
 from tnmlip.optimize.problem import with_linear_solved
 from tnmlip.training.reduce.truncation import Truncation, Truncator
 from tnmlip.training.search.budget import LARGEST_MATRIX, LARGEST_SEARCH, can_solve_linear

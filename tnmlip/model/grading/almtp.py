@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from tnmlip.active.active_set import ActiveSet
 from tnmlip.data import Dataset
 from tnmlip.data.formats.cfg import write_cfg
-from tnmlip.model import Model
 from tnmlip.model.factors import Factors
+from tnmlip.model.grading.grades import Grades
+from tnmlip.model.parameters import Parametrised
 
 _BY_ATOM = "energy_weight 0\nforce_weight 0\nstress_weight 0\nsite_en_weight 1\nweight_scaling 2\n"
 
 
-def almtp(model: Model, train: Dataset) -> bytes:
+def almtp(model: Parametrised, train: Dataset) -> bytes:
     """MLIP knows no low rank, so the set is that of the model multiplied out.
 
     Its matrix is square. Where the data fixes fewer directions, rows that belong to no atom stand for the others.
     """
     text = model.potential.export(model.arrays).encode()
     potential, arrays = model.potential.read(text, "the export", model.species)
-    active = ActiveSet(Model(potential, Factors.dense(potential, arrays)), train)
+    active = Grades(Parametrised(potential, Factors.dense(potential, arrays)), train)
     inverse = np.hstack(active.matrices(np.arange(potential.parameter_count)))
     owners = sorted({frame for frame, _ in active.places})
     # A frame's equations are its energy, its force components, nine stress components, and then its atoms.

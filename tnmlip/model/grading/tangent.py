@@ -5,7 +5,7 @@ import numpy as np
 from tnmlip.arrays import Array, Indices
 from tnmlip.lowrank import Dense, Flat, Point
 from tnmlip.lowrank.slicing import Entries, Slicer, as_network
-from tnmlip.model import Model
+from tnmlip.model.parameters import Parametrised
 
 _LARGEST_DIFFERENTIAL = 2e7  # numbers
 
@@ -18,7 +18,7 @@ class Tangent:
         slices: Where each block's coordinates lie.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Parametrised) -> None:
         self._potential, self.bases, self.slices, self.dimension = model.potential, {}, {}, 0
         self._slicers = {}
         for name, block in model.potential.blocks.items():

@@ -10,15 +10,15 @@ from tnmlip.deploy import library
 from tnmlip.deploy.precision import checked_rounding
 from tnmlip.errors import InputError
 from tnmlip.files import PathLike, write_atomic
-from tnmlip.model import Model
 from tnmlip.model.checks import warn
 from tnmlip.model.committee import FAR, FAR_SHARE, NUDGE, WATCH
 from tnmlip.model.elements import cut_down
+from tnmlip.model.parameters import Parametrised
 from tnmlip.terms import local_part
 
 
 def export(
-    model: Model,
+    model: Parametrised,
     path: PathLike,
     *,
     drop_core: bool,
@@ -38,10 +38,14 @@ def export(
         )
     suffix = Path(path).suffix.lower()
     if drop_core and model.potential.core is not None:
-        model = Model(model.potential.with_core(None), model.factors, model.record, model.committee)
+        model = Parametrised(model.potential.with_core(None), model.factors, model.record, model.committee)
     model.require_finite(path)
     if suffix == library.SUFFIX:
-        error = checked_rounding(model.local, str(path)) if precision == "single" else None
+        error = (
+            checked_rounding(model.local.potential, model.arrays, str(path))
+            if precision == "single"
+            else None
+        )
         write_atomic(path, _compiled(model, str(path), cpu or "native", grades, single=precision == "single"))
         return error
     if flag := "--cpu" if cpu is not None else "--precision" * (precision == "single"):
@@ -52,7 +56,7 @@ def export(
             warn(f"{path}: it gets no active set, so MLIP cannot grade with it; give --grades TRAIN")
         write_atomic(path, model.potential.export(model.arrays))
     elif suffix == ".almtp":
-        from tnmlip.active.almtp import almtp
+        from tnmlip.model.grading.almtp import almtp
 
         write_atomic(path, almtp(model, read(grades, model.species)))
     else:
@@ -60,20 +64,20 @@ def export(
     return None
 
 
-def _compiled(model: Model, place: str, cpu: str, grades: Source | None, *, single: bool) -> bytes:
+def _compiled(model: Parametrised, place: str, cpu: str, grades: Source | None, *, single: bool) -> bytes:
     potential, matrices = model.potential, None
     description = f"{potential.name} of {' '.join(model.species)}, cutoff {model.cutoff:g}"
     description += "" if potential.core is None else ", with a ZBL core"
     description += ", in single precision" * single
     if grades is not None:
-        from tnmlip.active import ActiveSet
+        from tnmlip.model.grading.grades import Grades
 
         if (size := 8 * potential.parameter_count * model.counts.total) > limits.MAX_GRADE_BYTES:
             raise InputError(
                 f"{place}: its grades would take {size / 2**20:.0f} MiB, over the limit of "
                 f"{limits.MAX_GRADE_BYTES / 2**20:.0f}; dump frames, and give them to `tnmlip grade`"
             )
-        matrices, description = ActiveSet(model.local, grades).matrices, f"{description}, with grades"
+        matrices, description = Grades(model.local, grades).matrices, f"{description}, with grades"
     bars = None
     if committee := model.committee:
         (floor, multiple), members = committee.force, committee.members(model.factors)

@@ -1,0 +1,1 @@
+"""Extrapolation grades, which an export can hold."""
