@@ -22,8 +22,9 @@ from tnmlip_nep.gpumd import check_sizes
 from tnmlip_nep.wall import ENTRIES, check_reach, wall_constants
 
 _RADIALS = "radial", "angular"
-_NEURONS = 30, 30, 22, 12
-"""For one element, two, and so on. Each has a network of its own, and more weights would only be learned by heart."""
+_NEURONS, _ATOMS_A_NEURON, _MOST_ATOMS = (4, 30), 100, 5000
+"""Each element's network gets a neuron for so many of its atoms, counting no more than that many in all. Further
+weights would only be learned by heart."""
 _ANGULAR_CUTOFF = 4.0
 _UNLIKE = 1e-3  # of the first hidden weights, between elements: a low-rank tensor cannot grow from zero
 _CROWDING = 1.25  # room for more neighbours than the data had, besides what GPUMD adds itself
@@ -70,7 +71,7 @@ class NEP(EnginePotential):
             "neuron",
             int,
             None,
-            "in the hidden layer; by default 30, but 22 for three elements and 12 for more",
+            "in the hidden layer; by default 4 to 30, more with more data and fewer elements",
         ),
         Option("zbl", float, None, "the distance in Å below which GPUMD's ZBL wall is added"),
     )
@@ -132,7 +133,8 @@ class NEP(EnginePotential):
             "l_max": l_max,
         }
         if options["neuron"] is None:
-            given["neuron"] = _NEURONS[min(len(data.species), len(_NEURONS)) - 1]
+            atoms = min(data.atom_count, _MOST_ATOMS) // len(data.species)
+            given["neuron"] = int(np.clip(atoms // _ATOMS_A_NEURON, *_NEURONS))
         given["zbl"] = () if zbl is None else (zbl / 2, zbl)
         form = Form.checked(options | given | {"neighbours": (0, 0), "version": 4}, len(data.species))
         form = replace(form, neighbours=_most_neighbours(data, form.cutoff))
