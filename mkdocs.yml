@@ -50,11 +50,13 @@ nav:
       - learning.md
       - data.md
       - fitting.md
+      - long-range.md
       - elements.md
       - properties.md
       - stability.md
       - lammps.md
       - simulation.md
+      - recipes.md
       - compression.md
       - pruning.md
       - error-bars.md

@@ -47,3 +47,38 @@ def every_fifth(data):
     """Four fifths to train on, and the rest."""
     held_out = [index % 5 == 4 for index in range(len(data))]
     return data[[not each for each in held_out]], data[held_out]
+
+
+SMALL_SETS = {
+    "alloy100": ("monbtaw/train100.extxyz.gz", "monbtaw/valid.extxyz.gz", 1),
+    "alloy500": ("monbtaw/train500.extxyz.gz", "monbtaw/valid.extxyz.gz", 1),
+    "vconi": ("vconi/train.extxyz.gz", "vconi/valid.extxyz.gz", 1),
+    "Si": ("zuo/Si_train.xyz.gz", "zuo/Si_test.xyz.gz", 2),
+    "Mo": ("zuo/Mo_train.xyz.gz", "zuo/Mo_test.xyz.gz", 2),
+    "mosi2n4": ("mosi2n4/train.extxyz.gz", "mosi2n4/valid.extxyz.gz", 1),
+    "llzo": ("llzo/train.extxyz.gz", "llzo/valid.extxyz.gz", 9),
+    "melt": ("kcl-thcl4/train.xyz.gz", "kcl-thcl4/test.xyz.gz", 6),
+    "water": ("water/train.extxyz.gz", "water/valid.extxyz.gz", 5),
+    "formate": ("formate/train.extxyz.gz", "formate/valid.extxyz.gz", 4),
+    "3bpa": ("3bpa/train_300K.xyz.gz", 10, 4),
+    "oxalic": ("oxalic-acid/alpha.traj", 4, 2),
+}
+"""The training file; the validation file, or else the stride through the first from its second frame; and its stride."""
+
+
+def small_set(name):
+    """Training frames, validation frames, and the fit's options. The melt's last three frames are lone atoms."""
+    first, second, stride = SMALL_SETS[name]
+    train = tnmlip.read(data_path(first))
+    valid = train[1::second] if isinstance(second, int) else tnmlip.read(data_path(second))
+    return (
+        (train[:-3:stride], valid, {"stress_weight": 0}) if name == "melt" else (train[::stride], valid, {})
+    )
+
+
+def default_model(folder, name, seed):
+    """It is fitted once."""
+    if not (path := folder / f"{name}-{seed}.tnmlip").exists():
+        train, _, options = small_set(name)
+        tnmlip.fit(train, seed=seed, threads=1, **options).model.save(path)
+    return tnmlip.load(path)

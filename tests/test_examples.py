@@ -1,11 +1,15 @@
+import re
 import runpy
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 from ase.build import bulk
 
 import tnmlip
+from tnmlip.crystals.crystal import Crystal
+from tnmlip.crystals.defects import migration
 
 ROOT = Path(__file__).parents[1]
 
@@ -89,3 +93,32 @@ def test_a_killed_fit_of_a_study_goes_on_from_its_checkpoint(tmp_path, alloys, m
     assert resumed["valid"] == whole["valid"]
     assert later_steps < all_steps
     assert {path.suffix for path in tmp_path.glob("killed/*/*")} == {".json", ".tnmlip"}
+
+
+@pytest.fixture
+def recipe(example, monkeypatch):
+    """The numbers that a recipe prints for EMT's copper, as a small model has it."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    tnmlip.write("cell.extxyz", bulk("Cu", a=3.59, cubic=True))
+
+    def run(name, words):
+        (line,) = example(f"recipes.py {name} model.tnmlip cell.extxyz {words}")
+        plt.close("all")
+        assert Path(f"{name}.png").exists()
+        return [float(each) for each in re.findall(r"(?<=: )\S+", line)]
+
+    pytest.importorskip("lammps")
+    return run
+
+
+@pytest.mark.filterwarnings("ignore::tnmlip.TnmlipWarning")
+def test_the_recipe_for_a_barrier_finds_that_of_properties(recipe, model):
+    crystal = Crystal(bulk("Cu", a=3.59), tnmlip.Model(model.potential, model.factors).calculator())
+    assert recipe("barrier", "") == pytest.approx([migration(crystal)["Cu"]], abs=0.03)
+
+
+def test_the_other_recipes_give_what_is_usual_for_a_metal(recipe):
+    assert 10 < recipe("expansion", "300 800 --atoms 100 --ps 6")[0] < 40
+    rate, energy = recipe("diffusion", "1500 2200 --melt-at 2600 --atoms 100 --ps 8")
+    assert (1e-9 < rate < 2e-8, 0.1 < energy < 0.8) == (True, True)
+    assert 700 < recipe("melting", "1100 --atoms 200 --ps 5")[0] < 1500

@@ -18,6 +18,7 @@ EXAMPLES = {
     "learn": {
         "solid and molten, from ASE's EMT": "learn POSCAR --labeller emt --temperature 300:2000 -o copper.tnmlip",
         "with DFT in a queue": "learn POSCAR --labeller files --temperature 300:900 --labels 80 -o alloy.tnmlip",
+        "mend a model from its own run": "learn --start copper.tnmlip --from run.dump --labeller emt -o mended.tnmlip",
     },
     "label": {
         "frames of your own run, by the model's teacher": "label run.extxyz --labeller chgnet -o check.extxyz",
@@ -27,6 +28,7 @@ EXAMPLES = {
         "fit every run in a folder, and report on a tenth of the frames": "fit runs --valid 0.1 -o alloy.tnmlip",
         "with half the radial parameters": "fit train.extxyz --keep 0.5 -o half.tnmlip",
         "an ACE, from a file whose types are numbers": "fit train.cfg --species Cu,Ni --potential ace -o ace.tnmlip",
+        "a salt, with a charge for each element": "fit train.extxyz --charges auto -o salt.tnmlip",
         "fine-tune a model on more frames": "fit train.extxyz new.extxyz --start alloy.tnmlip -o tuned.tnmlip",
     },
     "evaluate": {

@@ -5,6 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, wait
+from contextlib import suppress
+from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,7 @@ from tnmlip.terms import local_part, restored
 
 _WORKER_PATIENCE = 600  # seconds; a batch queue may be slow to start the first
 _LOSS_PATIENCE = 60  # seconds; a worker that was restarted is back by then
+_WORKER_CHECK = 10.0  # seconds
 _POLL = 1.0
 _PARTS_PER_THREAD = 2
 
@@ -101,9 +105,11 @@ class ClusterSums:
             check_version(theirs, version, f"the Dask worker {address}")
         client.run(_one_blas_thread, on_error="ignore")
         shards = shard_indices(frames)
-        count = min(len(shards), _PARTS_PER_THREAD * max(1, sum(client.nthreads().values())))
+        number = min(len(shards), _PARTS_PER_THREAD * max(1, sum(client.nthreads().values())))
         form = adapter, potential.species, potential.settings()
-        parts = ([frames[index] for shard in shards[part::count] for index in shard] for part in range(count))
+        parts = (
+            [frames[index] for shard in shards[part::number] for index in shard] for part in range(number)
+        )
         return [
             client.submit(_make, _Recipe(*form, chosen, weights, version, rough), pure=False)
             for chosen in parts
@@ -130,13 +136,24 @@ class ClusterSums:
 
     def _each(self, name: str, *arguments: Any) -> Iterator[Any]:
         """The parts' results in order, fetched one at a time, since each may hold a large matrix."""
-        call = _Recipe(*arguments)
-        futures = self._patiently(
-            lambda: [self._client.submit(_call, part, name, call, pure=False) for part in self._parts],
-            _LOSS_PATIENCE,
+        client, call, parts = self._client, _Recipe(*arguments), list(self._parts)
+
+        def submitted(part: Any) -> Any:
+            return client.submit(_call, part, name, call, pure=False)
+
+        def fetched(part: Any, future: Any, workers: Any) -> Any:
+            """Dask can lose track of a result whose worker dies as it is fetched, so then it is asked for again."""
+            for doublings in count():
+                with suppress(TimeoutError):
+                    return future.result(timeout=_WORKER_CHECK * 2**doublings)
+                if workers - (workers := client.nthreads().keys()):
+                    future = submitted(part)
+
+        workers, futures = self._patiently(
+            lambda: (client.nthreads().keys(), [*map(submitted, parts)]), _LOSS_PATIENCE
         )
         while futures:
-            yield self._patiently(futures.pop(0).result, _LOSS_PATIENCE)
+            yield self._patiently(partial(fetched, parts.pop(0), futures.pop(0), workers), _LOSS_PATIENCE)
 
     def _patiently(self, work: Callable[[], Any], patience: float) -> Any:
         """Dask waits for ever, so its calls run on another thread while this one watches the cluster."""
