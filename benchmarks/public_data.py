@@ -63,7 +63,7 @@ SMALL_SETS = {
     "3bpa": ("3bpa/train_300K.xyz.gz", 10, 4),
     "oxalic": ("oxalic-acid/alpha.traj", 4, 2),
 }
-"""The training file; the validation file, or else the stride through the first from its second frame; and its stride."""
+"""The training file; the validation file, or a stride through the first from its second frame; and its stride."""
 
 
 def small_set(name):

@@ -43,7 +43,11 @@ def test_the_python_blocks_run_in_order_and_print_finite_numbers(page, tmp_path,
 def words_by_line(page):
     """Of its outputs. Progress goes, and so does whatever depends on a processor's rounding or speed."""
     text = "".join(re.findall(r"```console\n(.*?)```", page, re.DOTALL))
-    text = re.sub(r"(?m)^( *\d+ s |round \d|\S+ [\d,/]+: loss |fitting all ).*", "", text)
+    text = re.sub(
+        r"(?m)^( *\d+ s |round \d|\S+ [\d,/]+: loss |fitting all |  (solid|melt|surface|vacancy|hop|interstitial) ).*",
+        "",
+        text,
+    )
     text = re.sub(
         r"(?m)^(format|parameters|stopped|stability|The model|Performance:) .*|^(advice) .*(\n {8}.*)*",
         r"\1\2",

@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import suppress
 from functools import partial
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -143,9 +142,11 @@ class ClusterSums:
 
         def fetched(part: Any, future: Any, workers: Any) -> Any:
             """Dask can lose track of a result whose worker dies as it is fetched, so then it is asked for again."""
-            for doublings in count():
+            seconds = _WORKER_CHECK
+            while True:
                 with suppress(TimeoutError):
-                    return future.result(timeout=_WORKER_CHECK * 2**doublings)
+                    return future.result(timeout=seconds)
+                seconds *= 2
                 if workers - (workers := client.nthreads().keys()):
                     future = submitted(part)
 

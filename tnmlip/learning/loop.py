@@ -53,7 +53,7 @@ class Run:
 
     def to_its_end(self, most: int, output: Path) -> LearnResult:
         folder, rounds = self._notebook.folder, list[dict[str, Any]]()
-        for_test, model, stop = min(_TEST, most // (6 if most > 18 else 3)), self._start, "labels"
+        for_test, model, stop = min(_TEST, most // (5 if most > 18 else 3)), self._start, "labels"
         if self._crew is None:
             self._read_outputs()
         for number in count():

@@ -71,14 +71,14 @@ class LearnResult:
     def facts(self) -> dict[str, str]:
         """In words, for the terminal and the page."""
         facts = {"stopped": STOPS[self.stop], "labels": f"{len(self.labels)}, in {self.data}"}
+        for kind, each in sorted(self.situations.items()):
+            error = f", with {1000 * each['force_rmse']:.1f} meV/Å in the test" if each["force_rmse"] else ""
+            facts[f"  {kind}"] = f"{each['labels']}{error}"
         if self.test:
             energy, force = (1000 * (each or 0.0) for each in (self.test.energy_rmse, self.test.force_rmse))
             facts["test errors"] = (
                 f"{energy:.2f} meV/atom and {force:.1f} meV/Å, on frames that no fit has seen"
             )
-        for kind, each in self.situations.items():
-            error = f", {1000 * each['force_rmse']:.1f} meV/Å in the test" if each["force_rmse"] else ""
-            facts[f"  {kind}"] = f"{each['labels']} labels{error}"
         if self.stability:
             facts["stability"] = self.stability
         return facts | ({"not explored": "; ".join(self.not_explored)} if self.not_explored else {})
