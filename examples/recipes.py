@@ -69,7 +69,7 @@ def expansion(model, crystal, panel, options):
         for kelvin in options.kelvins:
             simulation.command(npt(kelvin, options.ps / 4, step))
             lines = f"fix move all npt temp {kelvin} {kelvin} 0.2 iso 0 0 1"
-            volumes = samples(simulation, lines, options.ps / 2, step, lambda: simulation.thermo("vol"))
+            volumes = samples(simulation, lines, options.ps / 2, step, lambda: simulation.thermo("vol"), 125)
             lengths.append(crystal.cell.lengths()[0] * np.cbrt(volumes.mean() / atoms.get_volume()))
     panel.plot(options.kelvins, lengths, "o-")
     panel.set(xlabel="temperature, K", ylabel="lattice constant, Å")
