@@ -3,17 +3,14 @@
 python benchmarks/honesty.py bars planted --folder runs
 """
 
-import argparse
-import warnings
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from learning import cells, kept
 from public_data import SMALL_SETS, default_model, small_set
 from scipy.stats import spearmanr
-from study import print_table
+from study import print_table, run_parts
 
 import tnmlip
 
@@ -75,14 +72,4 @@ def planted(folder, seeds):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["bars", "planted"])
-    parser.add_argument(
-        "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
-    )
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    arguments = parser.parse_args()
-    arguments.folder.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    for part in arguments.parts:
-        {"bars": bars, "planted": planted}[part](arguments.folder, arguments.seeds)
+    run_parts(__doc__, bars, planted)

@@ -6,13 +6,10 @@
 that the variable ESPRESSO_AL names. TNMLIP_PROGRAMS must name a folder with `lmp`.
 """
 
-import argparse
 import json
-import logging
 import os
 import subprocess
 import time
-import warnings
 from dataclasses import replace
 from functools import partial
 from itertools import takewhile
@@ -28,15 +25,12 @@ from ase.eos import EquationOfState
 from ase.md.velocitydistribution import thermalize_momenta
 from ase.neighborlist import natural_cutoffs, neighbor_list
 from public_data import split
-from study import mean_and_worst, print_table
+from study import mean_and_worst, print_table, run_parts
 
 import tnmlip
 from tnmlip.data import frame_from_atoms
 from tnmlip.files import write_atomic
 from tnmlip.lammps import build_plugin
-
-FIT = {"potential": "etn", "size": "small"}
-"""Options for every model."""
 
 
 def kept(path, work):
@@ -53,7 +47,7 @@ def learned(folder, name, seed, structure, labeller, temperature, **options):
     def work():
         began, given = (
             time.process_time(),
-            {"labeller": labeller, "temperature": temperature, **options, **FIT},
+            {"labeller": labeller, "temperature": temperature, **options},
         )
         result = tnmlip.learn(structure, output=path, seed=seed, threads=1, resume=True, **given)
         return result.summary() | {"seconds": time.process_time() - began}
@@ -147,9 +141,9 @@ def emt(folder, seeds):
             folder / f"{name}.extxyz", large, EMT, [(300, 1), (900, 1), (3000, 0), (2000, 1)], 240
         )
         errors = [model.evaluate(part) for part in (runs[: 2 * len(runs) // 3], runs[2 * len(runs) // 3 :])]
-        ours = tnmlip.properties(model, given, reference="emt", threads=1)
+        bare, asked = tnmlip.Model(model.potential, model.factors), "elastic,surfaces"
+        ours = tnmlip.properties(bare, given, reference="emt", reference_for=asked, threads=1)
         theirs, melt = ours.reference, hot_run(folder, model, runs[-1:].unlabelled().to_atoms()[0], 2000)
-        defect = "vacancies" if theirs.vacancies else "frenkel"  # an alloy has no lone vacancy energy
         large_entries = np.abs(theirs.elastic) > 0.1 * theirs.elastic.max()
         return [
             summary["labels"],
@@ -159,7 +153,6 @@ def emt(folder, seeds):
             100 * (np.cbrt(ours.volume / theirs.volume) - 1),
             100 * np.abs(ours.elastic[large_entries] / theirs.elastic[large_entries] - 1).max(),
             100 * max(abs(ours.surfaces[face] / value - 1) for face, value in theirs.surfaces.items()),
-            max(abs(getattr(ours, defect)[key] - value) for key, value in getattr(theirs, defect).items()),
             100 * density_miss(model, melt[20:], 2000) if melt else np.nan,
         ]
 
@@ -172,7 +165,7 @@ def emt(folder, seeds):
                 kept(folder / f"{name}-{seed}-row.json", partial(measure, name, given, large, seed))
                 for seed in seeds
             ]
-            yield name, *cells(found, (0, 0, 2, 1, 3, 1, 1, 3, 2))
+            yield name, *cells(found, (0, 0, 2, 1, 3, 1, 1, 2))
 
     headings = [
         "Labels",
@@ -183,7 +176,7 @@ def emt(folder, seeds):
         "Elastic, %",
         "Surfaces, %",
     ]
-    print_table(["", *headings, "Vacancy, eV", "Melt's density, %"], rows())
+    print_table(["", *headings, "Melt's density, %"], rows())
 
 
 def chgnet():
@@ -216,7 +209,7 @@ def teachers(folder, seeds):
         model, summary = learned(folder, name, seed, crystal, chgnet, (300, hottest), labels=TAUGHT_LABELS)
         pool, test = teachers_runs(folder, name)
         drawn = pool[np.random.default_rng(seed).permutation(len(pool))[: summary["labels"]]]
-        direct = tnmlip.fit(drawn, seed=seed, threads=1, **FIT).model
+        direct = tnmlip.fit(drawn, seed=seed, threads=1).model
         hot = test[-1:].unlabelled().to_atoms()[0]
         times = [least_time(calculator, hot) for calculator in (chgnet(), model.calculator(threads=1))]
         errors = [1000 * each.evaluate(test).force_rmse for each in (model, direct)]
@@ -343,11 +336,12 @@ def run_espresso(folder, atoms):
 
 
 def dft(folder, seeds):
-    """Al up to 700 K, by a calculator and by files."""
+    """An MTP of Al up to 700 K, by a calculator and by files."""
     options = {
         "temperature": (300, 700),
         "labels": 36,
         "atoms": 4,
+        "level": 14,
         "seed": seeds[0],
         "threads": 1,
         "resume": True,
@@ -385,21 +379,5 @@ def dft(folder, seeds):
     print_table(["Code", "Labels", "a, Å", "B, GPa", "The code's own a", "Its B"], rows())
 
 
-PARTS = {"emt": emt, "teachers": teachers, "tuned": tuned, "molecule": molecule, "dft": dft}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="+", choices=PARTS)
-    parser.add_argument(
-        "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
-    )
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--level", type=int, help="learn an MTP of this level, rather than the default model")
-    arguments = parser.parse_args()
-    FIT = {"level": arguments.level} if arguments.level else FIT
-    arguments.folder.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("tnmlip.learning").setLevel(logging.INFO)
-    for part in arguments.parts:
-        PARTS[part](arguments.folder, arguments.seeds)
+    run_parts(__doc__, emt, teachers, tuned, molecule, dft)

@@ -5,12 +5,10 @@
 TNMLIP_PROGRAMS must name a folder with `lmp`.
 """
 
-import argparse
 import os
 import re
 import subprocess
 import time
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +16,7 @@ import ase.io
 import numpy as np
 from learning import cells, kept
 from public_data import data_path
-from study import print_table
+from study import print_table, run_parts
 
 import tnmlip
 from tnmlip.cli.export import lammps_lines
@@ -127,14 +125,4 @@ def steps(folder, seeds):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="+", choices=["gains", "steps"])
-    parser.add_argument(
-        "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
-    )
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    arguments = parser.parse_args()
-    arguments.folder.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    for part in arguments.parts:
-        {"gains": gains, "steps": steps}[part](arguments.folder, arguments.seeds)
+    run_parts(__doc__, gains, steps)

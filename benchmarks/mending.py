@@ -5,12 +5,8 @@
 `oxide` needs chgnet. `pretrained` needs it too, sevenn, and GPUMD's NEP89 as nep89.txt in the folder.
 """
 
-import argparse
-import logging
 import time
-import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from ase import units
@@ -19,7 +15,7 @@ from ase.calculators.emt import EMT
 from ase.cluster import Octahedron
 from ase.md.langevin import Langevin
 from learning import cells, kept, labelled, own_runs
-from study import print_table
+from study import print_table, run_parts
 
 import tnmlip
 from tnmlip.active.cutting import CUT_ATOMS
@@ -166,19 +162,5 @@ def pretrained(folder, seeds):
     )
 
 
-PARTS = {"defects": defects, "oxide": oxide, "own": own, "pretrained": pretrained}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="+", choices=PARTS)
-    parser.add_argument(
-        "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
-    )
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    arguments = parser.parse_args()
-    arguments.folder.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("tnmlip.learning").setLevel(logging.INFO)
-    for part in arguments.parts:
-        PARTS[part](arguments.folder, arguments.seeds)
+    run_parts(__doc__, defects, oxide, own, pretrained)

@@ -9,6 +9,7 @@ import argparse
 import resource
 import time
 import warnings
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -82,9 +83,9 @@ def pruning():
     print_table(["Model, speed-up asked", *ERROR_HEADINGS[1:], "CPU s", "Force before", "Speed-up"], rows())
 
 
-def ace():
-    """`AlLi.yace` on 10,000 bare atoms of rattled alloys. Errors are against the original, on other such cells."""
-    model, rng = tnmlip.load(data_path("potentials/AlLi.yace")), np.random.default_rng(0)
+def lithium_cells():
+    """Bare, rattled alloys of Al and Li."""
+    rng = np.random.default_rng(0)
 
     def cell():
         lithium, structure = rng.uniform(), rng.choice(["fcc", "bcc"])
@@ -95,7 +96,38 @@ def ace():
         atoms.rattle(rng.uniform(0.03, 0.2), rng=rng)
         return atoms
 
-    cells = [cell() for _ in range(290)]
+    return [cell() for _ in range(290)]
+
+
+def distilling():
+    """Published models, as small ETNs. Errors are against the original, on other such cells."""
+    titanium = [
+        replace(frame, numbers=np.where(frame.numbers == 74, 22, frame.numbers)) for frame in POOL[:600]
+    ]
+    cases = {"TaTiNbMo-level20.mtp": ("Ta,Ti,Nb,Mo", titanium), "AlLi.yace": (None, lithium_cells())}
+
+    def rows():
+        for name, (species, cells) in cases.items():
+            model, cells = (
+                tnmlip.load(data_path(f"potentials/{name}"), species),
+                tnmlip.read(cells).unlabelled(),
+            )
+            study = Study(FOLDER, cells[: 5 * len(cells) // 6], model.predict(cells[5 * len(cells) // 6 :]))
+            fit = timed(
+                study, key := {"distilled": 1}, partial(tnmlip.prune, model, study.train, size="small")
+            )
+            found = study.kept(
+                key | {"timed": 1}, partial(speedup, model, fit["path"], typical_cell(study.train))
+            )
+            typical = np.vstack([frame.forces for frame in study.valid]).std()
+            yield row(f"`{name}`", [fit], f"{1000 * typical:.0f}", f"{found:.2f}")
+
+    print_table(["", *ERROR_HEADINGS[1:], "CPU s", "Size of the forces", "Speed-up"], rows())
+
+
+def ace():
+    """`AlLi.yace` on 10,000 bare atoms. Errors are against the original, on other such cells."""
+    model, cells = tnmlip.load(data_path("potentials/AlLi.yace")), lithium_cells()
     study = Study(FOLDER, tnmlip.read(cells[:240]), model.predict(cells[240:]))
     typical = np.vstack([frame.forces for frame in study.valid]).std()
     print(f"{study.train.atom_count} atoms, with forces of {1000 * typical:.0f} meV/Å")
@@ -112,7 +144,7 @@ def ace():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (large, pruning, ace)}
+    parts = {part.__name__: part for part in (large, pruning, distilling, ace)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

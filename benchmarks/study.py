@@ -1,10 +1,14 @@
 """Fits and measurements that are kept in a folder, so that a long study can be stopped and resumed."""
 
+import argparse
 import hashlib
 import json
+import logging
 import re
 import time
+import warnings
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -71,6 +75,24 @@ class Study:
     def model(self, **options):
         self.fit(**options)
         return tnmlip.load(self.path(options, ".tnmlip"))
+
+
+def run_parts(description, *parts):
+    """A benchmark's command line. Each part is a function of a folder and of seeds."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="+", choices=named)
+    parser.add_argument(
+        "--folder", type=Path, default=Path("runs"), help="keeps what is done, to resume from"
+    )
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("tnmlip.learning").setLevel(logging.INFO)
+    for part in arguments.parts:
+        named[part](arguments.folder, arguments.seeds)
 
 
 def commonest_frame(data):

@@ -34,7 +34,7 @@ def test_fit_export_and_evaluate_agree(tnmlip_):
         f"fit train.cfg --valid valid.extxyz --species Au,Cu,Ni -o a.tnmlip --rank 2,3,2 {QUICK} --json"
     )
     assert fit["parameters"] == {"radial_dense": 144, "radial_stored": 52, "radial_free": 35, "total": 64}
-    assert "0 = Au, 1 = Cu, 2 = Ni" in tnmlip_("export a.tnmlip -o a.mtp")
+    assert "1 = Au, 2 = Cu, 3 = Ni" in tnmlip_("export a.tnmlip -o a.mtp")
     for model in ("a.tnmlip", "a.mtp --species Au,Cu,Ni"):
         errors = tnmlip_(f"evaluate {model} valid.extxyz --json")
         assert {key: errors[key] for key in fit["valid"]} == pytest.approx(fit["valid"], rel=1e-9)

@@ -62,3 +62,10 @@ def test_the_guard_works_on_a_cluster_too(client, alloys):
     remote, local = (tnmlip.fit(alloys, scheduler=each, untested=True, **options) for each in (client, None))
     assert remote.model.record["guard"] == "auto"
     assert remote.history == pytest.approx(local.history, rel=1e-3)
+
+
+def test_workers_have_a_models_charges(client, charged, salt):
+    from tnmlip.cluster import ClusterSums
+
+    remote, local = ClusterSums(client, charged.potential, salt, Weights()), charged.evaluate(salt)
+    assert remote.loss(charged.arrays) == pytest.approx(len(salt) * local.loss)

@@ -24,11 +24,12 @@ def test_later_members_start_at_random_and_so_differ_more_than_seeds_do(alloys):
 @pytest.fixture
 def breakdowns(monkeypatch):
     """The temperatures at which the next tests of a fit are to find it breaking down; then it survives."""
-    examine, kelvins = Examiner.examine, []
+    examine, kelvins, heated = Examiner.examine, [], []
 
-    def told(*arguments, moving):
+    def told(*arguments):
         found = examine(*arguments[:2], 1, 5, *arguments[4:])
-        runs = (kelvins.pop(0) if kelvins and moving else None,)
+        runs = (kelvins.pop(0) if kelvins and arguments[0] in heated else None,)
+        heated.append(arguments[0])  # a fit's first runs come before its main stage, and are no test
         return found._replace(stability=replace(found.stability, runs=runs, collapse=None))
 
     monkeypatch.setattr(Examiner, "examine", told)

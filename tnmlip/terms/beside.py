@@ -1,13 +1,14 @@
 """A local potential and some terms, as one potential."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 
 from tnmlip.adapter import Block, Costs, Jacobian, Potential, Prediction, Prior, Settings
 from tnmlip.adapter.contract import Joined
 from tnmlip.adapter.prior import Curvature, structured_curvature
+from tnmlip.adapter.wrapper import Wrapper
 from tnmlip.arrays import Array, Arrays, Indices
 from tnmlip.data import Dataset, Frame
 from tnmlip.errors import InputError
@@ -17,9 +18,6 @@ from tnmlip.terms.term import Term
 
 CHARGES = Charges.name
 _KINDS: dict[str, Any] = {kind.name: kind for kind in (Charges, Dispersion)}
-_TAKEN_OVER = (
-    "name species cutoff min_distance core prefers_low_rank first_strength suffixes program exports_core"
-)
 _NONE = np.zeros(0)
 
 
@@ -40,21 +38,16 @@ def restored(adapter: type[Potential], species: tuple[str, ...], settings: Setti
     return beside(adapter.from_settings(species, Settings(values, settings.tables)), terms)
 
 
-class WithTerms(Potential):
+class WithTerms(Wrapper):
     """The blocks of fitted terms come last, so the local ones keep their places in the flat vector."""
 
     def __init__(self, local: Potential, terms: Collection[Term]) -> None:
+        super().__init__(local)
         self.local, self.terms = local, {term.name: term for term in terms}
         fitted = {term.name: Block((term.size,), ("element",)) for term in terms if term.size}
         if taken := fitted.keys() & local.blocks.keys():
             raise InputError(f"the potential {local.name} has {taken.pop()} of its own")
         self.blocks = {**local.blocks, **fitted}
-        vars(self).update({name: getattr(local, name) for name in _TAKEN_OVER.split()})
-
-    def _never(*_: Any, **__: Any) -> NoReturn:
-        raise TypeError("make the local potential first")
-
-    create = start = from_settings = _never
 
     def _around(self, local: Potential) -> Self:
         return self if local is self.local else type(self)(local, self.terms.values())
@@ -62,7 +55,7 @@ class WithTerms(Potential):
     def provides(self, method: str) -> bool:  # type: ignore[override]
         return method not in ("export", "with_species") and self.local.provides(method)
 
-    def settings(self) -> Settings:
+    def settings(self) -> Settings:  # type: ignore[override]
         values, tables = (own := self.local.settings()).values, own.tables
         return Settings(
             {**values, "terms": {name: term.settings() for name, term in self.terms.items()}}, tables
@@ -94,9 +87,6 @@ class WithTerms(Potential):
         """A `rough` one keeps each term's forces for some steps, since they change slowly."""
         return TermsPredictor(self.local.predictor(arrays, skin, threads), self.terms, arrays, rough)
 
-    def pull_back(self, arrays: Arrays, batch: Any, cotangents: Prediction) -> Arrays:
-        return self.linearize(arrays, batch)[1](cotangents)
-
     def linearize(self, arrays: Arrays, batch: Any) -> tuple[Prediction, Callable[[Prediction], Arrays]]:
         prediction, local = self.local.linearize(arrays, batch[0])
 
@@ -108,11 +98,6 @@ class WithTerms(Potential):
             return gradients
 
         return self._total(prediction, arrays, batch), pull_back
-
-    def jacobian(
-        self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
-    ) -> tuple[Prediction, Jacobian]:
-        return self.predict(arrays, batch), self.steering_jacobian(arrays, batch, names, virials, False)
 
     def steering_jacobian(
         self, arrays: Arrays, batch: Any, names: Collection[str], virials: bool, rough: bool

@@ -4,9 +4,10 @@ A step in all of them would take most of a minute, and the frames that such a ru
 """
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 from tnmlip.adapter import Jacobian, Potential, Prediction
+from tnmlip.adapter.wrapper import Wrapper
 from tnmlip.arrays import Arrays
 from tnmlip.data import Frame
 from tnmlip.model.factors import Factors
@@ -45,21 +46,14 @@ def released(potential: Potential, factors: Factors) -> tuple[Potential, Factors
     return potential.whole, factors.over(Factors.dense(potential.whole, potential.completed(factors.arrays)))
 
 
-class Holding(Potential):
+class Holding(Wrapper):
     """The `whole` potential, as a function of the blocks that are not held."""
 
     def __init__(self, whole: Potential, held: Arrays) -> None:
+        super().__init__(whole)
         self.whole, self._held = whole, held
         self.blocks = {name: block for name, block in whole.blocks.items() if name not in held}
         self._is_own = whole.mask(self.blocks)
-        vars(self).update(
-            {name: getattr(whole, name) for name in ("name", "species", "cutoff", "min_distance")}
-        )
-
-    def _never(*_: Any, **__: Any) -> NoReturn:
-        raise TypeError("release the held blocks first")
-
-    create = start = settings = from_settings = _never
 
     def completed(self, arrays: Arrays) -> Arrays:
         return {**self._held, **arrays}
@@ -70,19 +64,11 @@ class Holding(Potential):
     def predict(self, arrays: Arrays, batch: Any) -> Prediction:
         return self.whole.predict(self.completed(arrays), batch)
 
-    def pull_back(self, arrays: Arrays, batch: Any, cotangents: Prediction) -> Arrays:
-        return self.whole.pull_back(self.completed(arrays), batch, cotangents)
-
     def linearize(self, arrays: Arrays, batch: Any) -> tuple[Prediction, Callable[[Prediction], Arrays]]:
         return self.whole.linearize(self.completed(arrays), batch)
 
     def predictor(self, arrays: Arrays, skin: float, threads: int) -> Callable[[Frame], Prediction]:
         return self.whole.predictor(self.completed(arrays), skin, threads)
-
-    def jacobian(
-        self, arrays: Arrays, batch: Any, names: Collection[str], *, virials: bool
-    ) -> tuple[Prediction, Jacobian]:
-        return self.predict(arrays, batch), self.steering_jacobian(arrays, batch, names, virials, False)
 
     def steering_jacobian(
         self, arrays: Arrays, batch: Any, names: Collection[str], virials: bool, rough: bool
