@@ -21,15 +21,13 @@ from tnmlip.threads import map_in_order
 MEMBERS = 8
 _RIDGE = 1e-6  # of the diagonal; it holds what no prior does
 _MOST_LINEAR = 6000
-_WITHHELD = 0.6
-"""Of a fold's share of H. Without all of it, bars cover 85 % of the errors on public sets, and with all 96 %."""
 
 
 class HeldOut(NamedTuple):
-    """One frame's misses, and the spreads of a committee that has not seen it. A miss is NaN where no label counts.
+    """One frame's misses, and the spreads of a committee without its fold's residuals. A miss is NaN without a label.
 
-    The fit has made those misses too small. But it is the frame's own noise that the spreads lack, and that shrinks
-    them alike, so their ratio holds for new frames.
+    If the model was fitted to it, H still holds its share. That shrinks the spreads as the fit has shrunk the misses,
+    so their ratio holds for new frames.
 
     Attributes:
         force_misses: Their lengths, for each atom.
@@ -129,7 +127,8 @@ class Linearised:
             noise = sum(
                 (each for other, each in self._noise.items() if other != number), 0 * self._noise[number]
             )
-            steps = solve_semidefinite(self.matrix - _WITHHELD * self._models[number].matrix, noise.T).T
+            unseen = 0.0 if self.is_fitted else self._models[number].matrix
+            steps = solve_semidefinite(self.matrix - unseen, noise.T).T
             judge = partial(self._judged, members_of(self.factors, self._by_block(steps)))
             sums = self._sums[number]
             for indices, frames in zip(
