@@ -120,3 +120,14 @@ def test_formal_charges(formula, charges):
     data = tnmlip.read(atoms)
     found = dict(zip(data.species, formal_charges(data), strict=True))
     assert {symbol: found[symbol] for symbol in charges} == pytest.approx(charges)
+
+
+def test_a_molecule_in_a_large_box_has_nearly_its_energy_and_forces_alone():
+    atoms = Atoms("NaClNa", [(-2.5, 0, 0), (0, 0, 0), (2.5, 0, 0)])
+    alone = FIXED.at(NONE, frame_from_atoms(atoms))
+    atoms.set_cell([80] * 3)
+    atoms.pbc = True
+    boxed = FIXED.at(NONE, frame := frame_from_atoms(atoms))
+    for ours, expected in zip(boxed[:3], alone[:3], strict=True):
+        assert ours == pytest.approx(expected, abs=1e-5)
+    assert_derivatives(FIXED, frame, 1e-8)

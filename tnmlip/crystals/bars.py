@@ -16,7 +16,7 @@ from tnmlip.model import Model
 from tnmlip.model.calculator import ModelCalculator, Predictor
 from tnmlip.model.committee import NUDGE
 
-_FACTOR = 2.25
+_FACTOR = 4.5
 """On the spread at the size of the bars on forces, since a property adds up the errors of many forces."""
 
 

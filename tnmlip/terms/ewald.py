@@ -1,21 +1,24 @@
-"""The sum over Gaussian charges, whose pairs have the energy q q′ erf(r / √2 σ) / r. It needs no sum in real space."""
+"""The sum over Gaussian charges, whose pairs have the energy q q′ erf(r / √2 σ) / r. Only a vacuum needs pairs."""
 
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 from ase import units
+from scipy.sparse import coo_array
 from scipy.special import erf
 
 from tnmlip.arrays import VOIGT, Array
-from tnmlip.data import Frame
+from tnmlip.data import Frame, neighbour_list
 
 COULOMB = units.Hartree * units.Bohr  # eV Å
 _REACH = 5.6  # in σ k, and in r / σ: there a Gaussian has fallen to 10⁻⁷
-_MOST_DIRECT = 400  # atoms, up to which plain sums are quicker than a fast Fourier transform
+_MOST_DIRECT = 3e6  # atoms times waves, up to which plain sums are quicker than a fast Fourier transform
 _MOST_PAIRED = 1500  # atoms of a molecule
 _FULL = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 _SWAPS = (2, 3, 0, 1), (3, 2, 0, 1), (2, 3, 1, 0), (3, 2, 1, 0)
+_SPARSE, _WIDEST = 0.4, 3.0  # of the atoms' mean spacing, and in Å
 _GAP = 2.5  # of vacuum between images, over a slab's width. They then feel 10⁻⁷ of each other's structure.
 
 
@@ -36,7 +39,7 @@ class Sums(NamedTuple):
 def coulomb_sums(frame: Frame, charges: Array, width: float) -> Sums:
     """Each column of `charges` must be neutral."""
     if all(frame.pbc):
-        return _by_waves(frame.positions, frame.cell, charges, width)
+        return _periodic(frame, charges, width)
     periodic = frame.cell[np.array(frame.pbc)]
     normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
     across = normals.T @ normals
@@ -62,19 +65,45 @@ def _in_vacuum(frame: Frame, normals: Array, places: Array, charges: Array, widt
     )
     length = extent + _GAP * np.linalg.norm(periodic, axis=1).max(initial=extent * (len(normals) > 1))
     cell = np.vstack([periodic, 2 ** (np.ceil(4 * np.log2(length)) / 4) * normals])  # it seldom changes
-    potentials, fields, virials = _by_waves(frame.positions, cell, charges, width)
+    potentials, fields, virials = _periodic(replace(frame, cell=cell, pbc=(True,) * 3), charges, width)
     dipoles = places.T @ charges
     slopes = 4 * np.pi * COULOMB / abs(np.linalg.det(cell)) / len(normals) * dipoles
     virials += np.multiply.outer(np.eye(3)[VOIGT] / 2, dipoles.T @ slopes)
     return Sums(potentials + places @ slopes, fields - slopes, virials)
 
 
+def _pair(r: Array, width: float) -> tuple[Array, Array]:
+    """The energy of two unit charges, and their repulsion over r."""
+    rate = 1 / (np.sqrt(2) * width)
+    energies = COULOMB * erf(rate * r) / r
+    return energies, (energies - COULOMB * 2 * rate / np.sqrt(np.pi) * np.exp(-((rate * r) ** 2))) / r**2
+
+
 def _by_pairs(positions: Array, charges: Array, width: float) -> tuple[Array, Array]:
     vectors = positions[:, None] - positions
-    r, rate = np.maximum(np.linalg.norm(vectors, axis=2), 1e-4), 1 / (np.sqrt(2) * width)
-    energies = COULOMB * erf(rate * r) / r * (1 - np.eye(len(r)))
-    pushes = (energies - COULOMB * 2 * rate / np.sqrt(np.pi) * np.exp(-((rate * r) ** 2))) / r**2
+    energies, pushes = _pair(np.maximum(np.linalg.norm(vectors, axis=2), 1e-4), width)
+    np.fill_diagonal(energies, 0.0)
     return energies @ charges, (pushes[..., None] * vectors).swapaxes(1, 2) @ charges
+
+
+def _periodic(frame: Frame, charges: Array, width: float) -> Sums:
+    """Waves fill a vacuum too. So a cell with much of it takes wider charges, and the difference pair by pair."""
+    wider = max(width, min(_WIDEST, _SPARSE * np.cbrt(frame.volume / len(frame))))
+    found = _by_waves(frame.positions, frame.cell, charges, wider)
+    if wider == width:
+        return found
+    centre, neighbour, _, vectors = neighbour_list(frame, _REACH * wider)
+    r = np.linalg.norm(vectors, axis=1)
+    energies, pushes = np.subtract(_pair(r, width), _pair(r, wider))
+
+    def summed(values: Array) -> Array:
+        return coo_array((values, (centre, neighbour)), shape=(len(frame),) * 2) @ charges
+
+    fields = np.stack([summed(-pushes * axis) for axis in vectors.T], axis=1)
+    virials = [
+        charges.T @ summed(pushes * vectors[:, a] * vectors[:, b] / 2) for a, b in zip(*VOIGT, strict=True)
+    ]
+    return Sums(found.potentials + summed(energies), found.fields + fields, found.virials + virials)
 
 
 def _by_waves(positions: Array, cell: Array, charges: Array, width: float) -> Sums:
@@ -88,7 +117,9 @@ def _by_waves(positions: Array, cell: Array, charges: Array, width: float) -> Su
     squares[squares == 0] = np.inf
     weights = (1 + (grid[:, 2] > 0)) * np.exp(-(width**2) * squares / 2) / squares
     weights *= 4 * np.pi * COULOMB / abs(np.linalg.det(cell))
-    transform = (_Direct if len(positions) <= _MOST_DIRECT else _Fast)(positions @ reciprocal.T, orders)
+    transform = (_Direct if len(positions) * len(grid) <= _MOST_DIRECT else _Fast)(
+        positions @ reciprocal.T, orders
+    )
     factors = transform.over_atoms(charges)
     weighted = weights * factors.conj()
     found = transform.over_waves(np.concatenate([weighted, *(-1j * axis * weighted for axis in waves.T)]))
