@@ -112,7 +112,7 @@ def lammps_agrees(run_program, tmp_path):
         (tmp_path / "input").write_text("\n".join(lines) + "\n")
         run_program("lmp", "-in", "input")
         energy, *pressure = np.loadtxt(tmp_path / "totals")
-        atoms.calc = model.calculator()
+        atoms.calc = tnmlip.Model(model.potential, model.factors).calculator()  # the cell may be new to it
         for ours, theirs in (
             (atoms.get_potential_energy(), energy),
             (atoms.get_forces(), np.loadtxt(tmp_path / "forces", skiprows=9)),

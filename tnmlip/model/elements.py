@@ -82,6 +82,7 @@ def with_elements(model: M, elements: str | Iterable[str]) -> M:
         "safe": False,
         "stability": f"has not been fitted to {new[0]}",
     }
+    record |= {name: each for name, each in model.record.items() if name == "isolated_energies"}
     if model.distances is not None:
         record["distances"] = np.pad(model.distances, (0, len(new)), constant_values=model.cutoff).tolist()
     return type(model)(
