@@ -130,15 +130,12 @@ class Shard:
 
     @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
-        """For the normal equations of the named blocks."""
+        """For the normal equations of the named blocks. Those of linear ones are solved undamped, so need all digits."""
+        is_rough = self._is_rough and not all(self.potential.blocks[name].linear for name in names)
         columns, *parts = self.potential.steering_jacobian(
-            arrays, self.batch, names, self._fits_virials, self._is_rough
+            arrays, self.batch, names, self._fits_virials, is_rough
         )
-        return Rows.of(
-            columns,
-            parts,
-            np.sqrt(self._row_weights(arrays)),
-        )
+        return Rows.of(columns, parts, np.sqrt(self._row_weights(arrays)))
 
     def _row_weights(self, arrays: Arrays) -> Array:
         return self.weights
