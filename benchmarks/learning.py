@@ -6,7 +6,6 @@
 that the variable ESPRESSO_AL names. TNMLIP_PROGRAMS must name a folder with `lmp`.
 """
 
-import json
 import os
 import subprocess
 import time
@@ -25,19 +24,11 @@ from ase.eos import EquationOfState
 from ase.md.velocitydistribution import thermalize_momenta
 from ase.neighborlist import natural_cutoffs, neighbor_list
 from public_data import split
-from study import mean_and_worst, print_table, run_parts
+from study import kept, mean_and_worst, print_table, run_parts
 
 import tnmlip
 from tnmlip.data import frame_from_atoms
-from tnmlip.files import write_atomic
 from tnmlip.lammps import build_plugin
-
-
-def kept(path, work):
-    """The JSON value that `work()` returns, computed once."""
-    if not path.exists():
-        write_atomic(path, json.dumps(work()))
-    return json.loads(path.read_text())
 
 
 def learned(folder, name, seed, structure, labeller, temperature, **options):

@@ -21,6 +21,13 @@ ERROR_HEADINGS = ["Loss × 1000", "Energy, meV/atom", "Force, meV/Å"]
 ERROR_KEYS = ["loss", "energy_rmse", "force_rmse"]
 
 
+def kept(path, work):
+    """The JSON value that `work()` returns, computed once."""
+    if not path.exists():
+        write_atomic(path, json.dumps(work()))
+    return json.loads(path.read_text())
+
+
 class Study:
     """The work on one set of training and validation frames.
 
@@ -44,10 +51,7 @@ class Study:
         return self.folder / (re.sub(r"[^\w.]+", "-", name) + suffix)
 
     def kept(self, key, work):
-        """The JSON value that `work()` returns, computed once."""
-        if not (path := self.path(key, ".json")).exists():
-            write_atomic(path, json.dumps(work()))
-        return json.loads(path.read_text())
+        return kept(self.path(key, ".json"), work)
 
     def fit(self, **options):
         """A fit's summary, with its CPU time. A stopped fit goes on from its checkpoint, and all its runs count."""

@@ -6,6 +6,7 @@ from ase.data import atomic_numbers
 
 import tnmlip
 from tnmlip.cli import main
+from tnmlip.engine import Wall
 from tnmlip.lowrank.methods import make
 from tnmlip.model import sums as sums_module
 from tnmlip.model.factors import space_of
@@ -59,6 +60,11 @@ def test_the_normal_equations_in_the_factors_are_those_of_the_dense_tensor(start
     np.testing.assert_allclose(
         tangents @ prior_model(potential, prior, space, points).matrix @ tangents.T, expected, rtol=1e-7
     )
+
+
+def test_many_elements_share_one_wall_and_few_have_their_own(many, alloys):
+    kinds = [len(np.unique(Wall.fit(each, 5.0).factors.reshape(-1, 2), axis=0)) for each in (many, alloys)]
+    assert kinds == [1, 6]
 
 
 def test_the_priors_structure_holds_for_the_linear_blocks(start, many):

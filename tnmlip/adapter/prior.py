@@ -190,7 +190,9 @@ class RadialPrior(Prior):
         covered = sum(blocks[name].size for name in products) - sum(each.size for each in self._by_element)
         if len(self._gaps[0]) or covered < self._selection.nnz:
             return None
-        pushes = self._multiply(gauge, gauge.rescalings)
+        # P joins no two functions, so one product serves the coefficients of all.
+        pushes = self._members * self._multiply(gauge, self._members.sum(axis=0) * vector)
+        pushes += self._ridged(gauge, -self._degrees * vector)
         inner = gauge.rescalings @ pushes.T + SCALE_DRIFT * np.eye(len(pushes))
         return Curvature(products, ridge, gauge.slopes, inner @ gauge.slopes - 2 * pushes)
 
@@ -235,10 +237,14 @@ class RadialPrior(Prior):
             product += along_axis(centre, along_axis(neighbour, _times(coefficients, basis), -3), -4)
         self._add_unseen_ranges(coefficients, product)
         product /= gauge.squares[:, None]
+        return self._scatter(product) + self._ridged(gauge, vectors)
+
+    def _ridged(self, gauge: _Gauge, vectors: Array) -> Array:
+        """The weights' part of P·x."""
         ridged = gauge.ridge * vectors
         for places in self._by_element:
             ridged[..., places] = along_axis(self._rows, ridged[..., places], -2)
-        return self._scatter(product) + ridged
+        return ridged
 
     def _add_unseen_ranges(self, coefficients: Array, product: Array) -> None:
         first, second = self._gaps

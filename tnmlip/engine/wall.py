@@ -15,7 +15,7 @@ from ase.data import covalent_radii
 from tnmlip.arrays import Array, Indices
 from tnmlip.data import Dataset, Frame, neighbour_list, type_table
 from tnmlip.data.sampling import sample_frames
-from tnmlip.data.species import NUMBERS
+from tnmlip.data.species import MANY_SPECIES, NUMBERS
 from tnmlip.data.zbl import zbl_constants
 from tnmlip.engine.codegen.lanes import Real
 from tnmlip.engine.core import levelled, with_extras
@@ -50,12 +50,16 @@ class Wall:
 
     @classmethod
     def fit(cls, data: Dataset, cutoff: float) -> Self:
-        """To the data's forces, by linear least squares. Without forces it only repels."""
+        """To the data's forces, by linear least squares. Without forces it only repels.
+
+        Many species share one α and β: each pair's own would be noise of full rank, which a low rank cannot undo.
+        """
         count = len(data.species)
         blank = cls(data.species, cutoff, np.zeros((count, count, 2)))
         kinds = np.zeros((count, count), dtype=int)
-        kinds[np.triu_indices(count)] = np.arange(count * (count + 1) // 2)
-        kinds = np.maximum(kinds, kinds.T)
+        if count < MANY_SPECIES:
+            kinds[np.triu_indices(count)] = np.arange(count * (count + 1) // 2)
+            kinds = np.maximum(kinds, kinds.T)
         size = 2 * (kinds.max() + 1)
         matrix, right = np.zeros((size, size)), np.zeros(size)
         if labelled := data[[frame.forces is not None for frame in data]]:

@@ -20,6 +20,8 @@ from tnmlip.threads import map_in_order, map_quickly
 
 SHARD_ATOMS = 512
 """Few enough for a shard's tape to stay in the cache, and enough to hide the cost of Python."""
+LARGEST_MATRIX = 10_000
+"""Past this many unknowns, normal equations cost more than the gradients that they save."""
 _LARGEST_DENSE_MATRIX = 2000
 _FEW_COLUMNS = 256
 
@@ -45,6 +47,9 @@ class Sums(Protocol):
 
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
         """The Gauss-Newton model in the coordinates at `points`."""
+
+    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
+        """The gradient at `arrays` that the loss would have if its residuals were their second difference."""
 
     def error_sums(self, arrays: Arrays) -> Array:
         """What `Errors.of` takes."""
@@ -84,6 +89,9 @@ class Folds:
 
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
         return Quadratic(*add_up(part.gauss_newton(space, points) for part in self.parts))
+
+    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
+        return np.sum([part.bend(behind, arrays, ahead) for part in self.parts], axis=0)
 
     def error_sums(self, arrays: Arrays) -> Array:
         return np.sum([part.error_sums(arrays) for part in self.parts], axis=0)
@@ -162,6 +170,13 @@ class ShardSums:
         loss, gradient, matrix = self.normal_equations(space.to_dense(points), potential.blocks)
         gradient = space.pull_back(points, potential.unflatten(gradient))
         return Quadratic(loss, gradient, project(space, points, matrix))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
+        path = [self.potential.joined(each) for each in (behind, arrays, ahead)]
+        return 2 * sum(
+            map_quickly(lambda shard: shard.bend(*path), self.full_shards, self.threads), np.zeros(1)
+        )
 
     def _in_factors(self, space: Space, points: Points) -> Quadratic:
         arrays, names = self.potential.joined(space.to_dense(points)), tuple(self.potential.blocks)

@@ -13,13 +13,13 @@ from tnmlip.lowrank.methods import METHODS, check_method
 from tnmlip.model import Errors, Model
 from tnmlip.model.factors import Factors
 from tnmlip.model.parameters import spell_ranks
+from tnmlip.model.sums import LARGEST_MATRIX
 from tnmlip.training.diagnostics import check_data
 from tnmlip.training.inputs import Species, new_inputs
 from tnmlip.training.options import FitOptions
 from tnmlip.training.plan import Stage, run_stages
 from tnmlip.training.ranks_plot import plot_scan
 from tnmlip.training.running.runner import Interrupted
-from tnmlip.training.search.budget import LARGEST_MATRIX
 from tnmlip.training.search.formats import FormatSearch, Trials, stand_in
 from tnmlip.training.search.size import FLAT_METHODS, Size, block_format, radial_blocks, stored
 from tnmlip.training.search.strength import Strength, first_draft

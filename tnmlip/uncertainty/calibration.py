@@ -9,21 +9,21 @@ from tnmlip.errors import InputError
 from tnmlip.model import Model
 from tnmlip.model.committee import COVERAGE, SYMMETRIC, Committee, Scale
 from tnmlip.model.shard import Weights
-from tnmlip.model.sums import LocalSums
+from tnmlip.model.sums import LARGEST_MATRIX, LocalSums
 from tnmlip.threads import thread_count
 from tnmlip.uncertainty.linearised import Linearised, varied_blocks
 
 _FLOOR_SHARES = np.linspace(0.15, 0.75, 5)
 """Of the mean bar. With less, a force that vanishes would seem exact; more would hide the rise outside the data."""
-_FOLDS, _MOST_ATOMS, _MOST_PARAMETERS = 4, 100_000, 6000
+_FOLDS, _MOST_ATOMS = 4, 100_000
 
 
 def calibrate(model: Model, data: Source, *, threads: int | None = None) -> Model:
     """The same model with error bars, from frames with forces. Bars come out too small if it was fitted to those."""
     potential, frames = model.potential, sample_frames(read(data, model.species), _MOST_ATOMS)
-    if not (blocks := varied_blocks(potential, model.counts.total <= _MOST_PARAMETERS)):
+    if not (blocks := varied_blocks(potential, model.counts.total <= LARGEST_MATRIX)):
         raise InputError(
-            f"this {potential.name} can get no error bars: that takes a Jacobian, and at most {_MOST_PARAMETERS} "
+            f"this {potential.name} can get no error bars: that takes a Jacobian, and at most {LARGEST_MATRIX} "
             "linear parameters; cut a NEP down with `tnmlip export --species`"
         )
     linearised = Linearised(

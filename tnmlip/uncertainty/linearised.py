@@ -13,14 +13,13 @@ from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.committee import members_of, spreads
 from tnmlip.model.factors import Factors
 from tnmlip.model.shard import Shard
-from tnmlip.model.sums import LocalSums, Quadratic, Sums, add_up
+from tnmlip.model.sums import LARGEST_MATRIX, LocalSums, Quadratic, Sums, add_up
 from tnmlip.optimize import Space
 from tnmlip.terms import CHARGES, Term
 from tnmlip.threads import map_in_order
 
 MEMBERS = 8
 _RIDGE = 1e-6  # of the diagonal; it holds what no prior does
-_MOST_LINEAR = 6000
 
 
 class HeldOut(NamedTuple):
@@ -61,7 +60,7 @@ class EnergyRows(NamedTuple):
 def varied_blocks(potential: Potential, affords_all: bool) -> tuple[str, ...]:
     """All, or else the linear ones, or else none."""
     blocks = {name: each.size for name, each in potential.blocks.items() if affords_all or each.linear}
-    is_possible = potential.provides("jacobian") and (affords_all or sum(blocks.values()) <= _MOST_LINEAR)
+    is_possible = potential.provides("jacobian") and (affords_all or sum(blocks.values()) <= LARGEST_MATRIX)
     return tuple(blocks) if is_possible else ()
 
 

@@ -4,10 +4,9 @@ from tnmlip import memory
 from tnmlip.adapter import Potential
 from tnmlip.errors import InputError
 from tnmlip.model.factors import Formats, space_of
+from tnmlip.model.sums import LARGEST_MATRIX
 from tnmlip.optimize import BFGS, LBFGS, OPTIMIZERS, LevenbergMarquardt, Optimizer
 
-LARGEST_MATRIX = 6000
-"""Past this many unknowns a factorisation costs more than the gradients that it saves."""
 _OUR_MATRICES = 8  # besides the optimiser's: the prior's, the guard's, a shard's, and those of the evidence
 _BYTES_PER_PAIR = 90  # the geometry and indices of a layout in each precision, with padding
 LARGEST_SEARCH = 3000

@@ -21,9 +21,10 @@ from tnmlip.lowrank.methods import takes_matrix_folding
 from tnmlip.model import Errors
 from tnmlip.model.factors import Factors, Formats, space_of, storage_of
 from tnmlip.model.parameters import spell_ranks
+from tnmlip.model.sums import LARGEST_MATRIX
 from tnmlip.optimize.problem import with_linear_solved
 from tnmlip.training.reduce.truncation import Truncation, Truncator
-from tnmlip.training.search.budget import LARGEST_MATRIX, LARGEST_SEARCH, can_solve_linear
+from tnmlip.training.search.budget import LARGEST_SEARCH, can_solve_linear
 from tnmlip.training.search.size import Size, block_format, formats_for, radial_blocks, stored
 from tnmlip.training.search.strength import inner_split
 from tnmlip.training.work import LEG, Draft, Work
