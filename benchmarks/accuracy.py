@@ -1,73 +1,71 @@
-"""What half size, little data and a model to start from do to accuracy. `docs/accuracy.md` has the results.
+"""The errors of default fits, at half size, on little data, and from a model to start from (docs/accuracy.md).
 
-    python benchmarks/accuracy.py FOLDER [sets] [curve] [starting]
+    python benchmarks/accuracy.py default half curve nep starting --folder runs
 
-Fits are kept in FOLDER, so a run that was stopped goes on where it was. `stability.py` can share them.
-`starting` needs FOLDER/nep89.txt: NEP89, after `tnmlip export --species Mo,Nb,Ta,W`.
+`starting` needs nep89.txt in the folder: NEP89, after `tnmlip export --species Mo,Nb,Ta,W`.
 """
 
-import argparse
-import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from public_data import alloy, published_alloy_model
-from stability import DENSE, HALF, SEEDS, forces, study
-from study import mean_and_worst, print_table
+from public_data import SMALL_SETS, alloy, published_alloy_model, small_set, split
+from study import Study, mean_and_worst, milli, print_table, run_parts
 
 import tnmlip
 
-SETS = (500, "vconi", "kcl-thcl4", "3bpa", "oxalic-acid")
+MTP = {"level": 14}
 
 
-def quaternary_force(model):
-    """The error in meV/Å on cells of all four elements, of which no training frame has more than two."""
-    return 1000 * model.evaluate(alloy("quaternary"), stress_weight=0).force_rmse
+def fits_of(folder, name, seeds, **options):
+    train, valid, own = small_set(name)
+    return [Study(folder, train, valid, **own).fit(**options, seed=seed) for seed in seeds]
 
 
-def force_cell(work, seeds, options):
-    return mean_and_worst(forces(work.fit(**options, seed=seed) for seed in seeds), 1)
+def force_cell(fits):
+    return mean_and_worst(milli(fits, "force_rmse"), 1)
 
 
-def sets(folder, seeds):
-    def rows(name):
-        work = study(folder, name)
-        dense, half = ([work.fit(**size, seed=seed) for seed in seeds] for size in (DENSE, HALF))
-        cost = f"{100 * (np.mean(forces(half)) / np.mean(forces(dense)) - 1):.1f} %"
-        for title, fits in (("dense", dense), ("half", half)):
-            yield (
-                name,
-                title,
-                mean_and_worst([1000 * fit["valid"]["energy_rmse"] for fit in fits], 1),
-                mean_and_worst(forces(fits), 1),
-                cost * (fits is half),
-                "; ".join(fit["size"] for fit in fits),
-                f"{np.mean([fit['cpu_seconds'] for fit in fits]):.0f}",
-            )
+def default(folder, seeds):
+    def cells(fits):
+        return force_cell(fits), f"{np.mean([fit['cpu_seconds'] for fit in fits]):.0f}"
+
+    def row(name):
+        etn, mtp = (fits_of(folder, name, seeds, **options) for options in ({}, MTP))
+        unsafe = sum(not fit["stability"]["safe"] for fit in etn + mtp)
+        return name, len(small_set(name)[0]), *cells(etn), *cells(mtp), unsafe
 
     print_table(
-        ["Data", "Size", "Energy, meV/atom", "Force, meV/Å", "Cost in force", "Formats chosen", "CPU s"],
-        (row for name in SETS for row in rows(name)),
+        ["Data", "Frames", "ETN, meV/Å", "CPU s", "MTP, meV/Å", "CPU s", "Unsafe"], map(row, SMALL_SETS)
     )
 
 
+def half(folder, seeds):
+    def row(name):
+        dense, halved = (fits_of(folder, name, seeds, **options) for options in ({}, {"keep": 0.5}))
+        cost = np.mean(milli(halved, "force_rmse")) / np.mean(milli(dense, "force_rmse")) - 1
+        return name, force_cell(halved), f"{100 * cost:+.0f} %", "; ".join(fit["size"] for fit in halved)
+
+    print_table(["Data", "Force, meV/Å", "Against dense", "Format chosen"], map(row, SMALL_SETS))
+
+
 def curve(folder, seeds):
-    cases = DENSE | {"prior": "off"}, DENSE, HALF
+    def row(frames):
+        study, cases = Study(folder, *split(frames)), (MTP | {"prior": "off"}, MTP, {})
+        return frames, *(force_cell([study.fit(**each, seed=seed) for seed in seeds]) for each in cases)
 
-    def rows():
-        for frames in (50, 100, 200, 500):
-            work = study(folder, frames)
-            yield frames, *(force_cell(work, seeds, options) for options in cases)
-        errors = ([quaternary_force(work.model(**each, seed=seed)) for seed in seeds] for each in cases)
-        yield "500, on all four elements", *(mean_and_worst(each, 0) for each in errors)
+    print_table(["Frames", "MTP, `--prior off`", "MTP", "ETN"], map(row, (25, 50, 100, 200)))
 
-    print_table(["Frames", "Dense, --prior off", "Dense", "--keep 0.5"], rows())
+
+def nep(folder, seeds):
+    rows = (
+        (name, force_cell(fits_of(folder, name, seeds, potential="nep"))) for name in ("alloy100", "alloy500")
+    )
+    print_table(["Data", "NEP, meV/Å"], rows)
 
 
 def starting(folder, seeds):
     """Published models before and after, by default. `unseen` frames have only elements that `mo_w` lacks."""
-    work, mtp, nep = study(folder, 500), published_alloy_model(), tnmlip.load(folder / "nep89.txt")
+    work, mtp, nep = Study(folder, *split(500)), published_alloy_model(), tnmlip.load(folder / "nep89.txt")
     mo_w, unseen = (
         data[[set(frame.numbers) <= numbers for frame in data]]
         for data, numbers in ((work.train, {42, 74}), (work.valid, {41, 73}))
@@ -95,12 +93,4 @@ def starting(folder, seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sets, curve, starting)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS[:3])
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    for part in arguments.parts or parts:
-        parts[part](arguments.folder, arguments.seeds)
+    run_parts(__doc__, default, half, curve, nep, starting)

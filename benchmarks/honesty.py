@@ -7,10 +7,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from learning import cells, kept
 from public_data import SMALL_SETS, default_model, small_set
 from scipy.stats import spearmanr
-from study import print_table, run_parts
+from study import columns, kept, print_table, run_parts
 
 import tnmlip
 
@@ -65,7 +64,7 @@ def planted(folder, seeds):
 
     def row(name):
         found = [kept(folder / f"planted-{name}-{seed}.json", partial(measure, name, seed)) for seed in seeds]
-        return name, *np.sum(found, axis=0)[:3].astype(int), *cells(np.array(found)[:, 3:], (2, 2))
+        return name, *np.sum(found, axis=0)[:3].astype(int), *columns(np.array(found)[:, 3:], (2, 2))
 
     headings = ["Set", "Planted", "Named", "Others named", "Energy error over the clean fit's", "Force error"]
     print_table(headings, map(row, ("Mo", "Si", "vconi", "melt")))

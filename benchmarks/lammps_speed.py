@@ -1,21 +1,20 @@
 """`pair_style tnmlip` beside LAMMPS's own styles and the ASE calculator. `docs/speed.md` has the results.
 
-python benchmarks/lammps_speed.py stock single ranks size elements calculator grades
+python benchmarks/lammps_speed.py stock eam single ranks size elements calculator grades --folder runs
 
 TNMLIP_PROGRAMS must name a folder with conda-forge's `lmp`, which has `mlip` and `pace`.
 """
 
-import argparse
 import os
 import re
 import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from pathlib import Path
 
 import ase.io
+import lammps
 import numpy as np
 from ase import units
 from ase.build import bulk
@@ -23,9 +22,10 @@ from ase.md.velocitydistribution import thermalize_momenta
 from ase.md.verlet import VelocityVerlet
 from numpy.random import default_rng
 from public_data import alloy, data_path
-from study import print_table
+from study import print_table, run_parts
 
 import tnmlip
+from tnmlip.data.emt import emt_alloys
 from tnmlip.lammps import build_plugin
 
 PUBLISHED = {
@@ -43,17 +43,19 @@ def published(name):
 
 
 def native(folder, model, precision="double", **options):
+    if not (folder / "tnmlipplugin.so").exists():
+        build_plugin(folder)
     model.export(folder / f"{precision}.so", precision=precision, **options)
     return f"plugin load ./tnmlipplugin.so\npair_style tnmlip\npair_coeff * * {precision}.so {' '.join(model.species)}"
 
 
-def run(folder, style, types, steps, cells=10, ranks=None, after=""):
+def run(folder, style, types, steps, cells=10, ranks=None, after="", lattice=f"bcc {LATTICE}"):
     """Microseconds for an atom and a step of NVE, the whole loop included, and the peak memory in GB."""
     mixing = [
         f"set type 1 type/fraction {kind} {1 / (types + 2 - kind)} {kind}" for kind in range(2, types + 1)
     ]
     script = f"""units metal
-        lattice bcc {LATTICE}
+        lattice {lattice}
         region box block 0 {cells} 0 {cells} 0 {cells}
         create_box {types} box
         create_atoms 1 box
@@ -74,9 +76,11 @@ def run(folder, style, types, steps, cells=10, ranks=None, after=""):
 def typical_cell(data):
     """About 2000 atoms, from the frame with the median density among those of 16 atoms or more."""
     cells = sorted(
-        (each for each in data.to_atoms() if len(each) >= 16), key=lambda each: each.get_volume() / len(each)
+        (each for each in data.to_atoms() if len(each) >= 16), key=lambda each: each.cell.volume / len(each)
     )
-    return cells[len(cells) // 2].repeat(round((2000 / len(cells[len(cells) // 2])) ** (1 / 3)))
+    if not (cell := cells[len(cells) // 2]).pbc.any():
+        cell.center(vacuum=4)
+    return cell.repeat(round((2000 / len(cell)) ** (1 / 3)))
 
 
 def step_times(models, atoms):
@@ -100,7 +104,7 @@ def step_times(models, atoms):
     with tempfile.TemporaryDirectory() as scratch:
         build_plugin(folder := Path(scratch))
         for number, model in enumerate(models):
-            model.export(folder / f"{number}.so")
+            model.export(folder / f"{number}.so", unsafe=True)
         return np.min(
             [[once(folder, k, each.species) for k, each in enumerate(models)] for _ in range(5)], axis=0
         )
@@ -132,7 +136,7 @@ def least(*arguments, **options):
     return min(run(*arguments, **options)[0] for _ in range(REPEATS))
 
 
-def stock(folder):
+def stock(folder, seeds):
     """In turns, so that a slow spell of the machine hits all alike."""
 
     def rows():
@@ -160,7 +164,20 @@ def stock(folder):
     )
 
 
-def single(folder):
+def eam(folder, seeds):
+    """A default ETN of Cu-Ni, beside the EAM that LAMMPS's wheel has for that alloy."""
+    path = Path(lammps.__file__).parent / "share/lammps/potentials/CuNi.eam.alloy"
+    model = tnmlip.fit(emt_alloys(60, ["Cu", "Ni"]), threads=1).model
+    styles = [f"pair_style eam/alloy\npair_coeff * * {path} {' '.join(model.species)}"]
+    styles += [native(folder, model, each) for each in ("double", "single")]
+    times = [
+        [run(folder, style, 2, 300, cells=8, lattice="fcc 3.58")[0] for style in styles]
+        for _ in range(REPEATS)
+    ]
+    print_table(["`eam/alloy`, µs", "`tnmlip`, µs", "In single, µs"], [np.min(times, axis=0).round(2)])
+
+
+def single(folder, seeds):
     """The forces of both precisions on a hot structure, and the drift of the energy over 100 ps."""
 
     def rows():
@@ -191,7 +208,7 @@ def single(folder):
     print_table(["Potential", "Force error, meV/Å", "The largest", "Drift, meV/atom"], rows())
 
 
-def ranks(folder):
+def ranks(folder, seeds):
     def rows():
         for name in PUBLISHED:
             model = published(name)
@@ -202,7 +219,7 @@ def ranks(folder):
     print_table(["Potential", "One rank, µs", "Two ranks, µs", "Ratio"], rows())
 
 
-def size(folder):
+def size(folder, seeds):
     style = native(folder, published("NbMoTaW-level14.mtp"))
     small, (large, peak) = least(folder, style, 4, 500), run(folder, style, 4, 20, cells=80)
     row = f"{small:.2f}", f"{large:.2f}", f"{large / small:.2f}", f"{peak:.2f}"
@@ -221,7 +238,7 @@ def with_copies(model, species):
     return tnmlip.Model(potential, type(model.factors).dense(potential, arrays))
 
 
-def elements(folder):
+def elements(folder, seeds):
     from ase.data import chemical_symbols
 
     model = published("NbMoTaW-level14.mtp")
@@ -235,7 +252,7 @@ def elements(folder):
     print_table(["Elements", "µs", "Ratio"], rows)
 
 
-def calculator(folder):
+def calculator(folder, seeds):
     """The time in the calculator and in ASE's integrator together."""
 
     def rows():
@@ -256,7 +273,7 @@ def calculator(folder):
     print_table(["Potential", "K", "`tnmlip`, µs", "ASE, µs", "Ratio"], rows())
 
 
-def grades(folder):
+def grades(folder, seeds):
     """With every hundredth step graded, and with every step."""
     style = native(folder, published("NbMoTaW-level14.mtp"), grades=alloy("train500"))
     fixes = ["", *(f"\nfix grade all pair {every} tnmlip grade 1" for every in (100, 1))]
@@ -273,13 +290,5 @@ def grades(folder):
     )
 
 
-PARTS = {part.__name__: part for part in (stock, single, ranks, size, elements, calculator, grades)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=PARTS)
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    with tempfile.TemporaryDirectory() as scratch:
-        build_plugin(scratch)
-        for part in parser.parse_args().parts:
-            PARTS[part](Path(scratch))
+    run_parts(__doc__, stock, eam, single, ranks, size, elements, calculator, grades)

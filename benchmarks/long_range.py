@@ -14,9 +14,8 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
-from learning import cells, kept
 from public_data import data_path
-from study import print_table, run_parts
+from study import columns, kept, print_table, run_parts
 
 import tnmlip
 from tnmlip.cli.export import lammps_lines
@@ -66,7 +65,7 @@ def fitted(folder, name, seed, has_term):
 def gains(folder, seeds):
     def row(name):
         found = [[*fitted(folder, name, k, False)[1], *fitted(folder, name, k, True)[1]] for k in seeds]
-        return name, f"`--{' '.join(*CASES[name][-1].items())}`", *cells(found, (1, 0, 1, 0))
+        return name, f"`--{' '.join(*CASES[name][-1].items())}`", *columns(found, (1, 0, 1, 0))
 
     print_table(["Data", "Option", "Without, meV/Å", "CPU s", "With, meV/Å", "CPU s"], map(row, CASES))
 

@@ -14,8 +14,8 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.cluster import Octahedron
 from ase.md.langevin import Langevin
-from learning import cells, kept, labelled, own_runs
-from study import print_table, run_parts
+from learning import labelled, own_runs
+from study import columns, kept, print_table, run_parts
 
 import tnmlip
 from tnmlip.active.cutting import CUT_ATOMS
@@ -59,7 +59,7 @@ def defects(folder, seeds):
             found = [
                 kept(folder / f"{name}-{k}-defects.json", partial(measure, name, given, k)) for k in seeds
             ]
-            yield name, *cells(found, (0, 0, 3, 3, 3, 1))
+            yield name, *columns(found, (0, 0, 3, 3, 3, 1))
 
     print_table(
         ["", "Labels", "CPU s", "Hop, eV", "Interstitial, eV", "Frenkel pair, eV", "Elastic, %"], rows()
@@ -128,7 +128,7 @@ def own(folder, seeds):
         "Without its labels",
         "Choosing, s",
     ]
-    print_table(headings, [cells(found, (1,) * 6)])
+    print_table(headings, [columns(found, (1,) * 6)])
 
 
 def labelled_particle(atoms):
@@ -158,7 +158,7 @@ def pretrained(folder, seeds):
     found = [kept(folder / f"pretrained-{seed}.json", partial(measure, seed)) for seed in seeds]
     print_table(
         ["24 labels, meV/Å", "48 labels", "24, from NEP89", "24, from CHGNet's student"],
-        [cells(found, (0,) * 4)],
+        [columns(found, (0,) * 4)],
     )
 
 

@@ -1,15 +1,12 @@
 """The figures of docs/nep.md.
 
-    python benchmarks/nep.py FOLDER [speed] [lead_telluride] [alloy] [compress] [--seeds 1 2 3]
+    python benchmarks/nep.py speed lead_telluride alloy compress --folder runs
 
-Results are kept in FOLDER. `speed` needs calorine, and `lmp` in the folder TNMLIP_PROGRAMS. `alloy` needs torchnep.
+`speed` needs calorine, and `lmp` in the folder TNMLIP_PROGRAMS. `alloy` needs torchnep.
 """
 
-import argparse
 import time
-import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from ase.build import bulk
@@ -18,7 +15,7 @@ from ase.spacegroup import crystal
 from lammps_speed import step_times
 from public_data import data_path, split
 from rivals import by_torchnep
-from study import Study, mean_and_worst, print_table
+from study import FIT_HEADINGS, Study, fit_cells, print_table, run_parts
 
 import tnmlip
 
@@ -31,13 +28,6 @@ CRYSTALS = {
     "C-nep3": bulk("C", cubic=True).repeat(6),
     "UNEP-v1": bulk("W", cubic=True).repeat(10),
 }
-HEADINGS = ["Energy, meV/atom", "Force, meV/Å", "CPU s"]
-
-
-def cells(fits, frames="valid"):
-    energies, forces = ([1000 * fit[frames][key] for fit in fits] for key in ("energy_rmse", "force_rmse"))
-    seconds = [fit["cpu_seconds"] for fit in fits]
-    return mean_and_worst(energies, 2), mean_and_worst(forces, 1), mean_and_worst(seconds, 0)
 
 
 def speed(folder, seeds):
@@ -63,7 +53,7 @@ def lead_telluride(folder, seeds):
     """Training errors, with the form of `PbTe.txt`."""
     train = tnmlip.read(data_path("nep/PbTe_train.xyz.gz"))
     study = Study(folder, train, train[:1], potential="nep", cutoff=8.0)
-    print_table(HEADINGS, [cells([study.fit(seed=seed) for seed in seeds], "train")])
+    print_table(FIT_HEADINGS, [fit_cells([study.fit(seed=seed) for seed in seeds], "train")])
 
 
 def alloy(folder, seeds):
@@ -77,7 +67,7 @@ def alloy(folder, seeds):
         )
         for seed, fit in zip(seeds, ours, strict=True)
     ]
-    print_table(["", *HEADINGS], [("tnmlip", *cells(ours)), ("torchnep", *cells(theirs))])
+    print_table(["", *FIT_HEADINGS], [("tnmlip", *fit_cells(ours)), ("torchnep", *fit_cells(theirs))])
 
 
 def alloy_cells(species, count, rng):
@@ -107,7 +97,7 @@ def compress(folder, seeds):
 
     fits = [study.kept({"seed": seed}, partial(work, seed)) for seed in seeds]
     print(f"Forces are {1000 * np.vstack([frame.forces for frame in study.valid]).std():.0f} meV/Å.")
-    print_table(["Format", *HEADINGS], [(fits[0]["method"], *cells(fits))])
+    print_table(["Format", *FIT_HEADINGS], [(fits[0]["method"], *fit_cells(fits))])
     smaller = tnmlip.load(study.path({"seed": seeds[0]}, ".tnmlip"))
 
     def rows():
@@ -130,13 +120,4 @@ def cubic_constants(model, symbol):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, lead_telluride, alloy, compress)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    arguments = parser.parse_args()
-    arguments.folder.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    for part in arguments.parts or parts:
-        parts[part](arguments.folder, arguments.seeds)
+    run_parts(__doc__, speed, lead_telluride, alloy, compress)

@@ -42,7 +42,7 @@ PROTOCOL = (
         f"{name}, random start": PAPERS | METHODS[name] | {"potential": RandomStart}
         for name in ("MF", "MFRA")
     }
-    | {"The default fit": {}}
+    | {"The default fit": {"level": 14}}
 )
 CPU_TIME = ["CPU minutes"], lambda _, fits, __: [spread([fit["cpu_seconds"] / 60 for fit in fits], 2)]
 
@@ -111,7 +111,7 @@ class Paper:
                 yield _spread_and_failures(found, 3)
 
         # Two elements leave no rank between a quarter and 56 %.
-        form = {"cutoff": self._arguments.melt_cutoff}
+        form = {"level": 14, "cutoff": self._arguments.melt_cutoff}
         cases = {name: form | size | ({"keep": 0.57} if size else {}) for name, size in METHODS.items()}
         cases["MFRA"] |= {"mfra_start": 1}
         print(f"\n{atoms.get_chemical_formula()}")
@@ -119,8 +119,7 @@ class Paper:
 
     def polymorphs(self):
         """Default fits at level 20, and the second crystal's energy less the first's in meV an atom."""
-        files = self._arguments.polymorphs or [*polymorph_files(), data_path("oxalic-acid/reference.extxyz")]
-        study, crystals = self._study(every_fifth(tnmlip.read(files[:-1]))), tnmlip.read(files[-1])[:2]
+        study, crystals = self._crystals
 
         def differences(options):
             model = study.model(**options)
@@ -138,6 +137,22 @@ class Paper:
         cases = {name: {"level": level} | size for name, size in METHODS.items()}
         print(f"\nBy their labels: {_difference(crystals):.2f}")
         self._table(study, cases, ["β − α as given", "β − α relaxed"], more)
+
+    def starts(self):
+        """MF and MFRA on those crystals at level 14, each as it starts by itself, and from one dense fit."""
+        study, form = self._crystals[0], {"level": 14, "guard": "off"}
+
+        def fits(size, is_cut=False):
+            for seed in self._arguments.seeds:
+                study.fit(**(dense := form | {"seed": seed}))
+                start = {"start": study.path(dense, ".tnmlip"), "seed": seed}
+                yield study.fit(**(start if is_cut else dense), **METHODS[size])
+
+        cases = {name: (name,) for name in ("Dense", "MF", "MFRA")}
+        cases |= {f"{name}, from the dense fit": (name, True) for name in ("MF", "MFRA")}
+        found = {title: list(fits(*case)) for title, case in cases.items()}
+        rows = ([title, error_cells(each, "train")[0], *error_cells(each)] for title, each in found.items())
+        print_table(["Model", "Training loss × 1000", *ERROR_HEADINGS], rows)
 
     def _table(self, study, cases, headings=(), more=lambda study, fits, members: ()):
         """A row for each case, over the seeds."""
@@ -173,6 +188,11 @@ class Paper:
     @cached_property
     def _whole_alloy(self):
         return self._frames(self._arguments.alloy, 4754)
+
+    @cached_property
+    def _crystals(self):
+        files = self._arguments.polymorphs or [*polymorph_files(), data_path("oxalic-acid/reference.extxyz")]
+        return self._study(every_fifth(tnmlip.read(files[:-1]))), tnmlip.read(files[-1])[:2]
 
     def _alloy(self, count):
         train, valid = self._whole_alloy

@@ -29,7 +29,7 @@ def split(name):
         return alloy("train500" if name <= 500 else "train")[:name], alloy("valid")
     if name == "kcl-thcl4":
         return [tnmlip.read(data_path(f"kcl-thcl4/{part}.xyz.gz")) for part in ("train", "test")]
-    if name in ("nak", "alloys53", "vconi"):
+    if name in ("nak", "alloys53", "vconi", "mosi2n4"):
         return [tnmlip.read(data_path(f"{name}/{part}.extxyz.gz")) for part in ("train", "valid")]
     if name.startswith("zuo/"):
         return [tnmlip.read(data_path(f"{name}_{part}.xyz.gz")) for part in ("train", "test")]

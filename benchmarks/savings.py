@@ -1,86 +1,54 @@
-"""What large models cost, and what pruning saves in time (docs/speed.md).
+"""What large fits cost, and what pruning and distilling save (docs/speed.md).
 
-    python benchmarks/savings.py FOLDER [PART ...]
+    python benchmarks/savings.py large pruning distilling ace --folder runs --seeds 1
 
-Fits are kept in FOLDER. TNMLIP_PROGRAMS must name a folder with `lmp`, which times pruned models.
+TNMLIP_PROGRAMS must name a folder with `lmp`, which times the models.
 """
 
-import argparse
-import resource
 import time
-import warnings
 from dataclasses import replace
-from functools import partial
-from itertools import product
-from pathlib import Path
 
 import numpy as np
 from ase.build import bulk
 from lammps_speed import step_times, typical_cell
 from public_data import alloy, data_path, split
-from study import ERROR_HEADINGS, Study, error_cells, print_table, spread
+from study import FIT_HEADINGS, Study, fit_cells, print_table, run_parts
 
 import tnmlip
 
 
-def study_of(frames):
-    return Study(FOLDER, frames, VALID, stress_weight=0)
-
-
-def timed(study, key, reduce):
-    """The summary of `reduce()`, with its CPU time and the peak memory so far. Its model is kept."""
+def reduced(study, key, reduce, original, **options):
+    """The cells under `FIT_HEADINGS`, and the speed-up in the pair style."""
+    path = study.path(key, ".tnmlip")
 
     def work():
-        began, result = time.process_time(), reduce(valid=study.valid, stress_weight=0, threads=1)
-        result.model.save(study.path(key, ".tnmlip"))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        return result.summary() | {"cpu_seconds": time.process_time() - began, "gigabytes": peak}
+        began, result = (
+            time.process_time(),
+            reduce(original, study.train, valid=study.valid, threads=1, **options),
+        )
+        result.model.save(path)
+        return result.summary() | {"cpu_seconds": time.process_time() - began}
 
-    return study.kept(key, work) | {"path": study.path(key, ".tnmlip")}
+    def speedup():
+        return np.divide(*step_times([original, tnmlip.load(path)], typical_cell(study.train)))
 
-
-def speedup(slow, path, atoms):
-    """Of the model at that path, in the pair style."""
-    return np.divide(*step_times([slow, tnmlip.load(path)], atoms))
-
-
-def row(name, fits, *more):
-    return [name, *error_cells(fits)[1:], spread([fit["cpu_seconds"] for fit in fits], 0), *more]
+    return *fit_cells([study.kept(key, work)]), f"{study.kept(key | {'timed': 1}, speedup):.2f}"
 
 
-def large():
-    """Level 20 on 500 frames, and its compression to half."""
-    study = study_of(POOL[:500])
-
-    def halved(seed):
-        reduce = partial(tnmlip.compress, study.model(level=20, seed=seed), study.train, seed=seed)
-        return timed(study, {"halved": seed}, reduce)
-
-    fits = {"Level 20": lambda seed: study.fit(level=20, seed=seed), "Compressed": halved}
-    print_table(
-        ["", *ERROR_HEADINGS[1:], "CPU s"], (row(name, [*map(fit, SEEDS)]) for name, fit in fits.items())
+def large(folder, seeds):
+    cases = {"The default, 4754 frames": (4754, {}), "Level 20, 500 frames": (500, {"level": 20})}
+    rows = (
+        (title, *fit_cells([Study(folder, *split(frames)).fit(**options, seed=seed) for seed in seeds]))
+        for title, (frames, options) in cases.items()
     )
+    print_table(["Fit", *FIT_HEADINGS], rows)
 
 
-def pruning():
-    """That model and the published one of Si, pruned to several speeds. Only the first is at every seed."""
-    metal, silicon = study_of(POOL[:500]), Study(FOLDER, *split("zuo/Si"))
-    published = tnmlip.load(data_path("zuo/Si.mtp"), "Si")
-    cases = {"Level 20": (metal, lambda seed: metal.model(level=20, seed=seed), SEEDS)}
-    cases["`Si.mtp`"] = silicon, lambda seed: published, SEEDS[:1]
-
-    def rows():
-        for asked, (name, (study, original, seeds)) in product((3, 2, 5), cases.items()):
-            fits, found = [], []
-            for seed in seeds if asked == 3 else seeds[:1]:
-                reduce = partial(tnmlip.prune, original(seed), study.train, speedup=asked, seed=seed)
-                fits.append(timed(study, key := {"speedup": asked, "seed": seed}, reduce))
-                measure = partial(speedup, original(seed), fits[-1]["path"], typical_cell(study.train))
-                found.append(study.kept(key | {"timed": 1}, measure))
-            before = spread([1000 * fit["before"]["valid"]["force_rmse"] for fit in fits], 1)
-            yield row(f"{name}, {asked}", fits, before, spread(found, 2))
-
-    print_table(["Model, speed-up asked", *ERROR_HEADINGS[1:], "CPU s", "Force before", "Speed-up"], rows())
+def pruning(folder, seeds):
+    """That model of level 20, at the first seed."""
+    model = (study := Study(folder, *split(500))).model(level=20, seed=seeds[0])
+    rows = ((each, *reduced(study, {"speedup": each}, tnmlip.prune, model, speedup=each)) for each in (2, 3))
+    print_table(["`--speedup`", *FIT_HEADINGS, "Speed-up"], rows)
 
 
 def lithium_cells():
@@ -99,59 +67,34 @@ def lithium_cells():
     return [cell() for _ in range(290)]
 
 
-def distilling():
-    """Published models, as small ETNs. Errors are against the original, on other such cells."""
+def self_labelled(folder, name, species, cells):
+    """A published model, and bare cells with others that it has labelled."""
+    model, cells = tnmlip.load(data_path(f"potentials/{name}"), species), tnmlip.read(cells).unlabelled()
+    study = Study(folder, cells[: 5 * len(cells) // 6], model.predict(cells[5 * len(cells) // 6 :]))
+    print(f"{name} has forces of {1000 * np.vstack([frame.forces for frame in study.valid]).std():.0f} meV/Å")
+    return model, study
+
+
+def distilling(folder, seeds):
+    """Published models, as small ETNs."""
     titanium = [
-        replace(frame, numbers=np.where(frame.numbers == 74, 22, frame.numbers)) for frame in POOL[:600]
+        replace(frame, numbers=np.where(frame.numbers == 74, 22, frame.numbers))
+        for frame in alloy("train")[:600]
     ]
     cases = {"TaTiNbMo-level20.mtp": ("Ta,Ti,Nb,Mo", titanium), "AlLi.yace": (None, lithium_cells())}
-
-    def rows():
-        for name, (species, cells) in cases.items():
-            model, cells = (
-                tnmlip.load(data_path(f"potentials/{name}"), species),
-                tnmlip.read(cells).unlabelled(),
-            )
-            study = Study(FOLDER, cells[: 5 * len(cells) // 6], model.predict(cells[5 * len(cells) // 6 :]))
-            fit = timed(
-                study, key := {"distilled": 1}, partial(tnmlip.prune, model, study.train, size="small")
-            )
-            found = study.kept(
-                key | {"timed": 1}, partial(speedup, model, fit["path"], typical_cell(study.train))
-            )
-            typical = np.vstack([frame.forces for frame in study.valid]).std()
-            yield row(f"`{name}`", [fit], f"{1000 * typical:.0f}", f"{found:.2f}")
-
-    print_table(["", *ERROR_HEADINGS[1:], "CPU s", "Size of the forces", "Speed-up"], rows())
+    pairs = {name: self_labelled(folder, name, *each) for name, each in cases.items()}
+    rows = (
+        (f"`{name}`", *reduced(study, {"distilled": 1}, tnmlip.prune, model, size="small"))
+        for name, (model, study) in pairs.items()
+    )
+    print_table(["Model", *FIT_HEADINGS, "Speed-up"], rows)
 
 
-def ace():
-    """`AlLi.yace` on 10,000 bare atoms. Errors are against the original, on other such cells."""
-    model, cells = tnmlip.load(data_path("potentials/AlLi.yace")), lithium_cells()
-    study = Study(FOLDER, tnmlip.read(cells[:240]), model.predict(cells[240:]))
-    typical = np.vstack([frame.forces for frame in study.valid]).std()
-    print(f"{study.train.atom_count} atoms, with forces of {1000 * typical:.0f} meV/Å")
-
-    def rows():
-        for reduce in (tnmlip.compress, tnmlip.prune):
-            fit = timed(study, key := {"ace": reduce.__name__}, partial(reduce, model, study.train))
-            found = study.kept(
-                key | {"timed": 1}, partial(speedup, model, fit["path"], typical_cell(study.train))
-            )
-            yield row(reduce.__name__, [fit], f"{fit['gigabytes']:.1f}", f"{found:.2f}")
-
-    print_table(["", *ERROR_HEADINGS[1:], "CPU s", "GB", "Speed-up"], rows())
+def ace(folder, seeds):
+    model, study = self_labelled(folder, "AlLi.yace", None, lithium_cells())
+    row = "Compressed to half", *reduced(study, {"halved": 1}, tnmlip.compress, model)
+    print_table(["", *FIT_HEADINGS, "Speed-up"], [row])
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (large, pruning, distilling, ace)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
-    FOLDER, SEEDS, POOL, VALID = arguments.folder, arguments.seeds, alloy("train"), alloy("valid")
-    for name in arguments.parts or parts:
-        print(f"\n## {name}: {parts[name].__doc__}")
-        parts[name]()
+    run_parts(__doc__, large, pruning, distilling, ace)

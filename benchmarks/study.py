@@ -18,6 +18,7 @@ from tnmlip.model.parameters import spell_ranks
 from tnmlip.training.options import digest
 
 ERROR_HEADINGS = ["Loss × 1000", "Energy, meV/atom", "Force, meV/Å"]
+FIT_HEADINGS = ["Energy, meV/atom", "Force, meV/Å", "CPU s"]
 ERROR_KEYS = ["loss", "energy_rmse", "force_rmse"]
 
 
@@ -91,19 +92,12 @@ def run_parts(description, *parts):
     )
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     arguments = parser.parse_args()
-    arguments.folder.mkdir(exist_ok=True)
+    arguments.folder.mkdir(exist_ok=True, parents=True)
     warnings.simplefilter("ignore", tnmlip.TnmlipWarning)
     logging.basicConfig(format="%(message)s")
     logging.getLogger("tnmlip.learning").setLevel(logging.INFO)
     for part in arguments.parts:
         named[part](arguments.folder, arguments.seeds)
-
-
-def commonest_frame(data):
-    """The first of the commonest composition, as `Atoms`."""
-    frames = data.to_atoms()
-    formulas = [atoms.get_chemical_formula() for atoms in frames]
-    return frames[formulas.index(max(formulas, key=formulas.count))]
 
 
 def spread(values, digits):
@@ -118,11 +112,27 @@ def mean_and_worst(values, digits):
     return f"{mean} ({worst})" if len(values) > 1 else mean
 
 
+def columns(rows, digits):
+    """The mean and the worst of each."""
+    return [mean_and_worst(*each) for each in zip(np.transpose(rows), digits, strict=True)]
+
+
+def milli(fits, key, frames="valid"):
+    return [1000 * fit[frames][key] for fit in fits]
+
+
+def fit_cells(fits, frames="valid"):
+    """The cells under `FIT_HEADINGS`."""
+    rows = [
+        (*milli([fit], "energy_rmse", frames), *milli([fit], "force_rmse", frames), fit["cpu_seconds"])
+        for fit in fits
+    ]
+    return columns(rows, (2, 1, 0))
+
+
 def error_cells(fits, frames="valid"):
     """The cells under `ERROR_HEADINGS`."""
-    return [
-        spread([1000 * fit[frames][key] for fit in fits], 2 if key == "loss" else 1) for key in ERROR_KEYS
-    ]
+    return [spread(milli(fits, key, frames), 2 if key == "loss" else 1) for key in ERROR_KEYS]
 
 
 def print_table(headings, rows):

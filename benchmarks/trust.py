@@ -11,18 +11,18 @@ from pathlib import Path
 import numpy as np
 from ase.build import bulk
 from matplotlib.figure import Figure
-from public_data import alloy, data_path
-from stability import DENSE, SEEDS, study
+from public_data import alloy, data_path, split
 from study import Study, print_table, spread
 
 import tnmlip
 
+DENSE, SEEDS = {"level": 14}, range(30, 33)  # none of these seeds was used to choose the defaults
 SHRINKINGS = {"Half size": (tnmlip.compress, {"keep": 0.5}), "Pruned": (tnmlip.prune, {"speedup": 1.5})}
 
 
 def molybdenum(folder):
     """Means over three seeds. The smaller models are made from the dense ones, which have seen no stresses."""
-    work = study(folder, "zuo/Mo")
+    work = Study(folder, *split("zuo/Mo"), stress_weight=0)
     stressed = Study(
         folder, tnmlip.read(data_path("zuo/Mo_training.json.gz"), shear_order="xy,xz,yz"), work.valid
     )
@@ -56,7 +56,7 @@ def molybdenum(folder):
         for name in ("Dense", *SHRINKINGS, "With stresses"):
             yield (
                 name,
-                *cells([work.kept({name: seed}, lambda n=name, s=seed: of_seed(n, s)) for seed in SEEDS[:3]]),
+                *cells([work.kept({name: seed}, lambda n=name, s=seed: of_seed(n, s)) for seed in SEEDS]),
             )
 
     headings = [
@@ -74,7 +74,7 @@ def molybdenum(folder):
 
 def grades(folder):
     """Each atom's error against DFT, for a fit to 100 alloy frames."""
-    work = study(folder, 100)
+    work = Study(folder, *split(100), stress_weight=0)
     model, frames = work.model(**DENSE, seed=SEEDS[0]), work.valid + alloy("quaternary")
     found = np.concatenate(tnmlip.ActiveSet(model, work.train).site_grades(frames))
     pairs = zip(frames, model.predict(frames), strict=True)

@@ -62,7 +62,7 @@ def test_the_study_runs_on_other_data_and_resumes(alloys, example, tmp_path, mon
     line = "../benchmarks/paper.py kept --quick --seeds 1 --temperatures 300 --melt-cutoff 5"
     line += "".join(f" --{name} train.extxyz valid.extxyz" for name in ("alloy", "melt", "polymorphs"))
     first = example(line)
-    assert sum(printed.endswith("|---|") for printed in first) == 8
+    assert sum(printed.endswith("|---|") for printed in first) == 9
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")}
     assert example(line) == first
     assert {path: path.stat().st_mtime_ns for path in tmp_path.glob("kept/*/*")} == written
