@@ -20,7 +20,7 @@ import tnmlip
 
 FRAMES = 10, 100
 JOBS = {
-    "fit": ("fit data.xyz {form} -o model.tnmlip", "fit('data.xyz')"),
+    "fit": ("fit data.xyz {form} -o model.tnmlip --force", "fit('data.xyz')"),
     "evaluate": ("evaluate model.tnmlip data.xyz", "load('model.tnmlip').evaluate('data.xyz')"),
     "grade": ("grade model.tnmlip data.xyz", "load('model.tnmlip').error_bars('data.xyz')"),
     "grade --train": (

@@ -139,20 +139,18 @@ class Paper:
         self._table(study, cases, ["β − α as given", "β − α relaxed"], more)
 
     def starts(self):
-        """MF and MFRA on those crystals at level 14, each as it starts by itself, and from one dense fit."""
-        study, form = self._crystals[0], {"level": 14, "guard": "off"}
+        """MF and MFRA on those crystals, at level 14 and without a prior, from one dense fit."""
+        study, form = self._crystals[0], {"level": 14, "prior": "off"}
 
-        def fits(size, is_cut=False):
-            for seed in self._arguments.seeds:
-                study.fit(**(dense := form | {"seed": seed}))
-                start = {"start": study.path(dense, ".tnmlip"), "seed": seed}
-                yield study.fit(**(start if is_cut else dense), **METHODS[size])
+        dense = study.model(level=14, guard="off")
 
-        cases = {name: (name,) for name in ("Dense", "MF", "MFRA")}
-        cases |= {f"{name}, from the dense fit": (name, True) for name in ("MF", "MFRA")}
-        found = {title: list(fits(*case)) for title, case in cases.items()}
-        rows = ([title, error_cells(each, "train")[0], *error_cells(each)] for title, each in found.items())
-        print_table(["Model", "Training loss × 1000", *ERROR_HEADINGS], rows)
+        class Fitted(MTP):
+            def start(self, data, rng):
+                return dense.arrays
+
+        cases = {f"{name}, random start": form | METHODS[name] for name in ("MF", "MFRA")}
+        cases |= {name: form | METHODS[name] | {"potential": Fitted} for name in ("MF", "MFRA")}
+        self._table(study, cases)
 
     def _table(self, study, cases, headings=(), more=lambda study, fits, members: ()):
         """A row for each case, over the seeds."""
