@@ -19,7 +19,8 @@ from tnmlip_etn.train import Train
 _INNER = 0.85
 """Of the data's shortest distance: where the radial functions level off. At 0.7 they leave room for holes."""
 _MARGINS = 1.0, 5.0
-"""In eV: from the data's lowest site energy down to the floor, and from its highest up to the ceiling."""
+"""In eV: from the data's lowest site energy down to the floor, and from its highest up to the ceiling. Where
+those energies spread widely, new frames pass them by more, so the margins grow with the spread."""
 _ONSET = 2.0
 """Times the data's greatest crowding: where the floor begins to rise. Nearer, it would spoil hot frames."""
 
@@ -99,8 +100,10 @@ class BoundedETN(ReadoutETN):
         floors, onsets, ceilings = np.tile([[np.inf], [-np.inf], [-np.inf]], len(self.species))
         if self.bounds is not None:
             floors, onsets, ceilings = self.bounds.T.copy()
-        np.minimum.at(floors, types, energies - _MARGINS[0])
-        np.maximum.at(ceilings, types, energies + _MARGINS[1])
+        spreads = {each: np.ptp(energies[types == each]) for each in np.unique(types)}
+        below, above = np.maximum.outer(_MARGINS, [spreads[each] / 3 for each in types])
+        np.minimum.at(floors, types, energies - below)
+        np.maximum.at(ceilings, types, energies + above)
         np.maximum.at(onsets, types, _ONSET * crowdings)
         bounds = np.where(
             np.isfinite(floors)[:, None],

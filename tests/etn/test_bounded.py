@@ -63,6 +63,18 @@ def test_the_bounds_change_nothing_on_the_data(fitted, data):
     assert lifted.evaluate(fitted.model.predict(data[:18])).loss == pytest.approx(0, abs=1e-18)
 
 
+def test_the_bounds_leave_room_for_new_frames_however_widely_site_energies_spread(fitted, data):
+    lifted = fitted.model.potential.without_bounds()
+    arrays = {**fitted.model.arrays, "weights": 1000 * fitted.model.arrays["weights"]}
+    free, bounded = (
+        tnmlip.Model(each, Factors.dense(each, arrays)) for each in (lifted, lifted.with_bounds(arrays, data))
+    )
+    shaken = data.unlabelled().to_atoms()
+    for atoms in shaken:
+        atoms.rattle(0.003)
+    assert bounded.evaluate(free.predict(shaken)).force_rmse == pytest.approx(0, abs=1e-9)
+
+
 @given(st.integers(0, 2**32), st.floats(2.5, 8))
 def test_however_atoms_are_heaped_up_no_site_lies_in_a_hole_and_forces_are_slopes(fitted, data, seed, side):
     """Even with its weights turned around, which makes the readout plunge wherever it should rise."""

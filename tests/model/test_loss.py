@@ -117,23 +117,6 @@ def test_the_normal_equations_of_linear_blocks_are_never_rough(model, alloys):
     np.testing.assert_array_equal(rough.matrix, exact.matrix)
 
 
-@settings(max_examples=5)
-@given(seeds())
-def test_a_bend_is_the_gradient_at_residuals_that_are_the_second_difference(model, alloys, seed):
-    step = 0.01 * model.parameters * np.random.default_rng(seed).normal(size=model.parameters.size)
-    path = [model.with_parameters(model.parameters + each * step) for each in (-1, 0, 1)]
-
-    def gradient(labeller):
-        local = sums.LocalSums(model.potential, labeller.predict(alloys), Weights(), 1)
-        return local.loss_and_gradient(model.arrays)[1]
-
-    local = sums.LocalSums(model.potential, model.predict(alloys), Weights(), 2)
-    expected = -gradient(path[0]) - gradient(path[2])
-    np.testing.assert_allclose(
-        local.bend(*(each.arrays for each in path)), expected, atol=1e-7 * np.abs(expected).max()
-    )
-
-
 @pytest.mark.parametrize("kind", [Skeleton(2), TensorTrain((2, 3, 2))])
 def test_projecting_rows_first_gives_the_same_normal_equations(model, alloys, monkeypatch, kind):
     space, local = (

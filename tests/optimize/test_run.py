@@ -113,49 +113,6 @@ def test_a_point_of_the_final_rank_is_simply_continued(toy, optimizer):
     assert growing.history == plain.history
 
 
-class Valley:
-    """Rosenbrock's, as two residuals."""
-
-    linear = ()
-
-    def residuals(self, arrays):
-        x, y = arrays["point"]
-        return np.array([100 * (y - x * x), 1 - x])
-
-    def jacobian(self, arrays):
-        return np.array([[-200 * arrays["point"][0], 100], [-1, 0]])
-
-    def loss(self, arrays):
-        return np.sum(self.residuals(arrays) ** 2)
-
-    def loss_and_gradient(self, arrays):
-        return self.loss(arrays), {"point": 2 * self.residuals(arrays) @ self.jacobian(arrays)}
-
-    def solve_linear(self, arrays):
-        return arrays, self.loss(arrays)
-
-    def gauss_newton(self, space, points):
-        loss, gradient = self.loss_and_gradient(arrays := space.to_dense(points))
-        return loss, gradient["point"], 2 * self.jacobian(arrays).T @ self.jacobian(arrays)
-
-
-class BentValley(Valley):
-    def bend(self, behind, arrays, ahead):
-        difference = self.residuals(behind) - 2 * self.residuals(arrays) + self.residuals(ahead)
-        return {"point": 2 * difference @ self.jacobian(arrays)}
-
-
-def test_steps_that_bend_pass_a_curved_valley_in_half_as_many():
-    space = Space({"point": (2,)}, {})
-    start = space.decompose({"point": np.array([-1.2, 1.0])})
-    straight, bent = (
-        run(LevenbergMarquardt(), each, space, start, max_iter=500, callback=lambda state: state.loss < 1e-12)
-        for each in (Valley(), BentValley())
-    )
-    assert max(straight.loss, bent.loss) < 1e-12
-    assert 2 * len(bent.history) <= len(straight.history)
-
-
 def test_levenberg_marquardt_wastes_no_call(toy):
     fit(LevenbergMarquardt(), toy, toy.space("tf"), max_iter=3)
     assert toy.calls == {"gauss_newton": 3, "solve_linear": 4}

@@ -53,7 +53,7 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
 
 
 def test_of_strengths_that_do_equally_well_the_strongest_is_taken():
-    assert strongest_near_best({-1: 1.0, 0: 1.002, 1: 1.005}) == 0
+    assert strongest_near_best({-1: 1.0, 0: 1.005, 1: 1.02}) == 0
     assert strongest_near_best({-1: 1.5, 0: 1.0, 1: np.inf}) == 0
 
 

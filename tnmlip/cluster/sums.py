@@ -130,9 +130,6 @@ class ClusterSums:
     def error_sums(self, arrays: Arrays) -> Array:
         return np.sum(list(self._each("error_sums", arrays)), axis=0)
 
-    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
-        return np.sum(list(self._each("bend", behind, arrays, ahead)), axis=0)
-
     def frame_losses(self, arrays: Arrays, change: Array) -> Array:
         return np.vstack(list(self._each("frame_losses", arrays, change)))
 

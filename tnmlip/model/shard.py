@@ -129,14 +129,6 @@ class Shard:
         return float((weighted * residuals).sum()), self.potential.flatten(pull_back(self.split(weighted)))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
-        """As in `Sums`, but halved."""
-        prediction, pull_back = self.potential.linearize(arrays, self.batch)
-        ends = sum(self._join(self.potential.predict(each, self.batch)) for each in (behind, ahead))
-        weighted = self._row_weights(arrays) * (ends - 2 * self._join(prediction))
-        return self.potential.flatten(pull_back(self.split(weighted)))
-
-    @np.errstate(over="ignore", invalid="ignore")
     def rows(self, arrays: Arrays, names: Collection[str]) -> Rows:
         """For the normal equations of the named blocks. Linear ones are solved undamped, so need all digits."""
         is_rough = self._is_rough and not all(self.potential.blocks[name].linear for name in names)

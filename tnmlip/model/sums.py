@@ -48,9 +48,6 @@ class Sums(Protocol):
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
         """The Gauss-Newton model in the coordinates at `points`."""
 
-    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
-        """The gradient at `arrays` that the loss would have if its residuals were their second difference."""
-
     def error_sums(self, arrays: Arrays) -> Array:
         """What `Errors.of` takes."""
 
@@ -89,9 +86,6 @@ class Folds:
 
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
         return Quadratic(*add_up(part.gauss_newton(space, points) for part in self.parts))
-
-    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
-        return np.sum([part.bend(behind, arrays, ahead) for part in self.parts], axis=0)
 
     def error_sums(self, arrays: Arrays) -> Array:
         return np.sum([part.error_sums(arrays) for part in self.parts], axis=0)
@@ -170,13 +164,6 @@ class ShardSums:
         loss, gradient, matrix = self.normal_equations(space.to_dense(points), potential.blocks)
         gradient = space.pull_back(points, potential.unflatten(gradient))
         return Quadratic(loss, gradient, project(space, points, matrix))
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Array:
-        path = [self.potential.joined(each) for each in (behind, arrays, ahead)]
-        return 2 * sum(
-            map_quickly(lambda shard: shard.bend(*path), self.full_shards, self.threads), np.zeros(1)
-        )
 
     def _in_factors(self, space: Space, points: Points) -> Quadratic:
         arrays, names = self.potential.joined(space.to_dense(points)), tuple(self.potential.blocks)

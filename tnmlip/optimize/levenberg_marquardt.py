@@ -1,7 +1,6 @@
-"""Levenberg-Marquardt with variable projection and geodesic acceleration."""
+"""Levenberg-Marquardt with variable projection."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +12,7 @@ from tnmlip.optimize.space import Points, Space
 
 _ROUNDING = 1e-15
 _FLOOR = 2e-6  # of the largest curvature
-_MAX_TRIALS = 25
-_PROBE = 0.1  # of a step, for a second difference
+_MAX_TRIALS = 15  # by then the damping has grown by 2¹²⁰
 _RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 
 
@@ -25,9 +23,6 @@ class LevenbergMarquardt(Optimizer):
     An iteration calls `gauss_newton` once, and `solve_linear` once for each trial step. That solve may be
     inexact. The damping is a multiple of the identity, unless the problem has a method `damping_groups(space,
     points)` that returns a label for each coordinate: then it is of the matrix's own entries within each group.
-
-    A problem may also have `bend(behind, arrays, ahead)`: the gradient that its loss would have at `arrays`, if the
-    residuals were their second difference. Steps then follow the curve of a valley (Transtrum and Sethna, 2012).
 
     Args:
         initial_damping: The first damping, as a fraction of the mean curvature.
@@ -54,25 +49,20 @@ class LevenbergMarquardt(Optimizer):
 
     def step(self, problem: Problem, space: Space, iterate: Iterate) -> Iterate | Stop:
         model = _ReducedModel(_least_squares(problem), space, iterate.points)
-        gradient, matrix, metric = model.slope.moving, model.matrix, model.metric
+        gradient, matrix, metric = model.gradient, model.matrix, model.metric
         if not gradient.any():
             return Stop.CONVERGED
         curvature = float(np.abs(matrix.diagonal()).mean()) or 1.0 if metric is None else 1.0
         damping = float(iterate.memory["damping"]) or self.initial_damping * curvature
         damping, growth = max(damping, _ROUNDING * curvature), 2.0
         for _ in range(_MAX_TRIALS):
-            if (factor := _cholesky(matrix, damping, metric)) is not None:
-                step, tangent = model.downhill(factor, model.slope)
-                promised = (damping * model.square(step) - float(step @ gradient)) / 2
+            if (step := _damped_step(matrix, gradient, damping, metric)) is not None:
+                promised = (
+                    float(step @ (damping * (step if metric is None else metric @ step) - gradient)) / 2
+                )
                 if promised <= _ROUNDING * abs(iterate.loss):
                     return Stop.CONVERGED if growth == 2 else Stop.STALLED
-                turn, correction = model.downhill(
-                    factor, model.reduced(_bend(problem, space, iterate, tangent))
-                )
-                if not model.square(turn) < model.square(step):  # so the step is too long to be worth a trial
-                    damping *= 3
-                    continue
-                moved = space.retraction(iterate.points, tangent + correction)
+                moved = space.retraction(iterate.points, model.tangent(step))
                 points, loss = with_linear_solved(problem, space, moved)
                 if loss < iterate.loss:  # Nielsen's rule: the better the promise was kept, the less damping
                     gain = min((iterate.loss - loss) / promised, 1.0)
@@ -91,27 +81,11 @@ def _least_squares(problem: Problem) -> LeastSquares:
     return problem
 
 
-def _bend(problem: Problem, space: Space, iterate: Iterate, tangent: Array) -> Array:
-    """What the residuals' curvature along that step adds to the gradient; zero if the problem cannot tell."""
-    if not hasattr(problem, "bend"):
-        return np.zeros_like(tangent)
-    behind, ahead = (space.retraction(iterate.points, each * tangent) for each in (-_PROBE, _PROBE))
-    pulls = problem.bend(*map(space.to_dense, (behind, iterate.points, ahead)))
-    return space.pull_back(iterate.points, pulls) / (2 * _PROBE**2)
-
-
-class _Slope(NamedTuple):
-    """A gradient g, as g_n − M_nl M_ll⁻¹ g_l, and as g_l in units of M_ll's factor."""
-
-    moving: Array
-    linear: Array
-
-
 class _ReducedModel:
     """The Gauss-Newton model in the non-linear coordinates, when the linear ones follow at their best.
 
     Attributes:
-        slope: The loss's gradient.
+        gradient: g_n − M_nl M_ll⁻¹ g_l.
         matrix: The Schur complement M_nn − M_nl M_ll⁻¹ M_ln.
         metric: What the damping multiplies; None for the identity.
     """
@@ -125,7 +99,7 @@ class _ReducedModel:
         slices = space.slices(points)
         for name in problem.linear:
             moving[slices[name]] = False
-        self.matrix = matrix[np.ix_(moving, moving)]
+        self.gradient, self.matrix = gradient[moving], matrix[np.ix_(moving, moving)]
         self._linear = linear = np.flatnonzero(~moving & (matrix.diagonal() > 0) & moving.any())
         if linear.size:
             self._scale = scale = 1 / np.sqrt(matrix.diagonal()[linear])  # so that one ridge suits all
@@ -137,39 +111,25 @@ class _ReducedModel:
                 raise FitError(
                     "lm: the Gauss-Newton matrix is not positive semidefinite; check it, or use bfgs"
                 )
-            right = matrix[np.ix_(linear, moving)] * scale[:, None]
-            self._coupling = solve_triangular(self._factor, right, lower=True, check_finite=False)
+            right = np.c_[gradient[linear], matrix[np.ix_(linear, moving)]] * scale[:, None]
+            solved = solve_triangular(self._factor, right, lower=True, check_finite=False)
+            self._slope, self._coupling = solved[:, 0], np.ascontiguousarray(solved[:, 1:])
+            self.gradient -= self._slope @ self._coupling
             self.matrix -= self._coupling.T @ self._coupling
-        self.slope = self.reduced(gradient)
         groups = problem.damping_groups(space, points) if hasattr(problem, "damping_groups") else None
         self.metric = None if groups is None or not moving.any() else _grouped(self.matrix, groups[moving])
 
-    def reduced(self, gradient: Array) -> _Slope:
+    def tangent(self, step: Array) -> Array:
+        """The step in all coordinates, which gives the linear solve a good start."""
         from scipy.linalg import solve_triangular
 
-        if not self._linear.size:
-            return _Slope(gradient[self._moving], np.zeros(0))
-        linear = solve_triangular(
-            self._factor, gradient[self._linear] * self._scale, lower=True, check_finite=False
-        )
-        return _Slope(gradient[self._moving] - linear @ self._coupling, linear)
-
-    def downhill(self, factor: Array, slope: _Slope) -> tuple[Array, Array]:
-        """The step for that factor of the damped matrix; and the same in all coordinates, for the linear solve."""
-        from scipy.linalg import cho_solve, solve_triangular
-
         tangent = np.zeros(len(self._moving))
-        tangent[self._moving] = step = -cho_solve((factor, True), slope.moving, check_finite=False)
+        tangent[self._moving] = step
         if self._linear.size:
-            whitened = slope.linear + self._coupling @ step
+            whitened = self._slope + self._coupling @ step
             following = solve_triangular(self._factor, whitened, lower=True, trans="T", check_finite=False)
             tangent[self._linear] = -self._scale * following
-        return step, tangent
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def square(self, step: Array) -> float:
-        """Of its length in the metric."""
-        return float(step @ (step if self.metric is None else self.metric @ step))
+        return tangent
 
 
 def _grouped(matrix: Array, groups: Indices) -> Array:
@@ -177,6 +137,14 @@ def _grouped(matrix: Array, groups: Indices) -> Array:
     metric = matrix * (groups[:, None] == groups)
     metric[np.diag_indices_from(metric)] += _FLOOR * np.abs(matrix.diagonal()).max() or 1.0
     return metric
+
+
+def _damped_step(matrix: Array, gradient: Array, damping: float, metric: Array | None) -> Array | None:
+    """−(M + λ D)⁻¹ g, or None if the damping is too weak to outweigh rounding errors."""
+    from scipy.linalg import cho_solve
+
+    factor = _cholesky(matrix, damping, metric)
+    return None if factor is None else -cho_solve((factor, True), gradient, check_finite=False)
 
 
 def _cholesky(matrix: Array, shift: float, metric: Array | None = None) -> Array | None:

@@ -33,9 +33,9 @@ from tnmlip.training.running.progress import WAITING, Progress
 from tnmlip.training.running.runner import GRADIENTS_PER_STEP, Optimized, Runner
 from tnmlip.training.search.budget import Budget, can_solve_linear
 
-LEG = 4
+LEG = 6
 """Steps of Levenberg-Marquardt in a stage on the way."""
-WINDOW = 4
+WINDOW = 5
 NEGLIGIBLE = 0.005, 0.25
 """A fit has converged once `WINDOW` steps gain less than the first share of its loss, plus the second times the square
 of its gap. Where the gap is wide, further steps only learn the frames by heart."""

@@ -111,11 +111,6 @@ class LeastSquaresProblem(GradientProblem):
                 break
         return arrays, loss
 
-    def bend(self, behind: Arrays, arrays: Arrays, ahead: Arrays) -> Arrays:
-        return self.potential.unflatten(
-            self.is_free * self.sums.bend(behind, arrays, ahead) / self.frame_count
-        )
-
     def gauss_newton(self, space: Space, points: Points) -> Quadratic:
         loss, gradient, matrix = self.sums.gauss_newton(space, points)
         if self.prior:

@@ -1,4 +1,4 @@
-"""`--prior auto`: the strongest prior whose held-out error is as good as the least.
+"""`--prior auto`: the strongest prior whose held-out error is within a hundredth of the least.
 
 That error comes from cross-validation of the linearised model, so it takes no further fits. That holds only near the
 present strength, which is why a fit looks again before each stage.
@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 FOLDS = 4
 """One family of frames in that many is held out, to judge by."""
-_AS_GOOD = 0.003
+_AS_GOOD = 0.01
 _MOST_STRENGTHS = 5
 """That one look tries, a factor of ten apart."""
 
