@@ -3,6 +3,7 @@
 python benchmarks/elements.py fit step --folder runs --seeds 1
 """
 
+import resource
 import time
 from dataclasses import replace
 
@@ -15,17 +16,10 @@ import tnmlip
 
 
 def fit(folder, seeds):
-    study = Study(folder, *split("alloys53"))
-
-    def row(title, options):
-        fits = [study.fit(**options, seed=seed) for seed in seeds]
-        unsafe = sum(not each["stability"]["safe"] for each in fits)
-        return title, fits[0]["size"], fits[0]["parameters"]["total"], *fit_cells(fits), unsafe
-
-    cases = {"The default": {}, "`--keep 0.02`": {"keep": 0.02}}
-    print_table(
-        ["Model", "Format", "Parameters", *FIT_HEADINGS, "Unsafe"], (row(*each) for each in cases.items())
-    )
+    fits = [Study(folder, *split("alloys53")).fit(seed=seed) for seed in seeds]
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    row = fits[0]["size"], fits[0]["parameters"]["radial_stored"], *fit_cells(fits), f"{gigabytes:.1f}"
+    print_table(["Format", "Radial parameters", *FIT_HEADINGS, "Memory, GB"], [row])
 
 
 def step_seconds(data, **options):

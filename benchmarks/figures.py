@@ -3,7 +3,8 @@
     python benchmarks/figures.py runs
 
 Each table is printed, and kept in that folder with its fits. So the same command goes on where it was stopped.
-It needs TNMLIP_DATA, TNMLIP_PROGRAMS and torchnep (see docs/development.md), and an otherwise idle machine.
+It needs TNMLIP_DATA and TNMLIP_PROGRAMS (see docs/development.md), torchnep, the nep89.txt that
+accuracy.py describes, and an otherwise idle machine.
 """
 
 import argparse
@@ -16,14 +17,14 @@ from tnmlip.files import write_atomic
 
 PARTS = {
     "accuracy": "default half curve nep starting",
-    "frontier": "sizes steps rivals",
+    "frontier": "sizes molecule steps rivals",
     "elements": "fit step",
     "stability": "squeezed interstitials collision",
     "lammps_speed": "stock eam single ranks size elements calculator grades",
-    "savings": "large pruning distilling ace",
-    "commands": "etn mtp",
+    "savings": "large pruning distilling",
+    "commands": "etn",
 }
-WITH_THREE_SEEDS = "default", "squeezed", "collision"
+WITH_THREE_SEEDS = "default", "nep", "starting", "squeezed", "collision"
 
 
 def measure(folder, script, part):

@@ -1,6 +1,6 @@
 """Accuracy against cost: ETNs of each size, beside published models and other programs' fits (docs/accuracy.md).
 
-    python benchmarks/frontier.py sizes steps rivals --folder runs --seeds 1
+    python benchmarks/frontier.py sizes molecule steps rivals --folder runs --seeds 1
 
 `steps` needs `lmp` in the folder that TNMLIP_PROGRAMS names, and `rivals` needs `mlp` there, and torchnep.
 """
@@ -17,18 +17,16 @@ import tnmlip
 
 MODELS = {"MTP": {"level": 14}} | {f"ETN {size}": {"size": size} for size in ("small", "medium", "large")}
 PUBLISHED = {f"zuo/{each}": f"zuo/{each}.mtp" for each in ("Si", "Mo", "Cu")} | {"mosi2n4": "mosi2n4/nep.txt"}
-SETS = (*PUBLISHED, "3bpa")
 
 
 def published(study, name):
-    return (
-        {"Published": tnmlip.load(data_path(PUBLISHED[name]), study.train.species)}
-        if name in PUBLISHED
-        else {}
-    )
+    return {"Published": tnmlip.load(data_path(PUBLISHED[name]), study.train.species)}
 
 
-def sizes(folder, seeds, names=SETS):
+def sizes(
+    folder,
+    seeds,
+):
     def rows(name):
         study = Study(folder, *split(name))
         for title, model in published(study, name).items():
@@ -38,7 +36,12 @@ def sizes(folder, seeds, names=SETS):
             fits = [study.fit(**options, seed=seed) for seed in seeds]
             yield name, title, *fit_cells(fits), sum(not fit["stability"]["safe"] for fit in fits)
 
-    print_table(["Data", "Model", *FIT_HEADINGS, "Unsafe"], (row for name in names for row in rows(name)))
+    print_table(["Data", "Model", *FIT_HEADINGS, "Unsafe"], (row for name in PUBLISHED for row in rows(name)))
+
+
+def molecule(folder, seeds):
+    fits = [Study(folder, *split("3bpa")).fit(size="large", seed=seed) for seed in seeds]
+    print_table(FIT_HEADINGS, [fit_cells(fits)])
 
 
 def steps(folder, seeds):
@@ -52,7 +55,7 @@ def steps(folder, seeds):
         ]
         return name, *(f"{each:.2f}" for each in step_times(models, typical_cell(study.train)))
 
-    print_table(["Data", *(f"{each}, µs" for each in (*MODELS, "Published"))], map(row, SETS))
+    print_table(["Data", *(f"{each}, µs" for each in (*MODELS, "Published"))], map(row, PUBLISHED))
 
 
 def rivals(folder, seeds):
@@ -67,4 +70,4 @@ def rivals(folder, seeds):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, sizes, steps, rivals)
+    run_parts(__doc__, sizes, molecule, steps, rivals)

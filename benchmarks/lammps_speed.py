@@ -78,8 +78,7 @@ def typical_cell(data):
     cells = sorted(
         (each for each in data.to_atoms() if len(each) >= 16), key=lambda each: each.cell.volume / len(each)
     )
-    if not (cell := cells[len(cells) // 2]).pbc.any():
-        cell.center(vacuum=4)
+    cell = cells[len(cells) // 2]
     return cell.repeat(round((2000 / len(cell)) ** (1 / 3)))
 
 

@@ -1,6 +1,6 @@
 """What large fits cost, and what pruning and distilling save (docs/speed.md).
 
-    python benchmarks/savings.py large pruning distilling ace --folder runs --seeds 1
+    python benchmarks/savings.py large pruning distilling --folder runs --seeds 1
 
 TNMLIP_PROGRAMS must name a folder with `lmp`, which times the models.
 """
@@ -90,11 +90,5 @@ def distilling(folder, seeds):
     print_table(["Model", *FIT_HEADINGS, "Speed-up"], rows)
 
 
-def ace(folder, seeds):
-    model, study = self_labelled(folder, "AlLi.yace", None, lithium_cells())
-    row = "Compressed to half", *reduced(study, {"halved": 1}, tnmlip.compress, model)
-    print_table(["", *FIT_HEADINGS, "Speed-up"], [row])
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, large, pruning, distilling, ace)
+    run_parts(__doc__, large, pruning, distilling)

@@ -7,8 +7,6 @@ from matplotlib.ticker import LogLocator
 from study_plots import FIGURES
 from tables import DOCS, FORCE, numbers, table
 
-COSTS = {"Step, µs": "µs for an atom and a step", "Fit, CPU s": "CPU seconds of fitting"}
-
 
 def draw_speed(panel):
     columns = table("speed.md", "In LAMMPS")
@@ -43,28 +41,29 @@ def draw_learning_curve(panel):
     panel.legend(frameon=False, fontsize=9)
 
 
-def draw_costs(panel, data, cost):
-    """Force error against one column of costs, for the models that have such a cost."""
+def draw_costs(panel, data):
+    """Force error against the time of a step. The ETNs are joined, from small to large."""
     columns = table("accuracy.md", "Accuracy against cost")
-    for name, model, *cells in zip(*(columns[each] for each in ("Data", "Model", cost, FORCE)), strict=True):
-        if name == data and cells[0]:
-            place, is_ours = numbers(cells), model.startswith(("ETN", "MTP"))
-            panel.plot(*place, "o", color="C0" if is_ours else "0.5")
-            rise = -10 if model == "ETN medium" else 8
-            panel.annotate(
-                model, place, (0, rise), textcoords="offset points", ha="center", va="center", size=8
-            )
-    panel.set(xscale="log", xlabel=COSTS[cost], ylabel="force RMSE, meV/Å", title=data)
+    rows = zip(*(columns[each] for each in ("Data", "Model", "Step, µs", FORCE)), strict=True)
+    places = {model: numbers(cells) for name, model, *cells in rows if name == data}
+    etns = [places.pop(model) for model in list(places) if model.startswith("ETN")]
+    panel.plot(*zip(*etns, strict=True), "o-", color="C0")
+    panel.annotate("default", etns[0], (0, 7), textcoords="offset points", ha="center", size=8, color="C0")
+    for model, place in places.items():
+        panel.plot(*place, "o", color="0.5")
+        panel.annotate(model, place, (0, 7), textcoords="offset points", ha="center", size=8)
+    panel.set(xscale="log", xlabel="µs for an atom and a step", ylabel="force RMSE, meV/Å", title=data)
     panel.margins(0.3, 0.2)
     panel.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
 
 
 def draw():
-    step, fit = ([partial(draw_costs, data=data, cost=cost) for data in ("Si", "Mo", "Cu")] for cost in COSTS)
+    silicon, molybdenum, copper, nitride = (
+        partial(draw_costs, data=each) for each in ("Si", "Mo", "Cu", "MoSi₂N₄")
+    )
     for name, painters in {
-        "overview": (step[0], draw_speed),
-        "step-cost": step,
-        "fit-cost": fit,
+        "overview": (silicon, nitride),
+        "step-cost": (molybdenum, copper),
         "learning-curve": (draw_learning_curve,),
         "lammps-speed": (draw_speed,),
         **FIGURES,

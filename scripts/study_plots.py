@@ -14,7 +14,7 @@ def rows(heading):
 
 
 def with_spreads(cells):
-    return numbers(cells), numbers(cell.partition("±")[2] for cell in cells)
+    return numbers(cells), numbers(cell.partition("±")[2] or "0" for cell in cells)
 
 
 def draw_dots(panel, heading, column):
