@@ -48,13 +48,15 @@ def draw_costs(panel, data):
     places = {model: numbers(cells) for name, model, *cells in rows if name == data}
     etns = [places.pop(model) for model in list(places) if model.startswith("ETN")]
     panel.plot(*zip(*etns, strict=True), "o-", color="C0")
-    panel.annotate("default", etns[0], (0, 7), textcoords="offset points", ha="center", size=8, color="C0")
+    panel.annotate(
+        "default ETN", etns[0], (0, 7), textcoords="offset points", ha="center", size=8, color="C0"
+    )
     for model, place in places.items():
         panel.plot(*place, "o", color="0.5")
         panel.annotate(model, place, (0, 7), textcoords="offset points", ha="center", size=8)
     panel.set(xscale="log", xlabel="µs for an atom and a step", ylabel="force RMSE, meV/Å", title=data)
     panel.margins(0.3, 0.2)
-    panel.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter="")
+    panel.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
 
 
 def draw():
