@@ -16,8 +16,9 @@ import tnmlip
 
 
 def fit(folder, seeds):
-    fits = [Study(folder, *split("alloys53")).fit(seed=seed) for seed in seeds]
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    study = Study(folder, *split("alloys53"))
+    fits = [study.fit(seed=seed) for seed in seeds]
+    gigabytes = study.kept({"memory": 1}, lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
     row = fits[0]["size"], fits[0]["parameters"]["radial_stored"], *fit_cells(fits), f"{gigabytes:.1f}"
     print_table(["Format", "Radial parameters", *FIT_HEADINGS, "Memory, GB"], [row])
 
