@@ -100,10 +100,11 @@ class BoundedETN(ReadoutETN):
         floors, onsets, ceilings = np.tile([[np.inf], [-np.inf], [-np.inf]], len(self.species))
         if self.bounds is not None:
             floors, onsets, ceilings = self.bounds.T.copy()
-        spreads = {each: np.ptp(energies[types == each]) for each in np.unique(types)}
-        below, above = np.maximum.outer(_MARGINS, [spreads[each] / 3 for each in types])
-        np.minimum.at(floors, types, energies - below)
-        np.maximum.at(ceilings, types, energies + above)
+        for kind in np.unique(types):
+            own = energies[types == kind]
+            below, above = np.maximum(_MARGINS, np.ptp(own) / 3)
+            floors[kind] = min(floors[kind], own.min() - below)
+            ceilings[kind] = max(ceilings[kind], own.max() + above)
         np.maximum.at(onsets, types, _ONSET * crowdings)
         bounds = np.where(
             np.isfinite(floors)[:, None],
