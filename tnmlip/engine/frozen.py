@@ -1,5 +1,6 @@
 """A model whose parameters no longer change, as the kernel for simulations takes it."""
 
+import platform
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from tnmlip.engine.tables import tables_record
 
 GradeMatrices = Callable[[Indices], tuple[Array, Array]]
 """`ActiveSet.matrices`."""
+_PICKED_CONSTANTS = 32  # a formula has fewer, and a spline's are looked up
 
 
 class Models(Bundle):
@@ -38,6 +40,8 @@ class FrozenModel:
             has_own_constants=description.basis.rows is not None,
             far=None if description.by_neighbour else far,
         )
+        if self.arrangement.is_mixed and count <= simd.width and platform.machine() == "x86_64":
+            self.arrangement = self.arrangement._replace(options=self._options(self.parameters).shape[1])
         self.room_rows = room_rows(self.form, self.arrangement)
 
     def record(self, *, eager: bool) -> Record:
@@ -48,7 +52,7 @@ class FrozenModel:
             Frozen,
             tables=tables_record(*structure, forces_only=True, eager=eager),
             cutoff=[description.cutoff, self._near],
-            groups=_groups(description),
+            groups=np.arange(description.species_count) if self.arrangement.options else _groups(description),
             value_count=self.value_count,
             **self._values(self.parameters),
         )
@@ -58,14 +62,22 @@ class FrozenModel:
         return [Record(Frozen, **record.fields | self._values(np.append(each, 0.0))) for each in others]
 
     def _values(self, parameters: Array) -> dict[str, Array]:
-        description = self.engine.description
+        description, arrangement = self.engine.description, self.arrangement
+        table = self._options(parameters) if arrangement.options else parameters[description.coefficients]
         return {
             "parameters": parameters,
-            "coefficients": parameters[description.coefficients]
-            if self.arrangement.is_mixed
-            else np.empty(0),
+            "coefficients": table if arrangement.is_mixed else np.empty(0),
             "offsets": parameters[description.offsets],
         }
+
+    def _options(self, parameters: Array) -> Array:
+        """Shape (species, options, width)."""
+        description, basis = self.engine.description, self.engine.description.basis
+        count = description.species_count
+        table = parameters[description.coefficients].reshape(count, count, -1)
+        if basis.rows is not None:
+            table = np.dstack([table, basis.constants[basis.rows, :_PICKED_CONSTANTS]])
+        return np.pad(table.swapaxes(1, 2), [(0, 0), (0, 0), (0, self.simd.width - count)])
 
     def modules(self, kernel: str, models: str, others: Iterable[Array] = ()) -> Iterator[str]:
         """LLVM modules that define those two symbols: the kernel, and the `Models` that are its first argument."""
@@ -86,7 +98,7 @@ class FrozenGrades:
                 description.offsets, model.engine.schedules, description.coefficients, strict=True
             )
         ]
-        self._arrangement = model.arrangement._replace(run_count=count, is_mixed=False, far=None)
+        self._arrangement = model.arrangement._replace(run_count=count, is_mixed=False, far=None, options=0)
         self.value_count = model.value_count + max(map(len, self._rows))
         self.room_rows = room_rows(model.form, self._arrangement)
 

@@ -75,6 +75,20 @@ class Integers(Memory):
         start = self.at(row * self.code.width)
         return [start[lane] for lane in range(self.code.width)]
 
+    def choices(self, row: Index) -> Lanes:
+        """Such a row, for `picked`. It counts in 32-bit words, since AVX2 can permute only those freely."""
+
+        def emit(code: Code) -> list[Any]:
+            builder, size = code.builder, 1 if code.is_single else 2
+            words = range(size * code.width)
+            own = builder.load(self._address(row * code.width), typ=ir.VectorType(INT32, code.width), align=4)
+            own = code.shuffled(own, own, [word // size for word in words])
+            own = builder.mul(own, own.type([size for _ in words]))
+            own = builder.add(own, own.type([word % size for word in words]))
+            return [builder.extract_element(own, INT32(word)) for word in words]
+
+        return Lanes(emit)
+
 
 class Addresses(Memory):
     """64-bit integers, which may be addresses."""
@@ -226,6 +240,40 @@ class LaneScalars:
     def rows(self, starts: Lanes, count: int) -> list[Lanes]:
         moved = Lanes(lambda code, each: list(map(Index.__add__, self._starts, each)), (starts,))
         return self._array.rows(moved, count)
+
+
+class Picked(LaneScalars):
+    """The same, where the lanes begin in a few places only. One permutation then stands for a load in each lane.
+
+    Args:
+        options: For each of the first `count` entries, a vector of its values in all those places.
+        choices: The place of each lane.
+    """
+
+    def __init__(self, plain: LaneScalars, options: Vectors, count: int, choices: Lanes) -> None:
+        self._plain, self._options, self._count, self._choices = plain, options, count, choices
+
+    def __getitem__(self, index: int) -> Lanes:
+        return picked(self._options[index], self._choices) if index < self._count else self._plain[index]
+
+    def at(self, offset: int) -> Picked:
+        return Picked(self._plain.at(offset), self._options.at(offset), self._count - offset, self._choices)
+
+    def rows(self, starts: Lanes, count: int) -> list[Lanes]:
+        return self._plain.rows(starts, count)
+
+
+def picked(options: Lanes, choices: Lanes) -> Lanes:
+    """options[choices[lane]] in each lane, with choices from `Integers.choices`."""
+
+    def emit(code: Code, values: Any, places: list[Any]) -> Any:
+        builder, words = code.builder, ir.VectorType(ir.FloatType(), len(places))
+        values, result = builder.bitcast(values, words), words(None)
+        for word, place in enumerate(places):
+            result = builder.insert_element(result, builder.extract_element(values, place), INT32(word))
+        return builder.bitcast(result, code.vector)
+
+    return Lanes(emit, (options, choices))
 
 
 class Vectors(Memory):

@@ -17,10 +17,12 @@ from tnmlip.engine.codegen.memory import (
     Doubles,
     Integers,
     LaneScalars,
+    Picked,
     Scalars,
     Vectors,
     local,
     narrowed,
+    picked,
     widened,
 )
 from tnmlip.engine.description import Form
@@ -45,12 +47,15 @@ class Arrangement(NamedTuple):
         is_mixed: Whether those runs mix species.
         has_own_constants: Whether pairs differ in the constants of their radial basis.
         far: How many densities the far pairs add to, if they have a run.
+        options: If the species fit in one vector, a block has centres of one, and its lanes pick from this many
+            *options*: its coefficients and then its first constants, each as a vector over the neighbour's species.
     """
 
     run_count: int
     is_mixed: bool
     has_own_constants: bool
     far: int | None = None
+    options: int = 0
 
 
 class Frozen(Bundle):
@@ -59,7 +64,7 @@ class Frozen(Bundle):
     tables: Tables
     cutoff: Doubles  # and then the distance from which a pair is far
     parameters: Scalars  # θ, then a zero
-    coefficients: Scalars  # (species, species, functions, basis), if runs are mixed
+    coefficients: Scalars  # for mixed runs: (species, species, functions, basis), or else the options
     offsets: Doubles  # (species,)
     groups: Integers  # (species,): the first species of its group
     value_count: Index
@@ -91,7 +96,7 @@ class System(Bundle):
 
 def room_rows(form: Form, arrangement: Arrangement) -> int:
     """The room has `value_count` vectors, and this many for each unit of capacity."""
-    return arrangement.run_count * (5 + ListedBlock.kinds * len(form.radials))
+    return arrangement.run_count * (6 + ListedBlock.kinds * len(form.radials))
 
 
 def trace_forces(form: Form, simd: Simd, arrangement: Arrangement) -> Code:
@@ -179,10 +184,8 @@ class ListedBlock(Neighbourhood):
         self.own_species = [system.species[atom] for atom in self.atoms]
         slots = system.capacity * arrangement.run_count
         self.values, self.geometry = system.room, system.room.at(model.value_count)
-        self.neighbours, self.pair_tape = (
-            self.geometry.at(slots * 4).view(Integers),
-            self.geometry.at(slots * 5),
-        )
+        self.neighbours, self.their_species = (self.geometry.at(slots * row).view(Integers) for row in (4, 5))
+        self.pair_tape = self.geometry.at(slots * 6)
         self._ends = local(
             code, Integers, arrangement.run_count * code.width
         )  # of each lane's pairs in each run
@@ -190,7 +193,7 @@ class ListedBlock(Neighbourhood):
         self.live = code.lanes([left.holds(">", lane) for lane in range(code.width)])
 
     def runs(self) -> Iterator[Run]:
-        kind = MixedRun if self.arrangement.is_mixed else Run
+        kind = PickedRun if self.arrangement.options else MixedRun if self.arrangement.is_mixed else Run
         far, count = self.arrangement.far, self.arrangement.run_count
         for begin, stop, densities in [(0, count, None)] if far is None else [(0, 1, None), (1, 2, far)]:
             for number in self.code.loop(begin, stop):
@@ -252,6 +255,8 @@ class ListedBlock(Neighbourhood):
             geometry[axis] = vector[axis] * inverse
         geometry[3] = distance
         closest[0] = where(distance < closest[0], distance, closest[0])
+        for lane, neighbour in enumerate(self.neighbours.lanes(slot) if self.arrangement.options else ()):
+            self.their_species[slot * self.code.width + lane] = self.system.species[neighbour]
 
 
 class MixedRun(Run):
@@ -283,3 +288,26 @@ class MixedRun(Run):
             self.block.model.coefficients,
         )
         return lambda slot: table.rows([pair * count for pair in self._pairs_of_species(slot)], count)
+
+
+class PickedRun(MixedRun):
+    """The same with few species."""
+
+    @property
+    def _options(self) -> Vectors:
+        return self.block.model.coefficients.view(Vectors).at(self.block.species * self.block.arrangement.options)
+
+    def constants(self, slot: Index) -> Any:
+        block, plain = self.block, super().constants(slot)
+        if not block.arrangement.has_own_constants:
+            return plain
+        first = block.form.function_count * block.form.basis_size
+        options = self._options.at(first), block.arrangement.options - first
+        return Picked(plain, *options, block.their_species.choices(slot))
+
+    def load_coefficients(self) -> Callable[[Index], Sequence[Real]]:
+        def at(slot: Index) -> list[Lanes]:
+            choices, form = self.block.their_species.choices(slot), self.block.form
+            return [picked(each, choices) for each in self._options.take(form.function_count * form.basis_size)]
+
+        return at
