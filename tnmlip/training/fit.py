@@ -20,7 +20,7 @@ from tnmlip.training.finish import finished, result_of
 from tnmlip.training.guard import Guard
 from tnmlip.training.inputs import Inputs, Species, inputs_from, new_inputs
 from tnmlip.training.options import FitOptions
-from tnmlip.training.plan import let_go, make_plan, repaired, run_stages
+from tnmlip.training.plan import Stage, continued, let_go, make_plan, repaired, run_stages
 from tnmlip.training.reduce.holding import holding
 from tnmlip.training.result import FitResult
 from tnmlip.training.review import Review
@@ -123,10 +123,11 @@ def fit_model(work: Work, size: Size, name: str = "fit", acceptance: Acceptance 
     stages = make_plan(work, FormatSearch(work, size, acceptance), guard, name)
     work.runner.position, work.runner.reached = (0, len(stages)), [work.inputs.start] * work.inputs.is_fitted
     try:
-        fitted = run_stages(work, stages, first_draft(work))
-        fitted = let_go(work, stages[-1], fitted)
-        if cleaner := (review := Review(work, fitted)).cleaned():
-            return fit_model(cleaner, size, name, acceptance)
+        fitted = let_go(work, stages[-1], run_stages(work, stages, first_draft(work)))
+        while cleaner := (review := Review(work, fitted)).cleaned():
+            if review.is_bent(cleaner):
+                return fit_model(cleaner, size, name, acceptance)
+            work, fitted = cleaner, continued(cleaner, Stage(name, cleaner.inputs.data, []), fitted)
         fitted = repaired(work, guard, fitted)
     except ClusterError as error:  # the frames are lost, so the errors of the latest point are unknown
         if work.runner.reached:

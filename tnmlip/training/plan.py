@@ -96,11 +96,11 @@ def let_go(work: Work, main: Stage, fitted: Fitted) -> Fitted:
         before, now = fitted.draft.level, work.runner.errors(main.frames, fitted.draft.factors.arrays)
         if not (before and before.loss and before.loss > 4 * (now.loss or 0.0)):
             break
-        fitted = _continued(work, again, fitted)
+        fitted = continued(work, again, fitted)
     return fitted
 
 
-def _continued(work: Work, stage: Stage, fitted: Fitted) -> Fitted:
+def continued(work: Work, stage: Stage, fitted: Fitted) -> Fitted:
     draft, legs, _ = run_stages(work, [stage], fitted.draft)
     return Fitted(draft, [*fitted.legs, *legs])
 
@@ -116,7 +116,7 @@ def repaired(work: Work, guard: Guard, fitted: Fitted) -> Fitted:
         if found.stability.is_safe or len(tested) > MOST_REPAIRS or not work.options.is_guarded:
             return max(reversed(tested), key=_merit)
         stage = Stage(f"repair {len(tested)}", work.inputs.data, [partial(guard.mend, found=found)], LEG)
-        fitted = _continued(work, stage, fitted)
+        fitted = continued(work, stage, fitted)
     return fitted
 
 

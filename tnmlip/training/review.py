@@ -17,6 +17,7 @@ from tnmlip.uncertainty.linearised import Linearised, varied_blocks
 
 _MOST_ATOMS = 200_000  # that this process takes on, of data that needed a cluster
 _MOST_ROUNDS = 4
+_BENDING = 1.25
 
 
 class Review:
@@ -68,6 +69,12 @@ class Review:
         valid = inputs.valid and shifted(inputs.valid, shifts)
         changed = inputs._replace(data=data, valid=valid, request=request, cleanings=inputs.cleanings + 1)
         return None if data is inputs.data else replace(work, inputs=changed)
+
+    def is_bent(self, cleaner: Work) -> bool:
+        """Whether the faults swayed the loss so much that the fit must begin again, and cannot go on from here."""
+        arrays = self.fitted.draft.factors.arrays
+        losses = [each.runner.sums(each.inputs.data).loss(arrays) for each in (self._work, cleaner)]
+        return max(losses) > _BENDING * min(losses)
 
     def completed(self, result: FitResult) -> FitResult:
         """With error bars, and a word on what was left out."""

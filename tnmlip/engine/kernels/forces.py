@@ -295,7 +295,9 @@ class PickedRun(MixedRun):
 
     @property
     def _options(self) -> Vectors:
-        return self.block.model.coefficients.view(Vectors).at(self.block.species * self.block.arrangement.options)
+        return self.block.model.coefficients.view(Vectors).at(
+            self.block.species * self.block.arrangement.options
+        )
 
     def constants(self, slot: Index) -> Any:
         block, plain = self.block, super().constants(slot)
@@ -308,6 +310,8 @@ class PickedRun(MixedRun):
     def load_coefficients(self) -> Callable[[Index], Sequence[Real]]:
         def at(slot: Index) -> list[Lanes]:
             choices, form = self.block.their_species.choices(slot), self.block.form
-            return [picked(each, choices) for each in self._options.take(form.function_count * form.basis_size)]
+            return [
+                picked(each, choices) for each in self._options.take(form.function_count * form.basis_size)
+            ]
 
         return at

@@ -13,7 +13,7 @@ from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.slicing import as_network
 from tnmlip.model.sums import Quadratic, works_in_factors
 from tnmlip.optimize import Space
-from tnmlip.optimize.space import Points, through_storage
+from tnmlip.optimize.space import Points, project, through_storage
 from tnmlip.terms import CHARGES
 from tnmlip.training.objective.offsets import species_block
 from tnmlip.training.search.size import PAIR_AXES
@@ -122,4 +122,4 @@ def _from_structure(
         if network is None or name not in form.products:
             return None
         matrix[part, part] += network[0].gram(network[1], form.products[name])
-    return matrix
+    return matrix if form.rest is None else matrix + project(space, points, form.rest.toarray())
