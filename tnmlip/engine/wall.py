@@ -13,7 +13,7 @@ import numpy as np
 from ase.data import covalent_radii
 
 from tnmlip.arrays import Array, Indices
-from tnmlip.data import Dataset, Frame, neighbour_list, type_table
+from tnmlip.data import Dataset, Frame, neighbour_list, pair_statistics, type_table
 from tnmlip.data.sampling import sample_frames
 from tnmlip.data.species import MANY_SPECIES, NUMBERS
 from tnmlip.data.zbl import zbl_constants
@@ -26,6 +26,8 @@ _ALPHAS = 0.4, 1.0
 """A pair that the data shows little of can otherwise get a wall that is several times too hard, or none."""
 _ALIKE = 1e-2  # the pull of each pair's α and β towards those of all, against 1 for a force component
 _SAMPLE_ATOMS = 3000  # for each hundred kinds of pair
+_ENOUGH_ATOMS = 150  # for each kind of pair
+_BONDING = 1.5  # the longest of the pairs' shortest distances over the least: 1.3 in alloys, 1.7 and more in compounds
 _OWN = 5  # constants of the wall, before the basis's own
 
 
@@ -50,14 +52,11 @@ class Wall:
 
     @classmethod
     def fit(cls, data: Dataset, cutoff: float) -> Self:
-        """To the data's forces, by linear least squares. Without forces it only repels.
-
-        Many species share one α and β: each pair's own would be noise of full rank, which a low rank cannot undo.
-        """
+        """To the data's forces, by linear least squares. Without forces it only repels."""
         count = len(data.species)
         blank = cls(data.species, cutoff, np.zeros((count, count, 2)))
         kinds = np.zeros((count, count), dtype=int)
-        if count < MANY_SPECIES:
+        if not _share_one_wall(data, cutoff):
             kinds[np.triu_indices(count)] = np.arange(count * (count + 1) // 2)
             kinds = np.maximum(kinds, kinds.T)
         size = 2 * (kinds.max() + 1)
@@ -109,6 +108,18 @@ class Wall:
         np.add.at(rows, (pairs.centre, places), slopes[:, :, None] * (pairs.vector / r[:, None])[:, None])
         columns = np.add.outer(2 * present, np.arange(2)).ravel().astype(int)
         return columns, rows.transpose(0, 3, 1, 2).reshape(3 * len(frame), len(columns))
+
+
+def _share_one_wall(data: Dataset, cutoff: float) -> bool:
+    """With few atoms for each kind of pair, its own α and β would be noise that the prior keeps the fit from undoing.
+
+    But where some pairs bond and others keep apart, as in a molecule, only their own walls hold them there.
+    """
+    count = len(data.species)
+    if count >= MANY_SPECIES or data.atom_count >= _ENOUGH_ATOMS * count * (count + 1) / 2:
+        return count >= MANY_SPECIES
+    shortest = pair_statistics(data, data.species, cutoff)[1]
+    return bool(shortest[np.isfinite(shortest)].max(initial=0) < _BONDING * shortest.min())
 
 
 def _solved(matrix: Array, right: Array, centre: Array) -> Array:
