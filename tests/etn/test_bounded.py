@@ -113,7 +113,7 @@ def test_the_wall_is_zbl_to_two_percent_and_a_planted_one_is_recovered(data):
     model = tnmlip.fit(data[:4], cutoff=5.0, max_iter=0, **TINY).model
     model.potential.wall.factors[:] = factors = [[[0.5, 1.0], [0.7, 1.5]], [[0.7, 1.5], [0.9, 2.0]]]
     bare = model.potential.from_settings(model.species, model.potential.without_bounds().settings())
-    labelled = tnmlip.Model(bare, model.factors.with_vector(0 * model.parameters)).predict(data)
+    labelled = tnmlip.Model(bare, model.factors.with_vector(0 * model.parameters)).predict(emt_alloys(48, data.species))
     assert Wall.fit(labelled, 5.0).factors == pytest.approx(np.array(factors), rel=0.01)
 
 

@@ -2,6 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ase.build import molecule
+from ase.calculators.emt import EMT
 from ase.data import atomic_numbers
 
 import tnmlip
@@ -62,9 +64,12 @@ def test_the_normal_equations_in_the_factors_are_those_of_the_dense_tensor(start
     )
 
 
-def test_many_elements_share_one_wall_and_few_have_their_own(many, alloys):
-    kinds = [len(np.unique(Wall.fit(each, 5.0).factors.reshape(-1, 2), axis=0)) for each in (many, alloys)]
-    assert kinds == [1, 6]
+def test_pairs_have_their_own_walls_only_with_enough_data_or_unlike_bonds(many, alloys):
+    ethanol = molecule("CH3CH2OH", calculator=EMT())
+    ethanol.get_forces()
+    cases = many, alloys, emt_alloys(90, alloys.species), tnmlip.read([ethanol])
+    kinds = [len(np.unique(Wall.fit(each, 5.0).factors.reshape(-1, 2), axis=0)) for each in cases]
+    assert kinds == [1, 1, 6, 6]
 
 
 def test_the_priors_structure_holds_for_the_linear_blocks(start, many):
