@@ -105,10 +105,8 @@ def by_least_squares(kind, task, judge):
 
 def by_pymanopt(optimizer, task, judge):
     """With a cost and a Riemannian gradient written by hand, which touch only the known entries."""
-    manifold, order = (
-        pymanopt.manifolds.FixedRankEmbedded(*task.start.shape, 10),
-        np.argsort(task.indices[:, 0]),
-    )
+    manifold = pymanopt.manifolds.FixedRankEmbedded(*task.start.shape, 10)
+    order = np.argsort(task.indices[:, 0])
     (rows, columns), values = np.ascontiguousarray(task.indices[order].T), task.values[order]
     ends = np.searchsorted(rows, np.arange(task.start.shape[0] + 1))
 
@@ -127,10 +125,8 @@ def by_pymanopt(optimizer, task, judge):
         )
 
     left, right = task.start.factors
-    sizes, problem = (
-        np.linalg.norm(left, axis=0),
-        pymanopt.Problem(manifold, cost, riemannian_gradient=gradient),
-    )
+    sizes = np.linalg.norm(left, axis=0)
+    problem = pymanopt.Problem(manifold, cost, riemannian_gradient=gradient)
     optimizer(verbosity=0, min_gradient_norm=0).run(problem, initial_point=(left / sizes, sizes, right.T))
 
 

@@ -112,10 +112,8 @@ def step_times(models, atoms):
 def loop_time(folder, script, ranks=None):
     """Of a script's second run, in microseconds for an atom and a step, and the peak memory in GB."""
     (folder / "input").write_text(script)
-    command, environment = (
-        [Path(os.environ["TNMLIP_PROGRAMS"]) / "lmp"],
-        os.environ | {"OMP_NUM_THREADS": "1"},
-    )
+    command = [Path(os.environ["TNMLIP_PROGRAMS"]) / "lmp"]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
     if ranks:  # the wheel's LAMMPS has MPI
         programs = Path(sys.executable).parent
         command = [programs / "mpiexec", "-n", str(ranks), programs / "lmp"]

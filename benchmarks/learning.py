@@ -30,10 +30,8 @@ def learned(folder, name, seed, structure, labeller, temperature, **options):
     path = folder / f"{name}-{seed}.tnmlip"
 
     def work():
-        began, given = (
-            time.process_time(),
-            {"labeller": labeller, "temperature": temperature, **options},
-        )
+        began = time.process_time()
+        given = {"labeller": labeller, "temperature": temperature, **options}
         result = tnmlip.learn(structure, output=path, seed=seed, threads=1, resume=True, **given)
         return result.summary() | {"seconds": time.process_time() - began}
 

@@ -52,10 +52,8 @@ def by_torchnep(study, form, seconds, seed):
     def train(folder, epochs):
         lines = settings | {"epoch": epochs, "scheduler_patience": max(1, epochs // 8)}
         (folder / "nep.in").write_text("".join(f"{key} {value}\n" for key, value in lines.items()))
-        began, files = (
-            time.process_time(),
-            (str(folder / each) for each in ("nep.in", "train.xyz", str(epochs))),
-        )
+        began = time.process_time()
+        files = (str(folder / each) for each in ("nep.in", "train.xyz", str(epochs)))
         with contextlib.redirect_stdout(io.StringIO()):
             train_nep(*files, device="cpu", run_seed=seed)
         return time.process_time() - began

@@ -22,10 +22,8 @@ def reduced(study, key, reduce, original, **options):
     path = study.path(key, ".tnmlip")
 
     def work():
-        began, result = (
-            time.process_time(),
-            reduce(original, study.train, valid=study.valid, threads=1, **options),
-        )
+        began = time.process_time()
+        result = reduce(original, study.train, valid=study.valid, threads=1, **options)
         result.model.save(path)
         return result.summary() | {"cpu_seconds": time.process_time() - began}
 

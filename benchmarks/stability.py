@@ -49,11 +49,9 @@ def interstitials(folder, seeds):
 
     def row(seed):
         model, rng = Study(folder, *split("zuo/Mo")).model(size="small", seed=seed), np.random.default_rng(0)
-        crystal, calculator, energies = (
-            bulk("Mo", a=3.168, cubic=True).repeat(4),
-            model.calculator(threads=1),
-            [],
-        )
+        crystal = bulk("Mo", a=3.168, cubic=True).repeat(4)
+        calculator = model.calculator(threads=1)
+        energies = []
         each = calculator.get_potential_energy(crystal) / len(crystal)
         for direction in rng.normal(size=(20, 3)):
             (atoms := crystal + crystal[0]).calc = calculator

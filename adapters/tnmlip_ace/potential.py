@@ -146,10 +146,8 @@ class ACE(EnginePotential):
     @classmethod
     def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
         place = "the ACE's settings"
-        expansion, fields = (
-            Expansion.from_settings(len(species), settings, place),
-            Fields(settings.values, place),
-        )
+        expansion = Expansion.from_settings(len(species), settings, place)
+        fields = Fields(settings.values, place)
         min_distance = fields.number("min_distance", 0, expansion.cutoff)
         return cls(species, expansion, Matrices.parse(fields, expansion), min_distance)
 
@@ -177,10 +175,8 @@ class ACE(EnginePotential):
         return potential, potential._arrays(file.radial, file.constants, file.weights)
 
     def export(self, arrays: Arrays) -> str:
-        radial, expansion = (
-            self._by_pair(arrays),
-            self.expansion if self.core is None else self._with_zbl(self.core),
-        )
+        radial = self._by_pair(arrays)
+        expansion = self.expansion if self.core is None else self._with_zbl(self.core)
         return write_yace(YaceFile(self.species, expansion, radial, arrays["species"], arrays["weights"]))
 
     def lammps_lines(self, file_name: str) -> list[str]:

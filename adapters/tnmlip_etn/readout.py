@@ -76,10 +76,8 @@ class ReadoutETN(PublishedETN):
         densities = self.sample_densities(self.unflatten(vector), data)[:, : polynomial.density_count]
         values = polynomial.values(densities, vector)[slots].T
         hidden, vector[self._own("biases")] = self.neuron_start(values, self.neurons, rng)
-        vector[self._own("hidden")], spreads = (
-            hidden.ravel(),
-            np.sqrt(np.mean(values**2, axis=0)) + _UNLIKE,
-        )
+        vector[self._own("hidden")] = hidden.ravel()
+        spreads = np.sqrt(np.mean(values**2, axis=0)) + _UNLIKE
         if (own := self._own("elements")).size:
             vector[own] = rng.normal(0, _UNLIKE, own.shape) / np.r_[spreads, np.ones(2 * self.neurons)]
         return self.unflatten(vector)

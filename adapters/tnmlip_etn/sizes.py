@@ -78,10 +78,8 @@ def cutoff_for(data: Dataset) -> float:
     twelfths = []
     for frame in data[:: 1 + data.atom_count // 2000]:
         pairs = neighbour_list(frame, _CUTOFFS[1])
-        distances, counts = (
-            np.linalg.norm(pairs.vector, axis=1),
-            np.bincount(pairs.centre, minlength=len(frame)),
-        )
+        distances = np.linalg.norm(pairs.vector, axis=1)
+        counts = np.bincount(pairs.centre, minlength=len(frame))
         ranked = np.r_[distances[np.lexsort((distances, pairs.centre))], np.inf]
         twelfths += ranked[np.where(counts >= 12, counts.cumsum() - counts + 11, -1)].tolist()
     typical = np.quantile(twelfths, 0.5, method="lower")

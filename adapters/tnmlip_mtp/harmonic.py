@@ -156,11 +156,9 @@ class _Writer:
             if isinstance(tensor, Channel):
                 tables, first, second = self._from_moments(tensor)
             else:
-                tables, first, second = (
-                    _table(tensor),
-                    self._written(tensor.first),
-                    self._written(tensor.second),
-                )
+                tables = _table(tensor)
+                first = self._written(tensor.first)
+                second = self._written(tensor.second)
             self._slots[tensor] = [
                 self._polynomial.sum((each[a, b], first[a], second[b]) for a, b in np.argwhere(each).tolist())
                 for each in tables

@@ -111,11 +111,9 @@ def read_nep(content: bytes, place: str) -> NepFile:
     lines = _Lines(content, place)
     species, form, has_own_constants, wall_factor = _head(lines)
     count, neurons, size = len(species), form.neuron, form.descriptor_count
-    networks, shapes, pairs = (
-        count if form.version == 4 else 1,
-        form.radial_shapes(count),
-        np.triu_indices(count),
-    )
+    networks = count if form.version == 4 else 1
+    shapes = form.radial_shapes(count)
+    pairs = np.triu_indices(count)
     sizes = [
         networks * (neurons * (size + 2) + has_own_constants),
         1,
@@ -177,11 +175,9 @@ def _head(lines: _Lines) -> _Head:
         )
     cutoff, neighbours = field("cutoff", numbers[:-2]), field("neighbours", numbers[-2:])
     by_radii = field("by_radii", factors[:2]) if factors[0] > 0 else ()
-    n_max, basis_size, l_max = (
-        field("n_max"),
-        field("basis_size"),
-        field("l_max", (numbers := lines.numbers("l_max"))[:3]),
-    )
+    n_max = field("n_max")
+    basis_size = field("basis_size")
+    l_max = field("l_max", (numbers := lines.numbers("l_max"))[:3])
     if any(numbers[3:]):
         raise lines.error(
             "it has the terms q112, q123, q233 or q134, which tnmlip cannot run; fit it without them"

@@ -93,13 +93,11 @@ class NEP(EnginePotential):
         *,
         are_alike: bool = False,
     ) -> None:
-        self.species, self.form, self.scales, self.wall, self.are_alike = (
-            species,
-            form,
-            scales,
-            wall,
-            are_alike,
-        )
+        self.species = species
+        self.form = form
+        self.scales = scales
+        self.wall = wall
+        self.are_alike = are_alike
         self.kept, count = np.arange(form.descriptor_count) if kept is None else kept, len(species)
         self._cutoffs = form.cutoffs(species)
         self._wall = wall_constants(species, form, wall) if form.zbl else np.empty((count, count, 0))
@@ -225,11 +223,9 @@ class NEP(EnginePotential):
 
     def costs(self, data: Dataset) -> Costs:
         """The format holds whole neurons and descriptors only. A product between two goes with either."""
-        places, costs, parts = (
-            self._by_neuron(),
-            super().costs(data),
-            defaultdict[frozenset[int], float](float),
-        )
+        places = self._by_neuron()
+        costs = super().costs(data)
+        parts = defaultdict[frozenset[int], float](float)
         neurons, inputs = (
             [frozenset(each.ravel().tolist()) for each in places.swapaxes(0, axis)] for axis in (1, 2)
         )
@@ -268,10 +264,8 @@ class NEP(EnginePotential):
         return potential, own | {name: own[name][:, chosen] for name in _RADIALS}
 
     def widened(self, species: tuple[str, ...], like: Indices) -> Self:
-        form, wall = (
-            self.form.of_species(like.tolist()),
-            None if self.wall is None else self.wall[like][:, like],
-        )
+        form = self.form.of_species(like.tolist())
+        wall = None if self.wall is None else self.wall[like][:, like]
         return type(self)(species, form, self.scales, self.kept, wall, are_alike=self.are_alike)
 
     def settings(self) -> Settings:
@@ -285,11 +279,9 @@ class NEP(EnginePotential):
     @classmethod
     def from_settings(cls, species: tuple[str, ...], settings: Settings) -> Self:
         form, tables, count = Form.checked(settings.values, len(species)), settings.tables, len(species)
-        scales, kept, wall = (
-            tables["scales"],
-            tables["kept"],
-            tables["wall"] if form.zbl == FLEXIBLE else None,
-        )
+        scales = tables["scales"]
+        kept = tables["kept"]
+        wall = tables["wall"] if form.zbl == FLEXIBLE else None
         shapes = [(scales, (form.descriptor_count,))] + (
             [] if wall is None else [(wall, (count, count, ENTRIES))]
         )

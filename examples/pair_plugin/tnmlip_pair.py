@@ -83,11 +83,9 @@ class PairPotential(Potential):
         centres, neighbours, _, vectors = map(np.concatenate, zip(*pairs, strict=True))
 
         distances = np.linalg.norm(vectors, axis=1, keepdims=True)
-        x, waves, directions = (
-            distances / self.cutoff,
-            np.pi * np.arange(self.basis_size),
-            vectors / distances,
-        )
+        x = distances / self.cutoff
+        waves = np.pi * np.arange(self.basis_size)
+        directions = vectors / distances
         return Batch(
             frame_count=len(frames),
             frames=np.repeat(np.arange(len(frames)), sizes),

@@ -88,11 +88,9 @@ def test_defects_and_phonons_agree_with_ases_own(model, tmp_path):
     pytest.importorskip("phonopy")
     found = tnmlip.properties(model, bulk("Cu", a=3.7))
     cube = bulk("Cu", a=found.cell[0], cubic=True)
-    each, whole, slab = (
-        energy(cube, model.calculator) / 4,
-        cube.repeat(4),
-        fcc111("Cu", (1, 1, 9), found.cell[0], 8),
-    )
+    each = energy(cube, model.calculator) / 4
+    whole = cube.repeat(4)
+    slab = fcc111("Cu", (1, 1, 9), found.cell[0], 8)
     assert found.vacancies == {
         "Cu": pytest.approx(energy(whole[1:], model.calculator, relax=True) - 255 * each, abs=2e-3)
     }

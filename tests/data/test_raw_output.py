@@ -70,11 +70,9 @@ def test_a_run_that_never_converged_is_refused_for_that(raw, read_text):
 
 
 def test_outcars_of_force_fields_dispersion_and_terse_runs(raw, read_text, assert_right):
-    first, second, model = (
-        raw.outcar_step(0),
-        raw.outcar_step(1, vdw=True),
-        raw.outcar_step(0, iterations=0, force_field=True),
-    )
+    first = raw.outcar_step(0)
+    second = raw.outcar_step(1, vdw=True)
+    model = raw.outcar_step(0, iterations=0, force_field=True)
     assert_right(read_text(raw.outcar(first, model, model, second, model)))
     with pytest.warns(TnmlipWarning, match="frame 2.*NWRITE"):
         assert_right(read_text(raw.outcar(first, raw.outcar_step(0, forces=False), second)))

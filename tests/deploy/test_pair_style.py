@@ -124,13 +124,11 @@ def test_the_heat_flux_is_the_rate_of_change_of_the_energys_moment(model, librar
 def test_null_types_and_an_overlay(model, library, lammps):
     atoms, pairs = crystal(), "pair_coeff * * lj/cut 0.01 2.2\n"
     both = f"pair_style hybrid/overlay tnmlip lj/cut 4\npair_coeff * * tnmlip {library} Ni NULL Au\n{pairs}"
-    (total, alone), kept = (
-        [
-            lammps.measure(atoms, setup, "pe", "fx fy fz")
-            for setup in (both, f"pair_style hybrid lj/cut 4\n{pairs}")
-        ],
-        atoms.numbers != 29,
-    )
+    (total, alone) = [
+        lammps.measure(atoms, setup, "pe", "fx fy fz")
+        for setup in (both, f"pair_style hybrid lj/cut 4\n{pairs}")
+    ]
+    kept = atoms.numbers != 29
     (expected,) = model.predict(atoms[np.flatnonzero(kept)])
     assert_equal(total[0] - alone[0], [expected.energy])
     assert_equal((total[1] - alone[1])[kept], expected.forces)

@@ -178,10 +178,8 @@ def test_derivatives_match_differences_of_the_reference(engine, seed):
 def test_single_precision_gives_the_jacobian_to_a_few_digits(engine, seed):
     _, parameters, types, pairs = random_case(seed)
     layout, wanted = engine.layout(types, pairs), np.ones(COUNT, dtype=bool)
-    exact, rough = (
-        engine.jacobian(parameters, layout, wanted),
-        engine.in_single.jacobian(parameters, layout.in_single, wanted),
-    )
+    exact = engine.jacobian(parameters, layout, wanted)
+    rough = engine.in_single.jacobian(parameters, layout.in_single, wanted)
     assert rough[1].forces.dtype == np.float32
     for found, expected in zip((*rough[0], *rough[1]), (*exact[0], *exact[1]), strict=True):
         assert_close(found, expected, 1e-4)

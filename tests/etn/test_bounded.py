@@ -84,10 +84,8 @@ def test_however_atoms_are_heaped_up_no_site_lies_in_a_hole_and_forces_are_slope
     atoms = Atoms(
         rng.choice(model.species, 30), rng.uniform(0, side, (30, 3)), calculator=plunging.calculator()
     )
-    types, walls = (
-        type_table(model.species)[atoms.numbers],
-        model.potential.wall.shares(frame_from_atoms(atoms))[1],
-    )
+    types = type_table(model.species)[atoms.numbers]
+    walls = model.potential.wall.shares(frame_from_atoms(atoms))[1]
     lowest = model.potential.bounds[types, 0] + arrays["species"][types] + walls - 0.5
     assert (atoms.get_potential_energies() > lowest).all()
     step, forces, energies = 1e-6 * rng.normal(size=(30, 3)), atoms.get_forces(), []
@@ -113,7 +111,9 @@ def test_the_wall_is_zbl_to_two_percent_and_a_planted_one_is_recovered(data):
     model = tnmlip.fit(data[:4], cutoff=5.0, max_iter=0, **TINY).model
     model.potential.wall.factors[:] = factors = [[[0.5, 1.0], [0.7, 1.5]], [[0.7, 1.5], [0.9, 2.0]]]
     bare = model.potential.from_settings(model.species, model.potential.without_bounds().settings())
-    labelled = tnmlip.Model(bare, model.factors.with_vector(0 * model.parameters)).predict(emt_alloys(48, data.species))
+    labelled = tnmlip.Model(bare, model.factors.with_vector(0 * model.parameters)).predict(
+        emt_alloys(48, data.species)
+    )
     assert Wall.fit(labelled, 5.0).factors == pytest.approx(np.array(factors), rel=0.01)
 
 

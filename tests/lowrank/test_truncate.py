@@ -37,10 +37,8 @@ def test_every_format_comes_much_nearer_than_its_plain_decomposition(problem, me
 @pytest.mark.parametrize("as_products", [False, True])
 def test_a_kronecker_metric_gives_the_known_optimum(kind, as_products):
     random = np.random.default_rng(1)
-    tensor, (rows, columns) = (
-        random.normal(size=(6, 7)),
-        (np.cov(random.normal(size=(n, 12))) for n in (6, 7)),
-    )
+    tensor = random.normal(size=(6, 7))
+    (rows, columns) = (np.cov(random.normal(size=(n, 12))) for n in (6, 7))
     matrix = np.kron(rows, columns)
     least = np.sum(np.linalg.svdvals(sqrtm(rows) @ tensor @ sqrtm(columns))[2:] ** 2)
     point = truncate(tensor, kind, (lambda vector: matrix @ vector) if as_products else matrix)

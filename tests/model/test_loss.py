@@ -119,10 +119,8 @@ def test_the_normal_equations_of_linear_blocks_are_never_rough(model, alloys):
 
 @pytest.mark.parametrize("kind", [Skeleton(2), TensorTrain((2, 3, 2))])
 def test_projecting_rows_first_gives_the_same_normal_equations(model, alloys, monkeypatch, kind):
-    space, local = (
-        space_of(model.potential, {"radial": kind}),
-        sums.LocalSums(model.potential, alloys, Weights(), 1),
-    )
+    space = space_of(model.potential, {"radial": kind})
+    local = sums.LocalSums(model.potential, alloys, Weights(), 1)
     points = space.decompose(model.arrays)
     expected = local.gauss_newton(space, points)
     gradient = local.loss_and_gradient(space.to_dense(points))[1]

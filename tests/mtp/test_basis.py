@@ -117,10 +117,8 @@ def test_harmonics_give_a_long_tables_functions_from_fewer_products(level, share
     densities = basis_values(
         MomentTable(np.array(summed), np.empty((0, 4), int), np.arange(len(summed))), None, 5
     )
-    weights, slots = (
-        np.random.default_rng(2).normal(size=len(table.mapping)),
-        np.zeros((len(polynomial.depths), 5)),
-    )
+    weights = np.random.default_rng(2).normal(size=len(table.mapping))
+    slots = np.zeros((len(polynomial.depths), 5))
     slots[0], slots[1 : 1 + len(summed)] = 1.0, densities.T
     slots[list(polynomial.weights)] = weights[list(polynomial.weights.values()), None]
     for target, factor, left, right in polynomial.terms:

@@ -55,10 +55,8 @@ def test_every_dimer_repels_without_a_jump_and_ends_as_zbl(cored):
         pushes = np.array([frame.forces[1, 0] for frame in cored.predict(dimers)])
         assert (pushes > 0).all()
         assert pushes[0] == pytest.approx(pushes[1], abs=1e-3)
-        deep, constants = (
-            distances < 0.79 * trusted,
-            zbl_constants(*(atomic_numbers[each] for each in symbols)),
-        )
+        deep = distances < 0.79 * trusted
+        constants = zbl_constants(*(atomic_numbers[each] for each in symbols))
         assert pushes[deep] == pytest.approx(zbl_force(distances[deep], *constants), rel=1e-5)
 
 

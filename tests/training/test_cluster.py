@@ -29,10 +29,8 @@ def client():
 def test_two_workers_give_the_local_sums(client, model, alloys):
     from tnmlip.cluster import ClusterSums
 
-    remote, local = (
-        ClusterSums(client, model.potential, alloys, Weights()),
-        LocalSums(model.potential, alloys, Weights(), 1),
-    )
+    remote = ClusterSums(client, model.potential, alloys, Weights())
+    local = LocalSums(model.potential, alloys, Weights(), 1)
     found = [
         (*each.loss_and_gradient(model.arrays), each.normal_equations(model.arrays, ["radial"]).matrix)
         for each in (remote, local)

@@ -57,10 +57,8 @@ def test_the_metric_of_the_data_beats_a_plain_svd(dense, alloys):
 
 def test_pairs_and_mixtures_that_the_structures_miss_are_kept(dense, alloys):
     has_gold = np.array([79 in frame.numbers for frame in alloys])
-    kept, missed = (
-        tnmlip.compress(dense, alloys[~has_gold], rank=4, untested=True).model,
-        dense.predict(alloys[has_gold]),
-    )
+    kept = tnmlip.compress(dense, alloys[~has_gold], rank=4, untested=True).model
+    missed = dense.predict(alloys[has_gold])
     with pytest.warns(tnmlip.TnmlipWarning, match="no Ni-Au, Cu-Au, Au-Au pair.*leave the prior on"):
         lost = tnmlip.compress(dense, alloys[~has_gold], rank=4, prior="off", max_iter=10).model
     assert kept.evaluate(missed).force_rmse < lost.evaluate(missed).force_rmse / 3

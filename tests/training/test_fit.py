@@ -17,10 +17,8 @@ QUICK = {**SMALL, "prior": "off", "max_iter": 3}
 @pytest.mark.parametrize("optimizer", ["lm", "bfgs", "lbfgs"])
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_under_every_optimiser_lowers_the_loss(alloys, method, optimizer):
-    rank, steps = (
-        {"dense": None, "sparse": 70}.get(method, 3 if "mf" in method else 2),
-        8 if optimizer == "lm" else 60,
-    )
+    rank = {"dense": None, "sparse": 70}.get(method, 3 if "mf" in method else 2)
+    steps = 8 if optimizer == "lm" else 60
     result = tnmlip.fit(
         alloys[:12], method=method, rank=rank, optimizer=optimizer, prior="off", max_iter=steps, **SMALL
     )
@@ -165,10 +163,8 @@ def test_an_ensemble_reports_and_predicts_its_spread(alloys):
     assert result.summary()["ensemble"]["std"]["valid"]["loss"] == pytest.approx(np.std(losses, ddof=1))
     assert result.train.loss == min(member.train.loss for member in result.members)
 
-    atoms, forces = (
-        alloys[25:].to_atoms()[0],
-        [each.model.predict(alloys[25])[0].forces for each in result.members],
-    )
+    atoms = alloys[25:].to_atoms()[0]
+    forces = [each.model.predict(alloys[25])[0].forces for each in result.members]
     atoms.calc = result.ensemble.calculator()
     np.testing.assert_allclose(atoms.get_forces(), np.mean(forces, axis=0), atol=1e-10)
     np.testing.assert_allclose(atoms.calc.results["forces_std"], np.std(forces, axis=0, ddof=1), atol=1e-10)

@@ -18,10 +18,8 @@ def dense():
 
 @pytest.mark.parametrize("method", RANKS)
 def test_it_is_compressed_resumed_saved_graded_pruned_and_exported(dense, alloys, method, tmp_path):
-    data, options = (
-        alloys[:12],
-        {"method": method, "rank": RANKS[method], "prior": 0.01, "guard": "off", "max_iter": 4},
-    )
+    data = alloys[:12]
+    options = {"method": method, "rank": RANKS[method], "prior": 0.01, "guard": "off", "max_iter": 4}
     whole = tnmlip.compress(dense, data, untested=True, **options).model
     options["checkpoint"] = tmp_path / "fit.checkpoint"
     tnmlip.compress(dense, data, callback=lambda step: step.iteration == 2, untested=True, **options)

@@ -163,10 +163,8 @@ def test_a_published_ace_with_an_embedding_is_pruned(public_data, tmp_path):
 @pytest.mark.parametrize("command", [tnmlip.prune, tnmlip.compress])
 def test_a_size_distils_any_model_into_an_etn_without_labels(model, alloys, command, monkeypatch):
     monkeypatch.setattr("tnmlip.training.distil._LEAST_ATOMS", 600)
-    bare, options = (
-        alloys.unlabelled(),
-        {"channels": (2, 2, 1), "neurons": 0, "max_iter": 5, "untested": True},
-    )
+    bare = alloys.unlabelled()
+    options = {"channels": (2, 2, 1), "neurons": 0, "max_iter": 5, "untested": True}
     result = command(model, bare[:20], valid=bare[20:], size="small", **options)
     forces = np.concatenate([frame.forces for frame in alloys[20:]])
     assert (result.model.potential.name, result.model.species) == ("etn", model.species)

@@ -98,10 +98,8 @@ def test_a_run_goes_on_where_the_processor_rounds_differently(command, model, al
 
 def test_validation_frames_may_be_added_or_taken_away_on_resuming(alloys, tmp_path):
     options = {"level": 8, "min_dist": 1.5, "prior": "off", "max_iter": 6}
-    expected, options["checkpoint"] = (
-        tnmlip.fit(alloys[:15], untested=True, **options),
-        tmp_path / "fit.checkpoint",
-    )
+    expected = tnmlip.fit(alloys[:15], untested=True, **options)
+    options["checkpoint"] = tmp_path / "fit.checkpoint"
     for valid, last in ((None, 2), (alloys[15:], 4), (None, 5), (alloys[15:], None)):
         result = tnmlip.fit(
             alloys[:15],

@@ -120,10 +120,8 @@ class _Cutter:
         _, roots, units, sizes = np.unique(
             np.where(is_loose, -1 - np.arange(len(frame)), units), True, True, True
         )
-        positions, steps = (
-            frame.positions.copy(),
-            dict(zip(zip(first, second, strict=True), vectors, strict=True)),
-        )
+        positions = frame.positions.copy()
+        steps = dict(zip(zip(first, second, strict=True), vectors, strict=True))
         for root in roots[sizes > 1]:
             order, parents = breadth_first_order(graph, root)
             for each in order[1:]:

@@ -29,16 +29,12 @@ class Listing:
         if bins.candidates.max() > limits.MAX_NEIGHBOURS:
             neighbour_list(frame, reach)  # refuses a frame that is too crowded
         self.frame = Frame(frame.numbers.copy(), frame.positions.copy(), frame.cell.copy(), frame.pbc)
-        self.owners, self._shifts, self._offsets = (
-            bins.atoms.astype(np.intp),
-            bins.shifts,
-            bins.shifts @ frame.cell,
-        )
+        self.owners = bins.atoms.astype(np.intp)
+        self._shifts = bins.shifts
+        self._offsets = bins.shifts @ frame.cell
         self.centres = bins.centres.astype(np.int32)
-        self.counts, self.addresses = (
-            np.zeros(len(self.owners), np.int32),
-            np.zeros(len(self.owners), np.int64),
-        )
+        self.counts = np.zeros(len(self.owners), np.int32)
+        self.addresses = np.zeros(len(self.owners), np.int64)
         points, self._lists = np.ascontiguousarray(bins.points.T), []
         batch_of_centre = bins.candidates[self.owners[self.centres]].cumsum() // _BATCH
         for centres in np.split(self.centres, np.flatnonzero(np.diff(batch_of_centre)) + 1):

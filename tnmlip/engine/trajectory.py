@@ -87,11 +87,9 @@ class Follower:
         return [self._predict(listing, frame, tables)[0] for tables in self._others]
 
     def _pack(self, *, eager: bool) -> None:
-        self._record, self._packed, self._is_eager = (
-            self._model.record(eager=eager),
-            dict[Record, Packed](),
-            eager,
-        )
+        self._record = self._model.record(eager=eager)
+        self._packed = dict[Record, Packed]()
+        self._is_eager = eager
         self._tables, self._others = self._record.pack(float, self._packed), list[Packed]()
 
     def _covering(self, frame: Frame) -> Listing:

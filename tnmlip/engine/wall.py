@@ -73,10 +73,8 @@ class Wall:
 
     def widened(self, species: tuple[str, ...], like: Indices) -> Self:
         """For more elements. At the length of a bond, each pair's wall is that of the pair which it is `like`."""
-        blank, pairs = (
-            type(self)(species, self.cutoff, np.zeros((len(like), len(like), 2))),
-            np.ix_(like, like),
-        )
+        blank = type(self)(species, self.cutoff, np.zeros((len(like), len(like), 2)))
+        pairs = np.ix_(like, like)
         radii = covalent_radii[[NUMBERS[symbol] for symbol in species]]
         bonds = np.minimum(radii[:, None] + radii, 0.7 * self.cutoff)
         old, new = (

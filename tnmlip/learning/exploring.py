@@ -150,10 +150,8 @@ class Explorer:
         """Whether a DFT code could be given it."""
         radii, types = covalent_radii[frame.numbers], self._reference.types(frame)
         centre, neighbour, _, vectors = neighbour_list(frame, 2 * radii.max())
-        lengths, known = (
-            radii[centre] + radii[neighbour],
-            self._reference.shortest[types[centre], types[neighbour]],
-        )
+        lengths = radii[centre] + radii[neighbour]
+        known = self._reference.shortest[types[centre], types[neighbour]]
         if (np.linalg.norm(vectors, axis=1) < np.clip(_CLOSER * known, lengths / 2, 0.8 * lengths)).any():
             return False
         if bonds:

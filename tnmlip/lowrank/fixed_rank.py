@@ -38,10 +38,8 @@ class FixedRank(MatrixFormat, Manifold):
         self, point: Point, gradients: Sequence[Array], precision: float = 1e-15
     ) -> Array:
         space, (left, right) = _tangent_space(point), point.factors
-        times_v, times_u = (
-            gradients[0] @ np.linalg.pinv(space.v.T @ right, precision),
-            gradients[1] @ np.linalg.pinv(space.u.T @ left, precision),
-        )
+        times_v = gradients[0] @ np.linalg.pinv(space.v.T @ right, precision)
+        times_u = gradients[1] @ np.linalg.pinv(space.u.T @ left, precision)
         return space.coordinates(times_v, times_u, times_v.shape[:-2])
 
     def aligned(self, point: Point, like: Point) -> Point:

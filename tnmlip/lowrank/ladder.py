@@ -68,10 +68,8 @@ def _largest(kind: Parametrization, shape: Shape, budget: float) -> tuple[float,
 
 
 def _rated(kind: LowRank, shape: Shape, spectra: Sequence[Array], budget: float) -> list[Rung]:
-    tails, room = (
-        [np.append(np.cumsum(values[::-1] ** 2)[::-1], 0.0) for values in spectra],
-        _room(kind, shape),
-    )
+    tails = [np.append(np.cumsum(values[::-1] ** 2)[::-1], 0.0) for values in spectra]
+    room = _room(kind, shape)
 
     def rung(ranks: Ranks) -> Rung:
         return Rung(room(ranks), sum(tail[rank] for tail, rank in zip(tails, ranks, strict=True)), (ranks,))

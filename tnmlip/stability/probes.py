@@ -97,10 +97,8 @@ def rattled(data: Dataset, reference: Reference, rng: np.random.Generator) -> It
 def dimers(reference: Reference, rng: np.random.Generator) -> Iterator[Anchor | None]:
     """Lone pairs that repel, for a core to take over from. Bulk data says nothing of them."""
     for kind in rng.permutation(np.argwhere(np.triu(reference.shortest < reference.cutoff))):
-        numbers, forces = (
-            np.array([NUMBERS[reference.species[each]] for each in kind]),
-            np.geomspace(*PUSH, 8),
-        )
+        numbers = np.array([NUMBERS[reference.species[each]] for each in kind])
+        forces = np.geomspace(*PUSH, 8)
         first, second = np.repeat(kind[:, None], len(forces), axis=1)
         for distance in reference.distance_at(first, second, forces):
             positions = np.outer([0.0, distance], [1.0, 0.0, 0.0])

@@ -47,10 +47,8 @@ def coulomb_sums(frame: Frame, charges: Array, width: float) -> Sums:
     if len(periodic) or len(frame) > _MOST_PAIRED:
         potentials, fields, virials = _in_vacuum(frame, normals, places, charges, width)
     else:
-        (potentials, fields), virials = (
-            _by_pairs(places, charges, width),
-            np.zeros((6, *charges.shape[1:] * 2)),
-        )
+        (potentials, fields) = _by_pairs(places, charges, width)
+        virials = np.zeros((6, *charges.shape[1:] * 2))
     # In an open direction the virial is that of the forces themselves.
     moments = np.einsum("ia,is,ibt->stab", places, charges, fields) @ (across + 2 * along)
     moments += along @ virials[_FULL].transpose(2, 3, 0, 1) @ along
@@ -59,10 +57,8 @@ def coulomb_sums(frame: Frame, charges: Array, width: float) -> Sums:
 
 def _in_vacuum(frame: Frame, normals: Array, places: Array, charges: Array, width: float) -> Sums:
     """Repeated far apart along those normals, and without what the images' dipoles add."""
-    periodic, extent = (
-        frame.cell[np.array(frame.pbc)],
-        np.ptp(places @ normals.T, axis=0).max() + _REACH * width,
-    )
+    periodic = frame.cell[np.array(frame.pbc)]
+    extent = np.ptp(places @ normals.T, axis=0).max() + _REACH * width
     length = extent + _GAP * np.linalg.norm(periodic, axis=1).max(initial=extent * (len(normals) > 1))
     cell = np.vstack([periodic, 2 ** (np.ceil(4 * np.log2(length)) / 4) * normals])  # it seldom changes
     potentials, fields, virials = _periodic(replace(frame, cell=cell, pbc=(True,) * 3), charges, width)

@@ -112,10 +112,8 @@ class RiemannianAdam(torch.optim.Optimizer):
         if not state:
             state.update(step=0, exp_avg=torch.zeros_like(gradient), exp_avg_sq=torch.zeros_like(gradient))
         state["step"] += 1
-        mean, square = (
-            state["exp_avg"].lerp_(gradient, 1 - first),
-            state["exp_avg_sq"].lerp_(gradient**2, 1 - second),
-        )
+        mean = state["exp_avg"].lerp_(gradient, 1 - first)
+        square = state["exp_avg_sq"].lerp_(gradient**2, 1 - second)
         if group.get("amsgrad"):
             square = state["max_exp_avg_sq"] = torch.maximum(state.get("max_exp_avg_sq", square), square)
         spread = (square / (1 - second ** state["step"])).sqrt_().add_(group["eps"])

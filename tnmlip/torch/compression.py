@@ -47,10 +47,8 @@ def compress(
         [tuple(each.shape) for each in parameters],
         lambda vector: np.sum([each(vector) for each in products], axis=0),
     )
-    nearest, flat = (
-        Nearest([*map(as_numpy, parameters)], metric),
-        [kind.storage for kind in parametrizations.values()],
-    )
+    nearest = Nearest([*map(as_numpy, parameters)], metric)
+    flat = [kind.storage for kind in parametrizations.values()]
     for (name, kind), point in zip(
         parametrizations.items(), nearest.refined(flat, nearest.start(flat)), strict=True
     ):

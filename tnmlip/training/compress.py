@@ -51,10 +51,8 @@ def compress(
     if method == "dense":
         raise InputError("--method dense compresses nothing; choose another, or fine-tune with `fit --start`")
     keep = DEFAULT_KEEP if keep is rank is tolerance is None else keep
-    settings, wanted = (
-        FitOptions.of(options, model.recipe),
-        parse_size(model.potential, method, rank, keep, tolerance),
-    )
+    settings = FitOptions.of(options, model.recipe)
+    wanted = parse_size(model.potential, method, rank, keep, tolerance)
     inputs = inputs_from(
         model, data, valid, species, settings, method=method, rank=rank, keep=keep, tolerance=tolerance
     )

@@ -38,12 +38,10 @@ def finished(work: Work, factors: Factors, **record: Any) -> Model:
 
 def result_of(work: Work, draft: Draft, legs: Sequence[Optimized], stability: Stability | None) -> FitResult:
     """Finish the model, measure its errors, and give the verdict on it. `legs` are the main stage and its repairs."""
-    model, options, data, valid = (
-        finished(work, draft.factors),
-        work.options,
-        work.inputs.data,
-        work.inputs.valid,
-    )
+    model = finished(work, draft.factors)
+    options = work.options
+    data = work.inputs.data
+    valid = work.inputs.valid
     errors = {"train": work.runner.errors(data, model.arrays)}
     if valid and model.potential is released(work.potential, draft.factors)[0]:
         errors["valid"] = work.runner.errors(valid, model.arrays)

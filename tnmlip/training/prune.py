@@ -96,20 +96,16 @@ def prune(
 class _Pruner:
     def __init__(self, inputs: Inputs, settings: FitOptions, before: dict[str, Errors | None]) -> None:
         self._inputs, self._settings, self.before = inputs, settings, before
-        self._checkpoint, self.sample = (
-            open_checkpoint(settings, inputs.request),
-            sample_frames(inputs.data, 4000),
-        )
+        self._checkpoint = open_checkpoint(settings, inputs.request)
+        self.sample = sample_frames(inputs.data, 4000)
         self._model, self._costs = Model(inputs.potential, inputs.start), inputs.potential.costs(self.sample)
         self.front = [self._row(self._model, *before.values())]
 
     def run(self, speedup: float | None, tolerance: float | None, size: dict[str, Any]) -> FitResult:
-        model, step, cost, final_cost = (
-            self._model,
-            _STEPS[0],
-            self._costs.total,
-            _final_cost(self._costs, speedup),
-        )
+        model = self._model
+        step = _STEPS[0]
+        cost = self._costs.total
+        final_cost = _final_cost(self._costs, speedup)
         accepts = acceptance(self._inputs, np.inf if tolerance is None else tolerance, self.before["train"])  # type: ignore[arg-type]
         while cost > final_cost and step >= _STEPS[1]:
             goal = final_cost * (cost / final_cost) ** (1 - 1 / ceil(log(cost / final_cost) / log(step)))

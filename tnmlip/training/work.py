@@ -171,10 +171,8 @@ class Work:
         elif steps is not None:
             steps *= GRADIENTS_PER_STEP
         start = self.isolated.applied(draft.factors) if self.isolated else draft.factors
-        watched, limit = (
-            [each for each in (data, self.inputs.valid) if each],
-            min(steps or max_iter, max_iter),
-        )
+        watched = [each for each in (data, self.inputs.valid) if each]
+        limit = min(steps or max_iter, max_iter)
         return self.runner.optimize(stage, self.problem(data, draft), start, optimizer, limit, watched)
 
 

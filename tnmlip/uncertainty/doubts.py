@@ -149,10 +149,8 @@ def _wrong_energies(linearised: Linearised, rows: EnergyRows) -> list[int]:
     data, held_out, (roots, residuals, left, right) = linearised.data, linearised.held_out, rows
     is_open, hardness = np.zeros(len(data), dtype=bool), np.zeros(len(data))
     for index, each in held_out.items():
-        is_open[index], hardness[index] = (
-            roots[index] > 0,
-            np.sqrt(np.mean(np.nan_to_num(each.force_misses) ** 2)),
-        )
+        is_open[index] = roots[index] > 0
+        hardness[index] = np.sqrt(np.mean(np.nan_to_num(each.force_misses) ** 2))
     if is_open.sum() < _FEWEST:
         return []
     hardness = np.maximum(hardness / (np.quantile(hardness[is_open], 0.75) + 1e-3), 1.0)

@@ -160,10 +160,8 @@ class Linearised:
         """The share of the force error that some positive multiple of that fixed term would remove."""
         arrays, pulls, sums = self.factors.arrays, np.zeros(self.potential.parameter_count), np.zeros(3)
         for _, shard in self._shards():
-            column, residuals = (
-                np.concatenate(term.prepare(shard.frames)[:3], axis=None),
-                shard.residuals(arrays),
-            )
+            column = np.concatenate(term.prepare(shard.frames)[:3], axis=None)
+            residuals = shard.residuals(arrays)
             weighted = shard.weights * column
             pulls += self.potential.flatten(
                 self.potential.pull_back(arrays, shard.batch, shard.split(2 * weighted))
@@ -180,10 +178,8 @@ class Linearised:
 
         def drawn(place: tuple[Indices, Shard]) -> Array:
             indices, shard = place
-            rng, pulls = (
-                np.random.default_rng(indices[0]),
-                shard.weights * shard.residuals(self.factors.arrays),
-            )
+            rng = np.random.default_rng(indices[0])
+            pulls = shard.weights * shard.residuals(self.factors.arrays)
             pull_back = self.potential.linearize(self.factors.arrays, shard.batch)[1]
             draws = rng.normal(size=(MEMBERS, len(pulls))) * pulls
             return np.array([self.potential.flatten(pull_back(shard.split(2 * each))) for each in draws])

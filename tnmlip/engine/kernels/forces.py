@@ -171,13 +171,11 @@ class ListedBlock(Neighbourhood):
         members: Integers,
         left: Index,
     ) -> None:
-        self.code, self.form, self.arrangement, self.model, self.system = (
-            code,
-            form,
-            arrangement,
-            model,
-            system,
-        )
+        self.code = code
+        self.form = form
+        self.arrangement = arrangement
+        self.model = model
+        self.system = system
         self.tables, self.parameters, self.species = model.tables, model.parameters, group
         self._left, self._members = left, members
         self.atoms = [members[(left - 1).at_most(lane)] for lane in range(code.width)]
@@ -283,10 +281,8 @@ class MixedRun(Run):
         return self.block.tables.nearest.gather(self._pairs_of_species(slot))
 
     def load_coefficients(self) -> Callable[[Index], Sequence[Real]]:
-        count, table = (
-            self.block.form.function_count * self.block.form.basis_size,
-            self.block.model.coefficients,
-        )
+        count = self.block.form.function_count * self.block.form.basis_size
+        table = self.block.model.coefficients
         return lambda slot: table.rows([pair * count for pair in self._pairs_of_species(slot)], count)
 
 

@@ -63,10 +63,8 @@ def _grade(block: ListedBlock, row: Vectors, grading: Grading) -> Real:
     length, squares = first_run + block.arrangement.run_count * run_width, accumulators(code, 2)
 
     def products(tile: Index) -> list[Real]:
-        matrix, sums = (
-            grading.matrices.at(grading.starts[block.species] + tile * length * TILE),
-            accumulators(code, TILE),
-        )
+        matrix = grading.matrices.at(grading.starts[block.species] + tile * length * TILE)
+        sums = accumulators(code, TILE)
 
         def add(first: Index | int, end: Index) -> None:
             for entry in code.loop(first, end):

@@ -27,11 +27,9 @@ class AnchorShard(Shard):
 
     def __init__(self, potential: Potential, anchors: Sequence[Anchor], error: float, rough: bool) -> None:
         super().__init__(potential, [anchor.frame for anchor in anchors], Weights(), rough)
-        sizes, doubts, labels = (
-            self.sizes,
-            np.array([each.doubt for each in anchors]),
-            self.split(self._labels),
-        )
+        sizes = self.sizes
+        doubts = np.array([each.doubt for each in anchors])
+        labels = self.split(self._labels)
         self._error, self._is_wall = error, np.repeat([each.is_wall for each in anchors], sizes)
         self._shares = self._spread(
             doubts * [anchor.rise for anchor in anchors],

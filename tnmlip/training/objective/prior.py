@@ -32,10 +32,8 @@ class Nearness(Prior):
         self._first, free = potential.flatten(arrays), (species_block(potential), CHARGES)
         self._products, ridges = {}, []
         for name, block in potential.blocks.items():
-            weight, everywhere = (
-                (name not in free) / (np.mean(arrays[name] ** 2) or 1.0),
-                [*map(np.ones, block.shape)],
-            )
+            weight = (name not in free) / (np.mean(arrays[name] ** 2) or 1.0)
+            everywhere = [*map(np.ones, block.shape)]
             known = [
                 ones * (np.arange(len(ones)) < len(ones) - gained)
                 if axis in PAIR_AXES and len(ones) > 1
