@@ -4,6 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
+from ase import Atoms
 
 import tnmlip
 from tnmlip import InputError
@@ -81,9 +82,13 @@ def test_the_prior_holds_an_elements_own_weights_harder_than_those_that_all_shar
 
 
 @pytest.mark.parametrize("method", [None, "mf", "tucker"])
-def test_the_priors_matrix_in_the_factors_is_its_curvature(fitted, alloys, method):
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_the_priors_matrix_in_the_factors_is_its_curvature(fitted, alloys, method, has_gap):
     potential, arrays = fitted.model.potential, fitted.model.arrays
-    prior = potential.prior(arrays, alloys)
+    dimers = [Atoms(pair, [[0, 0, 0], [r, 0, 0]]) for pair, r in (("Ni2", 2), ("Cu2", 2), ("NiCu", 3))]
+    prior = potential.prior(
+        arrays, tnmlip.Dataset(tnmlip.read(dimers), alloys.species) if has_gap else alloys
+    )
     space = space_of(potential, formats_for(potential, method, [(2,), (2,)]) if method else {})
     points = space.decompose(arrays)
     changes = space.differential(points, np.eye(space.dimension()))

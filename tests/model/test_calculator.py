@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
+from ase.calculators.singlepoint import SinglePointCalculator
 
 import tnmlip
 from tnmlip.engine import trajectory
+from tnmlip.engine.codegen.compiler import native_width
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model is far outside its data")
 
@@ -82,3 +85,17 @@ def test_what_cannot_be_evaluated_is_refused(atoms, model):
         Atoms("Fe", calculator=model.calculator()).get_potential_energy()
     with pytest.raises(tnmlip.InputError, match="coincide"):
         Atoms("Cu2", calculator=model.calculator()).get_potential_energy()
+
+
+@pytest.mark.filterwarnings("ignore::tnmlip.TnmlipWarning")
+@pytest.mark.parametrize("count", [2, native_width(), native_width() + 1])
+def test_each_pair_gets_its_own_functions_and_wall_whether_or_not_the_species_fit_a_vector(count):
+    rng, cell = np.random.default_rng(count), bulk("Cu", cubic=True).repeat(2)
+    cell.numbers = 22 + rng.permutation(len(cell)) % count
+    cell.rattle(0.1, rng=rng)
+    cell.calc = SinglePointCalculator(cell, energy=0.0, forces=rng.normal(size=(len(cell), 3)))
+    form = {"size": "small", "channels": (2, 1), "radial_basis_size": 3, "neurons": 0, "method": "dense"}
+    start = tnmlip.fit([cell], max_iter=0, **form).model
+    factors = start.factors.with_vector(rng.normal(0, 0.1, len(start.parameters)))
+    (expected,) = (model := tnmlip.Model(start.potential, factors)).predict(cell)
+    np.testing.assert_allclose(model.calculator().get_forces(cell), expected.forces, atol=1e-9)

@@ -8,6 +8,7 @@ from ase.data import atomic_numbers
 
 import tnmlip
 from tnmlip.cli import main
+from tnmlip.data.emt import emt_alloys
 from tnmlip.engine import Wall
 from tnmlip.lowrank.methods import make
 from tnmlip.model import sums as sums_module

@@ -87,3 +87,12 @@ def test_a_rare_element_draws_a_word(frames, alloys):
     ternary = [frame for frame in alloys if len(set(frame.numbers)) == 3]
     with pytest.warns(tnmlip.TnmlipWarning, match=r"only very few have some elements \(Ni is in 2\)"):
         tnmlip.fit([*frames, *ternary[:2]], **SMALL)
+
+
+@pytest.mark.parametrize(("weight", "beginnings"), [(1.0, 2), (1e-5, 1)])
+def test_a_fit_begins_again_only_if_the_wrong_label_has_bent_it(frames, weight, beginnings):
+    spoilt, stages = [*frames[:-1], replace(frames[-1], energy=frames[-1].energy + 3)], []
+    with pytest.warns(tnmlip.TnmlipWarning, match="left out"):
+        result = tnmlip.fit(spoilt, energy_weight=weight, callback=stages.append, **SMALL)
+    assert [each["frame"] for each in result.summary()["doubted"]] == [len(frames)]
+    assert sum((each.stage, each.iteration) == ("first steps", 0) for each in stages) == beginnings

@@ -17,7 +17,7 @@ from tnmlip.uncertainty.linearised import Linearised, varied_blocks
 
 _MOST_ATOMS = 200_000  # that this process takes on, of data that needed a cluster
 _MOST_ROUNDS = 4
-_BENDING = 1.25
+_BENDING = 1.25  # the loss with the faults over the loss without
 
 
 class Review:
