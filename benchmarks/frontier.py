@@ -23,10 +23,7 @@ def published(study, name):
     return {"Published": tnmlip.load(data_path(PUBLISHED[name]), study.train.species)}
 
 
-def sizes(
-    folder,
-    seeds,
-):
+def sizes(folder, seeds):
     def rows(name):
         study = Study(folder, *split(name))
         for title, model in published(study, name).items():

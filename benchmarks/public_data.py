@@ -4,6 +4,8 @@ import os
 import sys
 from pathlib import Path
 
+from study import Study
+
 import tnmlip
 
 ALLOY_SPECIES = "Nb,Mo,Ta,W"
@@ -77,8 +79,5 @@ def small_set(name):
 
 
 def default_model(folder, name, seed):
-    """It is fitted once."""
-    if not (path := folder / f"{name}-{seed}.tnmlip").exists():
-        train, _, options = small_set(name)
-        tnmlip.fit(train, seed=seed, threads=1, **options).model.save(path)
-    return tnmlip.load(path)
+    train, valid, options = small_set(name)
+    return Study(folder, train, valid, **options).model(seed=seed)

@@ -8,13 +8,12 @@ from ase import units
 from ase.build import bulk
 from ase.data import atomic_numbers, reference_states
 from ase.optimize import FIRE
-from public_data import small_set, split
+from public_data import default_model, split
 from study import Study, print_table, run_parts
 
 
 def models_of(folder, name, seeds):
-    train, valid, options = small_set(name)
-    return [Study(folder, train, valid, **options).model(seed=seed) for seed in seeds]
+    return [default_model(folder, name, seed) for seed in seeds]
 
 
 def least_rise(model, symbol, least):
