@@ -61,7 +61,7 @@ class Curvature(NamedTuple):
 
     Attributes:
         products: For some blocks, a sum of Kronecker products, each with a matrix for every axis.
-        rest: A sparse matrix within those blocks, if any.
+        rest: A sparse matrix over the start of the flat vector, with entries only within those blocks.
     """
 
     products: dict[str, list[list[Array]]]

@@ -120,4 +120,6 @@ def _from_structure(
         if network is None or name not in form.products:
             return None
         matrix[part, part] += network[0].gram(network[1], form.products[name])
-    return matrix if form.rest is None else matrix + project(space, points, form.rest.toarray())
+    if form.rest is not None:
+        matrix += project(space, points, np.pad(form.rest.toarray(), (0, len(vector) - form.rest.shape[0])))
+    return matrix
