@@ -17,8 +17,7 @@ _ATOM, _NEURON = 150.0, 12
 _CACHED_PRODUCTS, _MISSES = 2000, 0.175  # each doubling past so many makes a product dearer by that share
 _PAIR = 5.8  # the rest for each neighbour
 _BASIS_OPERATION, _LOOKUP = 0.36, 0.1
-_COEFFICIENTS = 0.65, 0.91  # where a run shares or picks them, and where each pair looks its own up
-_PICKED_SPECIES = 8
+_COEFFICIENTS = 0.65, 0.91  # where a run shares them, and where each pair must look its own up
 _ANGULAR = 0.83
 _DENSITY = 0.38
 
@@ -63,7 +62,7 @@ def count_costs(description: Description, shares: Array, neighbours: float) -> C
             radials[radial] |= densities[number]
     for served in angulars.values():
         costs[served] += neighbours * _ANGULAR
-    is_mixed = description.species_count > _PICKED_SPECIES and not description.by_neighbour
+    is_mixed = description.species_count > 1 and not description.by_neighbour
     for radial, served in radials.items():
         costs[served] += neighbours * _COEFFICIENTS[is_mixed] * len(form.supports[radial])
     parts = {_indices(served): cost for served, cost in costs.items() if served and not served & _NO_WEIGHT}
