@@ -40,7 +40,8 @@ class FrozenModel:
             has_own_constants=description.basis.rows is not None,
             far=None if description.by_neighbour else far,
         )
-        if self.arrangement.is_mixed and count <= simd.width and platform.machine() == "x86_64":
+        can_pick = len(set(_groups(description))) == count <= simd.width and platform.machine() == "x86_64"
+        if self.arrangement.is_mixed and can_pick:
             self.arrangement = self.arrangement._replace(options=self._options(self.parameters).shape[1])
         self.room_rows = room_rows(self.form, self.arrangement)
 
@@ -52,7 +53,7 @@ class FrozenModel:
             Frozen,
             tables=tables_record(*structure, forces_only=True, eager=eager),
             cutoff=[description.cutoff, self._near],
-            groups=np.arange(description.species_count) if self.arrangement.options else _groups(description),
+            groups=_groups(description),
             value_count=self.value_count,
             **self._values(self.parameters),
         )

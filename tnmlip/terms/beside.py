@@ -207,7 +207,4 @@ class _LocalPrior(Prior):
     def structured_curvature(self, vector: Array, blocks: Mapping[str, Indices]) -> Curvature | None:
         own = {name: places for name, places in blocks.items() if places.min() < self._count}
         found = structured_curvature(self._local, vector[: self._count], own)
-        if found is None:
-            return None
-        ridge, left, right = map(self._padded, (found.ridge, found.left, found.right))
-        return found._replace(ridge=ridge, left=left, right=right)
+        return found and Curvature(found.products, *map(self._padded, found[1:]))

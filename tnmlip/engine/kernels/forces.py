@@ -47,7 +47,7 @@ class Arrangement(NamedTuple):
         is_mixed: Whether those runs mix species.
         has_own_constants: Whether pairs differ in the constants of their radial basis.
         far: How many densities the far pairs add to, if they have a run.
-        options: If the species fit in one vector, a block has centres of one, and its lanes pick from this many
+        options: If the species fit in one vector and a block has centres of only one, its lanes pick from this many
             *options*: its coefficients and then its first constants, each as a vector over the neighbour's species.
     """
 
