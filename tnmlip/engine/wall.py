@@ -114,8 +114,10 @@ def _share_one_wall(data: Dataset, cutoff: float) -> bool:
     But where some pairs bond and others keep apart, as in a molecule, only their own walls hold them there.
     """
     count = len(data.species)
-    if count >= MANY_SPECIES or data.atom_count >= _ENOUGH_ATOMS * count * (count + 1) / 2:
-        return count >= MANY_SPECIES
+    if count >= MANY_SPECIES:
+        return True
+    if data.atom_count >= _ENOUGH_ATOMS * count * (count + 1) / 2:
+        return False
     shortest = pair_statistics(data, data.species, cutoff)[1]
     return bool(shortest[np.isfinite(shortest)].max(initial=0) < _BONDING * shortest.min())
 
