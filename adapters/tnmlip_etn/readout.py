@@ -60,7 +60,7 @@ class ReadoutETN(PublishedETN):
                 radial=True,
                 by_element=True,
             ),
-            "hidden": Block((int(kept[1:].sum()),), ("weight",)),
+            "hidden": Block((int(kept[1:].sum()),), ("weight",), groups=tuple(kept[1:].sum(axis=1).tolist())),
             "biases": Block((self.neurons,), ("neuron",)),
             "weights": Block((weights,), ("invariant",), linear=True),
             "species": Block((count,), ("centre",), linear=True),

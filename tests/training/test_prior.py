@@ -53,8 +53,10 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
 
 
 def test_of_strengths_that_do_equally_well_the_strongest_is_taken():
-    assert strongest_near_best({-1: 1.0, 0: 1.005, 1: 1.02}) == 0
-    assert strongest_near_best({-1: 1.5, 0: 1.0, 1: np.inf}) == 0
+    even = np.ones(20)
+    assert strongest_near_best({-1: even, 0: 1.005 * even, 1: 1.02 * even}) == 0
+    assert strongest_near_best({0: even, 1: np.r_[2.0, even[1:]]}) == 1
+    assert strongest_near_best({-1: 1.5 * even, 0: even, 1: np.inf * even}) == 0
 
 
 def test_copies_of_a_frame_lie_in_one_fold(alloys):

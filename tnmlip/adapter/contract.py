@@ -27,6 +27,7 @@ class Block:
             against the rest. The tensor methods keep the block's own axes.
         by_element: Whether it is a matrix of weights with a row for each centre species. The prior then pulls the rows
             together. If it is also `radial`, every method holds it as a product of two matrices.
+        groups: The lengths of the runs of entries that feed one neuron each. Levenberg-Marquardt damps a run as a whole.
     """
 
     shape: Shape
@@ -35,6 +36,7 @@ class Block:
     linear: bool = False
     folding: tuple[int, int] | None = None
     by_element: bool = False
+    groups: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:

@@ -2,7 +2,8 @@
 
 Damping every coefficient alike holds back the pairs and distances that the data hardly sees, though it is the
 others that make a step overshoot. Damping each radial function by its own block of the Gauss-Newton matrix makes
-the step independent of the radial basis, and about halves the iterations.
+the step independent of the radial basis, and about halves the iterations. A neuron's weights go together likewise,
+since their inputs are so alike that what is new in them lies in their small differences.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
 
 
-def by_radial_function(potential: Potential, space: Space, points: Points) -> Indices:
+def damping_groups(potential: Potential, space: Space, points: Points) -> Indices:
     """A label for each coordinate of a flat space. Those of one factor share it if they change the same functions.
 
     With factors of ones, pulling back a random number for each function sums those that a coordinate changes.
@@ -23,7 +24,9 @@ def by_radial_function(potential: Potential, space: Space, points: Points) -> In
     labels, rng = np.arange(space.dimension(points)), np.random.default_rng(0)
     for name, part in space.slices(points).items():
         block, point = potential.blocks[name], points[name]
-        if "basis" in block.axes:
+        if block.groups:
+            labels[part] = part.start + np.repeat(range(len(block.groups)), block.groups)
+        elif "basis" in block.axes:
             shape = [
                 1 if axis == "basis" else size for axis, size in zip(block.axes, block.shape, strict=True)
             ]

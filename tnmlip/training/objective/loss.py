@@ -10,7 +10,7 @@ from tnmlip.lowrank.algebra import solve_semidefinite
 from tnmlip.model.sums import Folds, Quadratic, Sums
 from tnmlip.optimize import Space
 from tnmlip.optimize.space import Points
-from tnmlip.training.objective.damping import by_radial_function
+from tnmlip.training.objective.damping import damping_groups
 from tnmlip.training.objective.offsets import Isolated
 from tnmlip.training.objective.prior import block_curvature, prior_model
 
@@ -72,7 +72,7 @@ class LeastSquaresProblem(GradientProblem):
 
     def damping_groups(self, space: Space, points: Points) -> Indices | None:
         """Without a prior, only even damping holds what the data leaves free."""
-        return by_radial_function(self.potential, space, points) if self.prior and space.is_flat else None
+        return damping_groups(self.potential, space, points) if self.prior and space.is_flat else None
 
     def normal_equations(self, arrays: Arrays, names: Collection[str]) -> Quadratic:
         """In the entries of the named blocks, and not divided by the frames."""

@@ -1,4 +1,4 @@
-"""`--prior auto`: the strongest prior whose held-out error is within a hundredth of the least.
+"""`--prior auto`: the strongest prior that the held-out error does not show to be over a hundredth worse than the best.
 
 That error comes from cross-validation of the linearised model, so it takes no further fits. That holds only near the
 present strength, which is why a fit looks again before each stage.
@@ -45,9 +45,16 @@ def inner_split(data: Dataset) -> tuple[Dataset, Dataset]:
     return (data[~held], data[held]) if held.any() else (data, data)
 
 
-def strongest_near_best(errors: dict[int, float]) -> int:
-    """No fold is unlike the data, so of strengths that do equally well there, the largest is the safest."""
-    return max(decade for decade, error in errors.items() if error <= (1 + _AS_GOOD) * min(errors.values()))
+@np.errstate(invalid="ignore")
+def strongest_near_best(errors: dict[int, Array]) -> int:
+    """From each frame's error. No fold is unlike the data, so of strengths that do equally well, the largest is safest.
+
+    An excess counts only beyond its standard error, since on a small set a few frames can make all of it.
+    """
+    best = min(errors, key=lambda decade: errors[decade].sum())
+    excesses = {decade: each - errors[best] for decade, each in errors.items()}
+    shown = {decade: each.sum() - each.std() * np.sqrt(len(each)) for decade, each in excesses.items()}
+    return max([best, *(decade for decade in shown if shown[decade] <= _AS_GOOD * errors[best].sum())])
 
 
 def first_draft(work: Work) -> Draft:
@@ -111,7 +118,7 @@ def _tuned(work: Work, data: Dataset, parts: dict[int, Sums], draft: Draft) -> D
         unseen[untried[0]] = np.concatenate(
             [misses(fold, change(untried[0], *own[1:])) for fold, own in folds]
         )
-        decade = strongest_near_best({key: each.sum() for key, each in unseen.items()})
+        decade = strongest_near_best(unseen)
     moved = change(decade)
     seen = np.concatenate([misses(fold, moved) for fold, _ in folds])
     gap = float(np.clip(1 - np.median(seen / np.maximum(unseen[decade], 1e-100)) ** 2, 0, 1))
