@@ -7,12 +7,12 @@ scale that it had at first.
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnmlip.adapter.contract import Prior
-from tnmlip.arrays import Array, Indices
+from tnmlip.arrays import Array, Indices, Shape
 from tnmlip.data.neighbours import Pairs
 from tnmlip.data.species import MANY_SPECIES
 from tnmlip.engine import reference
@@ -57,16 +57,18 @@ class _Gauge(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """A penalty's Gauss-Newton matrix, as Kronecker products + diag(ridge) + leftᵀ·right + rightᵀ·left.
+    """A penalty's Gauss-Newton matrix, as Kronecker products + diag(ridge) + leftᵀ·right + rightᵀ·left + rest.
 
     Attributes:
         products: For some blocks, a sum of Kronecker products, each with a matrix for every axis.
+        rest: A sparse matrix over the start of the flat vector, with entries only within those blocks.
     """
 
     products: dict[str, list[list[Array]]]
     ridge: Array
     left: Array
     right: Array
+    rest: Any = None
 
 
 def structured_curvature(prior: Prior, vector: Array, blocks: Mapping[str, Indices]) -> Curvature | None:
@@ -124,11 +126,11 @@ class RadialPrior(Prior):
             has_gap[:] = False  # a pair then has so few samples that its shortest distance is mere chance
             precision = np.linalg.inv(likeness + _OWN_CHARACTER * np.eye(len(species)))
             self._unlike = precision - np.outer(*[precision.sum(axis=0)] * 2) / precision.sum()
-        self._gaps = np.nonzero(has_gap)
-        unseen = (
-            (distances < shortest[has_gap][:, None]) * UNSEEN_RANGE / (len(distances) * len(species) ** 2)
-        )
-        self._unseen_squares = np.einsum("pr,prm,prn->pmn", unseen, *[basis[self._gaps[0]]] * 2)
+        unseen = csr_array((indices.size,) * 2)
+        for first, second in np.argwhere(has_gap):
+            below = basis[first, distances < shortest[first, second]]
+            unseen += _difference_squared(indices.shape, first, second, below.T @ below / len(distances))
+        self._unseen = UNSEEN_RANGE / has_gap.size * (self._selection.T @ unseen @ self._selection)
 
         self._by_element, self._rows = by_element, (self._mean + ELEMENT_EFFECT * self._unlike) / len(species)
         self._weigh_weights(engine, parameters, engine.layout(types, _scrambled(pairs)))
@@ -188,13 +190,14 @@ class RadialPrior(Prior):
                 scales = np.diag(2 / gauge.squares[functions])
                 products[name] = [[*sides, scales, basis[used][:, used]] for *sides, basis in self._terms]
         covered = sum(blocks[name].size for name in products) - sum(each.size for each in self._by_element)
-        if len(self._gaps[0]) or covered < self._selection.nnz:
+        if covered < self._selection.nnz:
             return None
         # P joins no two functions, so one product serves the coefficients of all.
         pushes = self._members * self._multiply(gauge, self._members.sum(axis=0) * vector)
         pushes += self._ridged(gauge, -self._degrees * vector)
         inner = gauge.rescalings @ pushes.T + SCALE_DRIFT * np.eye(len(pushes))
-        return Curvature(products, ridge, gauge.slopes, inner @ gauge.slopes - 2 * pushes)
+        rest = self._unseen * (2 / gauge.squares @ self._members) if self._unseen.nnz else None
+        return Curvature(products, ridge, gauge.slopes, inner @ gauge.slopes - 2 * pushes, rest)
 
     @cached_property
     def _terms(self) -> list[tuple[Array, Array, Array]]:
@@ -235,9 +238,8 @@ class RadialPrior(Prior):
         product = np.zeros(coefficients.shape)
         for centre, neighbour, basis in self._terms:
             product += along_axis(centre, along_axis(neighbour, _times(coefficients, basis), -3), -4)
-        self._add_unseen_ranges(coefficients, product)
-        product /= gauge.squares[:, None]
-        return self._scatter(product) + self._ridged(gauge, vectors)
+        radial = self._scatter(product) + vectors @ self._unseen
+        return radial * (1 / gauge.squares @ self._members) + self._ridged(gauge, vectors)
 
     def _ridged(self, gauge: _Gauge, vectors: Array) -> Array:
         """The weights' part of P·x."""
@@ -246,23 +248,21 @@ class RadialPrior(Prior):
             ridged[..., places] = along_axis(self._rows, ridged[..., places], -2)
         return ridged
 
-    def _add_unseen_ranges(self, coefficients: Array, product: Array) -> None:
-        first, second = self._gaps
-        pairs, totals = (np.moveaxis(each, (-4, -3), (0, 1)) for each in (coefficients, product))
-        differences = pairs[first, second] - (pairs[first, first] + pairs[second, second]) / 2
-        pulls = np.einsum("p...m,pmn->p...n", differences, self._unseen_squares, optimize=True)
-        totals[first, second] += pulls
-        for element in np.unique(
-            first
-        ):  # the gaps are symmetric, so every element in them comes first in one
-            totals[element, element] -= pulls[(first == element) | (second == element)].sum(axis=0) / 2
-
     def _gather(self, vectors: Array) -> Array:
         return (vectors @ self._selection.T).reshape(*vectors.shape[:-1], *self._shape)
 
     def _scatter(self, tensors: Array) -> Array:
         """The adjoint of `_gather`."""
         return tensors.reshape(*tensors.shape[:-4], -1) @ self._selection
+
+
+def _difference_squared(shape: Shape, first: int, second: int, square: Array) -> Any:
+    """The sparse form that squares how a pair's functions differ from the mean of its two elements' own."""
+    from scipy.sparse import kron
+
+    difference = np.zeros(shape[:2])
+    difference[[first, first, second], [first, second, second]] = -0.5, 1.0, -0.5
+    return kron(np.outer(difference, difference), np.kron(np.eye(shape[2]), square))
 
 
 def _times(tensors: Array, matrix: Array) -> Array:

@@ -207,4 +207,7 @@ class _LocalPrior(Prior):
     def structured_curvature(self, vector: Array, blocks: Mapping[str, Indices]) -> Curvature | None:
         own = {name: places for name, places in blocks.items() if places.min() < self._count}
         found = structured_curvature(self._local, vector[: self._count], own)
-        return found and Curvature(found.products, *map(self._padded, found[1:]))
+        if found is None:
+            return None
+        ridge, left, right = map(self._padded, (found.ridge, found.left, found.right))
+        return found._replace(ridge=ridge, left=left, right=right)

@@ -13,7 +13,7 @@ from tnmlip.lowrank.diagram import Diagram
 from tnmlip.lowrank.slicing import as_network
 from tnmlip.model.sums import Quadratic, works_in_factors
 from tnmlip.optimize import Space
-from tnmlip.optimize.space import Points, through_storage
+from tnmlip.optimize.space import Points, project, through_storage
 from tnmlip.terms import CHARGES
 from tnmlip.training.objective.offsets import species_block
 from tnmlip.training.search.size import PAIR_AXES
@@ -32,10 +32,8 @@ class Nearness(Prior):
         self._first, free = potential.flatten(arrays), (species_block(potential), CHARGES)
         self._products, ridges = {}, []
         for name, block in potential.blocks.items():
-            weight, everywhere = (
-                (name not in free) / (np.mean(arrays[name] ** 2) or 1.0),
-                [*map(np.ones, block.shape)],
-            )
+            weight = (name not in free) / (np.mean(arrays[name] ** 2) or 1.0)
+            everywhere = [*map(np.ones, block.shape)]
             known = [
                 ones * (np.arange(len(ones)) < len(ones) - gained)
                 if axis in PAIR_AXES and len(ones) > 1
@@ -122,4 +120,6 @@ def _from_structure(
         if network is None or name not in form.products:
             return None
         matrix[part, part] += network[0].gram(network[1], form.products[name])
+    if form.rest is not None:
+        matrix += project(space, points, np.pad(form.rest.toarray(), (0, len(vector) - form.rest.shape[0])))
     return matrix
