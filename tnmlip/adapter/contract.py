@@ -27,7 +27,7 @@ class Block:
             against the rest. The tensor methods keep the block's own axes.
         by_element: Whether it is a matrix of weights with a row for each centre species. The prior then pulls the rows
             together. If it is also `radial`, every method holds it as a product of two matrices.
-        groups: The lengths of the runs of entries that feed one neuron each. Levenberg-Marquardt damps a run as a whole.
+        groups: The lengths of the runs of entries that feed one neuron each. Levenberg-Marquardt damps each as one.
     """
 
     shape: Shape

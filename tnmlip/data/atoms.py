@@ -7,7 +7,8 @@ from ase import Atoms
 
 from tnmlip.data.checks import check_frame
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Labeller, annotations, components
+from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Labeller, annotations
+from tnmlip.data.values import components
 
 
 def frame_from_atoms(atoms: Atoms, *, labels: bool = False) -> Frame:

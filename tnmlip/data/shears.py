@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import VASP_ORDER, reordered
+from tnmlip.data.values import VASP_ORDER, reordered
 from tnmlip.errors import InputError
 
 

@@ -16,9 +16,9 @@ from ase.units import GPa
 from tnmlip.arrays import Array, Indices
 from tnmlip.data.dataset import Dataset
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import VASP_ORDER, components, reordered
 from tnmlip.data.neighbours import Pairs, neighbour_list
 from tnmlip.data.sampling import is_bulk, unlike_frames
+from tnmlip.data.values import VASP_ORDER, components, reordered
 from tnmlip.errors import InputError
 
 _SURE = 3.0

@@ -11,8 +11,9 @@ from tnmlip.data.formats.cfg_record import KEY_ESCAPES, Record, split_word, take
 from tnmlip.data.formats.cfg_types import SPECIES_FEATURE
 from tnmlip.data.formats.text import Lines, format_row
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import FORCE_WEIGHTS, VOIGT, annotations, components, symmetric_tensor
+from tnmlip.data.labels import FORCE_WEIGHTS, annotations
 from tnmlip.data.species import type_table
+from tnmlip.data.values import VOIGT, components, symmetric_tensor
 
 _SYNONYMS = {"SuperCell": "Supercell", "Atomic_data:": "AtomData:"}
 _STRESS_SECTIONS = ("PlusStress:", "Stress:", "Virial:")

@@ -9,7 +9,7 @@ from tnmlip.data.checks import check_atom_count
 from tnmlip.data.formats.cfg_record import Record, split_word, take_numbers
 from tnmlip.data.formats.text import Lines
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import VASP_ORDER, symmetric_tensor
+from tnmlip.data.values import VASP_ORDER, symmetric_tensor
 from tnmlip.errors import InputError
 
 _STRESS_SECTIONS = {"MinusStress": (1, 6), "MinusStress9": (1, 9), "Stress": (-1, 6), "VirialStress": (-1, 6)}

@@ -11,9 +11,10 @@ from ase.data import covalent_radii
 from tnmlip.arrays import Array, Indices
 from tnmlip.data.formats.text import MAY_BE_CUT, CutShortError, Lines, Table, format_row, is_cut
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Entries, Labeller, annotations, as_numbers
+from tnmlip.data.labels import ATOM_KEYS, FORCE_WEIGHTS, Entries, Labeller, annotations
 from tnmlip.data.neighbours import pair_batches
 from tnmlip.data.species import NUMBERS, SYMBOLS
+from tnmlip.data.values import as_numbers
 from tnmlip.errors import InputError
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'

@@ -5,8 +5,8 @@ from pathlib import PurePath
 from tnmlip.data.formats.context import Context, Member, atomic_numbers
 from tnmlip.data.formats.json_text import documents, field
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import as_numbers, as_vectors
 from tnmlip.data.units import parse_unit, size_of, units_named
+from tnmlip.data.values import as_numbers, as_vectors
 from tnmlip.errors import InputError
 
 _STYLES = {

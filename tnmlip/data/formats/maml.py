@@ -10,19 +10,10 @@ from ase.units import GPa
 from tnmlip.arrays import Array
 from tnmlip.data.formats.json_text import documents, field
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import (
-    FORCE_WEIGHTS,
-    VASP_ORDER,
-    VOIGT,
-    Labeller,
-    annotations,
-    as_numbers,
-    as_vectors,
-    components,
-    symmetric_tensor,
-)
+from tnmlip.data.labels import FORCE_WEIGHTS, Labeller, annotations
 from tnmlip.data.species import NUMBERS, SYMBOLS
 from tnmlip.data.units import units_named
+from tnmlip.data.values import VASP_ORDER, VOIGT, as_numbers, as_vectors, components, symmetric_tensor
 from tnmlip.errors import InputError
 
 _KILOBAR = GPa / 10

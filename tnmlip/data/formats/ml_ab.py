@@ -8,8 +8,8 @@ import numpy as np
 from tnmlip.data.formats.context import Context, Member, atomic_numbers
 from tnmlip.data.formats.text import Lines, refuse_cut
 from tnmlip.data.frame import Frame
-from tnmlip.data.labels import VASP_ORDER, symmetric_tensor
 from tnmlip.data.units import NATIVE, units_named
+from tnmlip.data.values import VASP_ORDER, symmetric_tensor
 from tnmlip.errors import InputError
 
 _UNITS = NATIVE | units_named(stress="-kbar")

@@ -10,7 +10,7 @@ from tnmlip.data.formats.cfg_types import name_types
 from tnmlip.data.formats.context import Context, Member, atomic_numbers
 from tnmlip.data.formats.json_text import documents, field
 from tnmlip.data.frame import Frame, FrameWeights
-from tnmlip.data.labels import as_numbers, as_vectors
+from tnmlip.data.values import as_numbers, as_vectors
 from tnmlip.errors import InputError
 
 _DEFAULT_WEIGHTS = 1.0, 0.01, 0.001

@@ -10,7 +10,7 @@ from tnmlip.data.checks import check_atom_count
 from tnmlip.data.formats.context import NoFramesError, atomic_numbers
 from tnmlip.data.formats.steps import Output, events
 from tnmlip.data.formats.vasprun import FIXED_DENSITY, KILOBAR, judge_scf
-from tnmlip.data.labels import VASP_ORDER, symmetric_tensor
+from tnmlip.data.values import VASP_ORDER, symmetric_tensor
 
 _EVENTS = events(
     start=r"vasp\.\d",
