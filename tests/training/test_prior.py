@@ -55,7 +55,7 @@ def test_shrinking_the_functions_and_growing_the_weights_gains_nothing(model, al
 def test_of_strengths_that_do_equally_well_the_strongest_is_taken():
     even = np.ones(20)
     assert strongest_near_best({-1: even, 0: 1.005 * even, 1: 1.02 * even}) == 0
-    assert strongest_near_best({0: even, 1: np.r_[2.0, even[1:]]}) == 1
+    assert strongest_near_best({0: even, 1: np.r_[2.0, 0.7, even[2:]]}) == 1
     assert strongest_near_best({-1: 1.5 * even, 0: even, 1: np.inf * even}) == 0
 
 

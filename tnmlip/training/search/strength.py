@@ -1,4 +1,4 @@
-"""`--prior auto`: the strongest prior that the held-out error does not show to be over a hundredth worse than the best.
+"""`--prior auto`: the strongest prior whose held-out error is within a hundredth of the least, or one standard error.
 
 That error comes from cross-validation of the linearised model, so it takes no further fits. That holds only near the
 present strength, which is why a fit looks again before each stage.
@@ -49,12 +49,15 @@ def inner_split(data: Dataset) -> tuple[Dataset, Dataset]:
 def strongest_near_best(errors: dict[int, Array]) -> int:
     """From each frame's error. No fold is unlike the data, so of strengths that do equally well, the largest is safest.
 
-    An excess counts only beyond its standard error, since on a small set a few frames can make all of it.
+    On a small set a few frames can make all of a difference, which its standard error then shows.
     """
     best = min(errors, key=lambda decade: errors[decade].sum())
-    excesses = {decade: each - errors[best] for decade, each in errors.items()}
-    shown = {decade: each.sum() - each.std() * np.sqrt(len(each)) for decade, each in excesses.items()}
-    return max([best, *(decade for decade in shown if shown[decade] <= _AS_GOOD * errors[best].sum())])
+
+    def is_as_good(decade: int) -> bool:
+        excess = errors[decade] - errors[best]
+        return bool(excess.mean() <= max(_AS_GOOD * errors[best].mean(), excess.std() / np.sqrt(len(excess))))
+
+    return max([best, *filter(is_as_good, errors)])
 
 
 def first_draft(work: Work) -> Draft:
