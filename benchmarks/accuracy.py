@@ -27,7 +27,7 @@ def force_cell(fits):
 
 def default(folder, seeds):
     def cells(fits):
-        return force_cell(fits), f"{np.mean([fit['cpu_seconds'] for fit in fits]):.0f}"
+        return force_cell(fits), f"{fits[0]['cpu_seconds']:.0f}"
 
     def row(name):
         etn, mtp = (fits_of(folder, name, seeds, **options) for options in ({}, MTP))

@@ -1,4 +1,4 @@
-"""What `tnmlip learn` makes of a crystal structure (docs/accuracy.md).
+"""What `tnmlip learn` makes of a crystal structure (docs/learning.md).
 
     python benchmarks/learning.py emt --folder runs
 
