@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 from public_data import SMALL_SETS, alloy, published_alloy_model, small_set, split
-from study import Study, mean_and_worst, milli, print_table, run_parts
+from study import FIT_HEADINGS, Study, fit_cells, mean_and_worst, milli, print_table, run_parts
 
 import tnmlip
 
@@ -57,10 +57,11 @@ def curve(folder, seeds):
 
 
 def nep(folder, seeds):
-    rows = (
-        (name, force_cell(fits_of(folder, name, seeds, potential="nep"))) for name in ("alloy100", "alloy500")
-    )
-    print_table(["Data", "NEP, meV/Å"], rows)
+    def row(name):
+        fits = fits_of(folder, name, seeds, potential="nep")
+        return name, *fit_cells(fits), sum(not fit["stability"]["safe"] for fit in fits)
+
+    print_table(["Data", *FIT_HEADINGS, "Unsafe"], map(row, ("alloy100", "alloy500")))
 
 
 def starting(folder, seeds):

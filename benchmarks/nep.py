@@ -52,7 +52,7 @@ def speed(folder, seeds):
 def lead_telluride(folder, seeds):
     """Training errors, with the form of `PbTe.txt`."""
     train = tnmlip.read(data_path("nep/PbTe_train.xyz.gz"))
-    study = Study(folder, train, train[:1], potential="nep", cutoff=8.0)
+    study = Study(folder, train, train[:1], potential="nep", cutoff=8.0, neuron=30, zbl=0)
     print_table(FIT_HEADINGS, [fit_cells([study.fit(seed=seed) for seed in seeds], "train")])
 
 
@@ -63,7 +63,7 @@ def alloy(folder, seeds):
     theirs = [
         study.kept(
             {"torchnep": seed},
-            partial(by_torchnep, study, {"cutoff": "5 4", "neuron": 12}, fit["cpu_seconds"], seed),
+            partial(by_torchnep, study, {"cutoff": "5 4", "neuron": 5}, fit["cpu_seconds"], seed),
         )
         for seed, fit in zip(seeds, ours, strict=True)
     ]

@@ -22,9 +22,10 @@ from tnmlip_nep.gpumd import check_sizes
 from tnmlip_nep.wall import ENTRIES, check_reach, wall_constants
 
 _RADIALS = "radial", "angular"
-_NEURONS, _ATOMS_A_NEURON, _MOST_ATOMS = (4, 30), 100, 5000
-"""Each element's network gets a neuron for so many of its atoms, counting no more than that many in all. Further
-weights would only be learned by heart."""
+_NEURONS, _ATOMS_A_NEURON = (5, 30), 500
+"""Each element's network gets a neuron for so many of its atoms. Further weights would only be learned by heart."""
+_WALL = 0.9
+"""Of the data's shortest distance: where the wall begins. Neurons saturate, so they alone cannot keep atoms apart."""
 _ANGULAR_CUTOFF = 4.0
 _UNLIKE = 1e-3  # of the first hidden weights, between elements: a low-rank tensor cannot grow from zero
 _CROWDING = 1.25  # room for more neighbours than the data had, besides what GPUMD adds itself
@@ -71,9 +72,14 @@ class NEP(EnginePotential):
             "neuron",
             int,
             None,
-            "in the hidden layer; by default 4 to 30, more with more data and fewer elements",
+            "in the hidden layer; by default 5 to 30, more with more data and fewer elements",
         ),
-        Option("zbl", float, None, "the distance in Å below which GPUMD's ZBL wall is added"),
+        Option(
+            "zbl",
+            float,
+            None,
+            "where GPUMD's ZBL wall begins, in Å; by default below the data's distances, and 0 for none",
+        ),
     )
     check_options: ClassVar[Mapping[str, Any]] = {
         "n_max": (1, 1),
@@ -123,20 +129,21 @@ class NEP(EnginePotential):
 
     @classmethod
     def create(cls, data: Dataset, cutoff: float, **options: Any) -> Self:
-        cls.shortest_distance(data, cutoff)
-        angular, zbl, l_max = options["angular_cutoff"], options["zbl"], options["l_max"]
+        shortest = cls.shortest_distance(data, cutoff)
+        angular, l_max = options["angular_cutoff"], options["l_max"]
+        zbl = round(_WALL * shortest, 2) if options["zbl"] is None else options["zbl"]
         l_max = (*l_max, 0, 0)[: max(3, len(l_max))] if isinstance(l_max, tuple | list) else (l_max, 0, 0)
         given: dict[str, Any] = {
-            "cutoff": (cutoff, min(cutoff, max(_ANGULAR_CUTOFF, zbl or 0)) if angular is None else angular),
+            "cutoff": (cutoff, min(cutoff, max(_ANGULAR_CUTOFF, zbl)) if angular is None else angular),
             "l_max": l_max,
         }
         if options["neuron"] is None:
-            atoms = min(data.atom_count, _MOST_ATOMS) // len(data.species)
+            atoms = data.atom_count // len(data.species)
             given["neuron"] = int(np.clip(atoms // _ATOMS_A_NEURON, *_NEURONS))
-        given["zbl"] = () if zbl is None else (zbl / 2, zbl)
+        given["zbl"] = (zbl / 2, zbl) if zbl else ()
         form = Form.checked(options | given | {"neighbours": (0, 0), "version": 4}, len(data.species))
         form = replace(form, neighbours=_most_neighbours(data, form.cutoff))
-        way_out = "lower --n-max, --l-max, --basis-size, --neuron or --cutoff, or fit an ETN"
+        way_out = "lower --n-max, --l-max, --basis-size, --neuron or --cutoff, give --zbl 0, or fit an ETN"
         check_sizes(data.species, form, way_out, constants_differ=len(data.species) > 1)
         check_reach(data.species, form, None, "lower --zbl, or raise --angular-cutoff and --cutoff")
         probe = cls(data.species, form, np.ones(form.descriptor_count))

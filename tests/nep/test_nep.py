@@ -111,6 +111,29 @@ def test_a_fit_is_exported_with_its_elements_energies_also_when_pruned_or_of_low
         assert_calorine_agrees(model, tmp_path / "nep.txt")
 
 
+def test_the_default_wall_leaves_the_data_alone_and_keeps_atoms_apart(alloys):
+    options = {"potential": "nep", "prior": 0.01, "guard": "off", "max_iter": 0, "untested": True}
+    walled, bare = (tnmlip.fit(alloys[:12], **options, **each).model for each in ({}, {"zbl": 0}))
+    bare = tnmlip.Model(bare.potential, Factors.dense(bare.potential, walled.arrays))
+
+    def gains(frames):
+        return [
+            ours.energy - its.energy
+            for ours, its in zip(walled.predict(frames), bare.predict(frames), strict=True)
+        ]
+
+    assert gains(alloys[:12]) == pytest.approx([0] * 12, abs=1e-9)
+    assert gains([Atoms("Cu2", [(0, 0, 0), (0.7, 0, 0)])])[0] > 100
+
+
+@pytest.mark.parametrize(("frames", "neurons"), [(10, 5), (60, 6), (200, 21), (400, 30)])
+def test_an_element_gets_a_neuron_for_every_500_of_its_atoms(frames, neurons):
+    cell = bulk("Cu", cubic=True).repeat(3)
+    cell.symbols[::2] = "Au"
+    defaults = {option.name: option.default for option in NEP.options}
+    assert NEP.create(tnmlip.read([cell] * frames), 5.0, **defaults).form.neuron == neurons
+
+
 @pytest.mark.parametrize("kind", ["a flexible wall", "cutoffs by element"])
 @pytest.mark.parametrize("species", ["Au", "Au,Cu"])
 def test_export_cuts_a_model_down_and_prints_gpumds_line(kind, species, tmp_path, capsys):
